@@ -1,0 +1,2 @@
+from ._base.accuracy import AccuracyWarning, Result
+from ._inversion.interface import Continuous, Discrete, invert, invert_gf, invert_laplace

@@ -1,0 +1,1 @@
+"""Arrays and devices: where work runs, how data moves, and the fused kernels."""

@@ -1,0 +1,91 @@
+"""A user's transform, made to take whole arrays on any device."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import to_host
+from .._base.types import Array, Host
+from .device import Device, device_of
+
+
+class UserTransform:
+    """Calls `function` in the fastest way that gives what point-by-point calls would."""
+
+    def __init__(
+        self, function: Callable[..., Any], trial: list[Host], args: Sequence[Any] = ()
+    ) -> None:
+        """`trial` holds, for each argument, a few values at which to try the function."""
+        if not callable(function):
+            raise TypeError(f"The transform must be callable, but is {function!r}.")
+        self._function, self._args, self._trial = function, args, trial
+        self._takes: dict[str, bool] = {}
+        try:
+            self._expected = self._point_by_point(self._trial)
+        except (TypeError, AttributeError, IndexError, ValueError):  # it takes arrays only
+            self._expected = np.asarray(self._function(*self._trial, *args), dtype=complex)
+            if self._expected.shape[:1] != trial[0].shape:
+                raise ValueError(
+                    f"The transform returned shape {self._expected.shape} for {trial[0].size} "
+                    "points. Its own axes must come after those of its arguments."
+                ) from None
+        #: The axes of a vector- or matrix-valued transform.
+        self.shape: tuple[int, ...] = self._expected.shape[1:]
+
+    def __call__(self, *nodes: Array) -> Array:
+        """Values of the nodes' broadcast shape, followed by the transform's own axes."""
+        device = device_of(nodes[0])
+        xp = device.xp
+        spread = xp.broadcast_arrays(*nodes) if len(nodes) > 1 else nodes
+        flat = [xp.reshape(array, (-1,)) for array in spread]
+        if self._takes_arrays(device):
+            values = self._at_once(device, flat)
+        else:
+            host = [to_host(array) for array in flat]
+            on_host = device_of(host[0])
+            whole = self._takes_arrays(on_host)
+            values = device.put(self._at_once(on_host, host) if whole else self._point_by_point(host))
+        return xp.reshape(values, (*spread[0].shape, *self.shape))
+
+    def is_real(self) -> bool:
+        """Whether the inverse is real, which it is exactly when F(conj s) = conj F(s)."""
+        values = self(*(np.append(points, points.conj()) for points in self._trial))
+        upper, mirrored = np.split(values, 2)
+        return not np.any(np.abs(upper - mirrored.conj()) > 1e-13 * np.abs(upper).max(initial=0))
+
+    def _takes_arrays(self, device: Device) -> bool:
+        if device.name not in self._takes:
+            try:
+                values = to_host(self._at_once(device, [device.put(a) for a in self._trial]))
+                size = np.abs(np.nan_to_num(self._expected)).max(initial=0)
+                self._takes[device.name] = np.allclose(
+                    values, self._expected, rtol=1e-9, atol=1e-12 * size, equal_nan=True
+                )
+            except Exception:  # libraries refuse foreign arrays in many ways
+                self._takes[device.name] = False
+        return self._takes[device.name]
+
+    def _at_once(self, device: Device, nodes: list[Array]) -> Array:
+        xp = device.xp
+        # Copies, because a transform may work in place on its arguments.
+        values = self._function(*(xp.asarray(a, copy=True) for a in nodes), *self._args)
+        if device_of(values).xp is not xp:
+            raise TypeError("the transform left the device")
+        values = xp.asarray(values, dtype=xp.complex128)
+        shape = (nodes[0].shape[0], *self.shape)
+        return xp.broadcast_to(values, shape) if values.ndim == 0 else xp.reshape(values, shape)
+
+    def _point_by_point(self, nodes: list[Host]) -> Host:
+        values: list[Host] = []
+        for point in zip(*(array.tolist() for array in nodes), strict=True):
+            try:
+                value = self._function(*point, *self._args)
+            except (OverflowError, ZeroDivisionError):  # where NumPy would give NaN
+                value = np.nan
+            values.append(np.asarray(value.tolist() if hasattr(value, "tolist") else value, complex))
+        return np.array(np.broadcast_arrays(*values)) if _ragged(values) else np.array(values)
+
+
+def _ragged(values: list[Host]) -> bool:
+    return len({value.shape for value in values}) > 1

@@ -1,0 +1,74 @@
+"""A place where arrays live: a namespace, a device in it, and a memory budget."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._base.checks import to_host
+from .._base.types import Array, Host
+
+
+@dataclass(frozen=True)
+class Device:
+    name: str
+    xp: Any
+    handle: Any = None
+    #: The number of elements in one temporary array. On a CPU, what stays in cache.
+    tile: int = 2**17
+    #: A fused Cauchy sum that replaces the portable one.
+    kernel: Callable[..., Array] | None = None
+
+    @property
+    def is_host(self) -> bool:
+        return self.xp is np
+
+    def put(self, values: Host) -> Array:
+        """Upload. NumPy's dtypes carry over, so nothing drops to single precision."""
+        if self.is_host:
+            return np.asarray(values)
+        return self.xp.asarray(np.array(values, order="C"), device=self.handle)
+
+    def put_complex(self, values: Host) -> Array:
+        return self.put(np.asarray(values, dtype=complex))
+
+    def adopt(self, array: Array) -> Array:
+        """Move an array here from wherever it is."""
+        return array if device_of(array).xp is self.xp else self.put(to_host(array))
+
+    def zeros(self, shape: tuple[int, ...], *, is_complex: bool = False) -> Array:
+        dtype = self.xp.complex128 if is_complex else self.xp.float64
+        return self.xp.zeros(shape, dtype=dtype, device=self.handle)
+
+    def take(self, array: Array, indices: Host, axis: int = 0) -> Array:
+        return self.xp.take(array, self.put(indices), axis=axis)
+
+    def join(self, arrays: list[Array], axis: int = 0) -> Array:
+        return arrays[0] if len(arrays) == 1 else self.xp.concat(arrays, axis=axis)
+
+    def clip(self, array: Array, low: float, high: float) -> Array:
+        """Unlike array-api-compat's `clip`, this never waits for the device."""
+        if self.is_host:
+            return np.clip(array, low, high)
+        return self.xp.minimum(self.xp.maximum(array, self.put(low)), self.put(high))
+
+    def tiles(self, count: int, elements_each: int, least: int = 1) -> list[slice]:
+        """Slices of range(count), each with about one tile of elements."""
+        return list(slices(count, max(least, self.tile // max(1, elements_each))))
+
+
+HOST = Device("numpy", np)
+
+
+def slices(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def device_of(array: Any) -> Device:
+    """The device that holds `array`. Lists and numbers are on the host."""
+    if isinstance(array, np.ndarray | np.generic) or not compat.is_array_api_obj(array):
+        return HOST
+    name = type(array).__module__.partition(".")[0]
+    return Device(name, compat.array_namespace(array), compat.device(array), tile=2**20)

@@ -1,0 +1,48 @@
+"""Complex functions that keep their digits near 0, where NumPy's and CuPy's lose them."""
+
+from .._base.types import Array
+from .device import device_of
+
+
+def compose(real: Array, imag: Array) -> Array:
+    device = device_of(real)
+    if device.is_host:
+        joined = real.astype(complex)
+        joined.imag = imag
+        return joined
+    xp = device.xp
+    return xp.astype(real, xp.complex128) + 1j * xp.astype(imag, xp.complex128)
+
+
+def log1p(z: Array) -> Array:
+    """log(1 + z) = log1p(x (2 + x) + y^2) / 2 + i atan2(y, 1 + x)."""
+    xp = device_of(z).xp
+    x, y = xp.real(z), xp.imag(z)
+    excess = x * (2 + x) + y * y
+    # Near z = -1 the excess cancels, and far out it overflows.
+    plain = (excess < -0.5) | (excess > 1e300)
+    modulus = 0.5 * xp.log1p(excess)
+    if not device_of(z).is_host or plain.any():
+        modulus = xp.where(plain, xp.log(xp.abs(1 + z)), modulus)
+    return compose(modulus, xp.atan2(y, 1 + x))
+
+
+def expm1(z: Array) -> Array:
+    """exp(z) - 1 = expm1(x) - 2 exp(x) sin^2(y / 2) + 2 i exp(x) sin(y / 2) cos(y / 2)."""
+    xp = device_of(z).xp
+    x, half = xp.real(z), 0.5 * xp.imag(z)
+    sine = xp.sin(half)
+    chord = 2 * xp.exp(x) * sine
+    return compose(xp.expm1(x) - chord * sine, chord * xp.cos(half))
+
+
+def over(numerator: Array, z: Array, limit: Array | float) -> Array:
+    """numerator / z, and `limit` where z is 0."""
+    xp = device_of(z).xp
+    at_zero = z == 0
+    return xp.where(at_zero, xp.zeros_like(z) + limit, numerator / xp.where(at_zero, z + 1, z))
+
+
+def mean_decay(z: Array) -> Array:
+    """(1 - exp(-z)) / z, the mean of exp(-z u) over 0 < u < 1."""
+    return over(-expm1(-z), z, 1.0)

@@ -1,0 +1,1 @@
+"""What every layer shares: results, tolerances, argument checks and progress."""

@@ -1,0 +1,120 @@
+"""Tolerances, error estimates, and the warning that joins them."""
+
+import sys
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .checks import nonnegative
+from .types import Array, Host
+
+
+class AccuracyWarning(UserWarning):
+    """The tolerance was missed. The values returned are the best that were reached.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", gi.AccuracyWarning)  # make a miss fatal
+    ...     print(round(gi.invert_laplace(lambda s: 1 / s, 1.0), 9))
+    1.0
+    """
+
+    __module__ = "gpuinv"
+
+
+@dataclass(frozen=True)
+class Result:
+    """Values, and an estimate (not a bound) of the absolute error of each.
+
+    >>> result = gi.invert_laplace(lambda s: 1 / s**2, 3.0, full_output=True)
+    >>> print(round(result.value, 9), result.error < 1e-9)
+    3.0 True
+    """
+
+    value: Array
+    error: Array
+
+
+class Estimate(NamedTuple):
+    """Values and errors on the host, with the likely cause and remedy of a large error."""
+
+    value: Host
+    error: Host
+    cause: str = ""
+
+
+ROUND_OFF = "Round-off limits the accuracy in double precision; ask for a looser tolerance."
+
+
+def exact(value: Host, rtol: float = 1e-15) -> Estimate:
+    """The value of a formula, whose only error is rounding."""
+    value = np.asarray(value, dtype=float)
+    return Estimate(value, np.where(np.isfinite(value), rtol * np.abs(value), 0.0))
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    atol: float = 0.0
+    rtol: float = 0.0
+
+    def allowed(self, value: Host) -> Host:
+        if not self.rtol:
+            return self.atol
+        return self.atol + self.rtol * np.where(np.isfinite(value), np.abs(value), 0.0)
+
+    def missed(self, estimate: Estimate) -> Host:
+        return ~(estimate.error <= self.allowed(estimate.value))
+
+    def __str__(self) -> str:
+        return f"atol={self.atol:.3g}, rtol={self.rtol:.3g}"
+
+
+def requested(atol: float | None, rtol: float | None) -> Tolerance | None:
+    """The tolerance that a caller asked for. Either part alone sets the other to 0."""
+    if atol is None and rtol is None:
+        return None
+    tolerance = Tolerance(
+        0.0 if atol is None else nonnegative("atol", atol),
+        0.0 if rtol is None else nonnegative("rtol", rtol),
+    )
+    if not tolerance.atol and not tolerance.rtol:
+        raise ValueError("One of `atol` and `rtol` must be positive, but both are 0.")
+    return tolerance
+
+
+def warn_missed(
+    tolerance: Tolerance | str, missed: Host, estimate: Estimate, points: dict[str, Host]
+) -> None:
+    """Warn if any point is `missed`. The arrays in `points` broadcast against it."""
+    if not np.any(missed):
+        return
+    places = []
+    for name, values in points.items():
+        bad = np.real(np.broadcast_to(values, missed.shape)[missed])
+        low, high = f"{bad.min():.6g}", f"{bad.max():.6g}"
+        places.append(f"{name} = {low}" if low == high else f"{name} in [{low}, {high}]")
+    errors = np.broadcast_to(estimate.error, missed.shape)[missed]
+    message = (
+        f"The tolerance ({tolerance}) was missed{' at ' if places else ''}{', '.join(places)}; "
+        f"the error may be {np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max():.1e}. "
+        f"{estimate.cause or ROUND_OFF} `full_output=True` gives the error of each point."
+    )
+    _forward_to_dask_client(message)
+    warnings.warn(message, AccuracyWarning, stacklevel=_depth_of_caller())
+
+
+def _forward_to_dask_client(message: str) -> None:
+    """A warning raised on a worker would otherwise end in that worker's log."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # not on a worker
+            distributed.get_worker()
+            distributed.warn(message, AccuracyWarning)
+
+
+def _depth_of_caller() -> int:
+    depth, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpuinv":
+        depth, frame = depth + 1, frame.f_back
+    return depth

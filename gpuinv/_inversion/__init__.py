@@ -1,0 +1,1 @@
+"""Complex analysis: rules, their refinement, and the inverters built from them."""

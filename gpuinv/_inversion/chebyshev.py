@@ -1,0 +1,50 @@
+"""Chebyshev interpolation on [-1, 1]."""
+
+from functools import cache
+
+import numpy as np
+
+from .._backend.device import device_of
+from .._base.types import Array, Host
+
+
+@cache
+def nodes(order: int) -> Host:
+    """The zeros of T_order, ascending."""
+    return -np.cos(np.pi * (np.arange(order) + 0.5) / order)
+
+
+@cache
+def analysis(order: int) -> Host:
+    """The matrix for which ``values @ matrix`` are the coefficients of the interpolant."""
+    odd = 2 * np.arange(order)[::-1, None] + 1
+    matrix = np.cos(np.pi * (odd * np.arange(order) % (4 * order)) / (2 * order)) * (2 / order)
+    matrix[:, 0] /= 2
+    return matrix
+
+
+def tail(values: Host) -> Host:
+    """The size of the last coefficients along the last axis: the interpolation error."""
+    return np.abs(values @ analysis(values.shape[-1])[:, -3:]).sum(axis=-1)
+
+
+def basis(u: Array, order: int) -> Array:
+    """T_0(u) .. T_(order-1)(u) along a new first axis, by T_(k+1) = 2 u T_k - T_(k-1)."""
+    xp = device_of(u).xp
+    twice, rows = 2 * u, [xp.ones_like(u), u]
+    for _ in range(order - 2):
+        row = twice * rows[-1]
+        row -= rows[-2]
+        rows.append(row)
+    return xp.stack(rows)
+
+
+def interpolate(values: Host, u: Host) -> Host:
+    """The interpolant of each row of `values` (points, order), at that row's `u`."""
+    order = values.shape[-1]
+    return np.einsum("pk,kp->p", values @ analysis(order), basis(u, order))
+
+
+def sample_points(low: Host, high: Host, order: int) -> Host:
+    """The nodes of each interval, along a new last axis."""
+    return low[..., None] + (high - low)[..., None] * (0.5 * (1 + nodes(order)))

@@ -1,0 +1,174 @@
+"""Taylor coefficients by FFT, on circles whose radii are chosen for each coefficient.
+
+On a circle of radius r, coefficient n has the error eps max|G| / r^n, which is convex in
+log r as long as G is analytic inside. So each coefficient has a best circle: the saddle
+point, or just inside the nearest singularity.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backend.device import Device
+from .._base.accuracy import ROUND_OFF, Estimate
+from .._base.checks import at_most, to_host
+from .._base.types import EPS, Host
+from .rules import circle_nodes, circle_sums, even_fast_length
+from .tensor import NOT_FINITE, Transform
+
+LARGEST_INDEX = 4 * 10**6
+_MOST_CIRCLES = 120
+_PATIENCE = 1e8
+_NO_CIRCLE = (
+    "No circle about 0 was found on which the function is analytic and finite. Check that it "
+    "has a power series in z, and that it can be evaluated for complex z."
+)
+
+
+@dataclass(frozen=True)
+class Circle:
+    """Coefficients times radius^n, their common error, and the largest of the whole series."""
+
+    log_radius: float
+    scaled: Host
+    error: Host
+    largest: Host
+
+    @property
+    def is_analytic(self) -> bool:
+        return bool(np.all(self.error <= 1e-9 * self.largest))
+
+
+def on_circle(
+    transform: Transform, device: Device, log_radius: float, indices: Host, least_size: float
+) -> Circle:
+    """Two FFTs of different lengths, which differ by their aliasing and round-off.
+
+    A singularity inside the circle shows as coefficients of negative powers.
+    """
+    radius = math.exp(log_radius)
+    checks = np.arange(-8, 0)
+    sizes = [even_fast_length(least_size), even_fast_length(1.07 * least_size + 2)]
+    sizes[1] = max(sizes[1], even_fast_length(sizes[0] + 2))
+    sums = []
+    for size in sizes:
+        nodes = circle_nodes(radius, size, transform.is_real)
+        parts = [transform.on_grid(device, [nodes[part]]) for part in device.tiles(nodes.size, 1)]
+        values = device.join(parts).T
+        found = to_host(circle_sums(device, values, size, np.append(indices, checks))).T
+        sums.append(2 * found.real if transform.is_real else found)
+    # By Parseval's identity this is the norm of the series, without overflow.
+    moduli = np.abs(to_host(values))
+    peak = moduli.max(axis=1, keepdims=True)
+    norm = peak[:, 0] * np.sqrt(np.mean(np.where(peak > 0, moduli / peak, 0) ** 2, axis=1))
+    change = np.abs(sums[1] - sums[0]).max(axis=0)
+    error = 2 * np.maximum(change, np.abs(sums[1][-checks.size :]).max(axis=0)) + EPS * norm
+    return Circle(math.log(radius), sums[1][: -checks.size], error, norm)
+
+
+def coefficients(
+    transform: Transform,
+    device: Device,
+    indices: Host,
+    allowed: Callable[[Host, Host], Host],
+    log_radius_limit: float = math.inf,
+) -> tuple[Estimate, Host]:
+    """Coefficients (indices, components), and the size of the sequence at each.
+
+    `allowed` takes the values and those sizes.
+    """
+    remedy = "Ask for fewer large indices at a time, with an absolute tolerance."
+    at_most("coefficients from one FFT", indices[-1], LARGEST_INDEX, remedy)
+    indices = indices.astype(np.int64)
+    length, n = 8 * (int(indices[-1]) + 8), indices[:, None]
+    shape = (indices.size, math.prod(transform.shape))
+    value = np.full(shape, np.nan, dtype=float if transform.is_real else complex)
+    error, size = np.full(shape, np.inf), np.zeros(shape)
+    #: log radius -> log of the error of the scaled coefficients; inf if not analytic.
+    tried: dict[float, Host] = {}
+    hopeless = np.zeros(shape, dtype=bool)
+    log_radius: float | None = min(0.0, log_radius_limit) - 36 / length
+    for _ in range(int(min(_MOST_CIRCLES, max(3, _PATIENCE / (length * transform.cost))))):
+        assert log_radius is not None
+        circle = on_circle(transform, device, log_radius, indices, length)
+        growth = -n * circle.log_radius
+        new_value, new_error = _unscaled(circle.scaled, growth), _unscaled(circle.error, growth)
+        new_error = new_error + EPS * (2 + np.abs(growth)) * np.abs(new_value)
+        # A singularity hidden below the round-off still contradicts the inner circles.
+        is_valid = circle.is_analytic and not np.any(
+            np.abs(new_value - value) > 30 * (error + new_error)
+        )
+        tried[log_radius] = np.log(circle.error) if is_valid else np.full(shape[1], np.inf)
+        if is_valid:
+            if np.all(np.isnan(value)):
+                size = _typical_size(circle, n)
+            wins = (new_error < error) | np.isnan(value)
+            value, error = np.where(wins, new_value, value), np.where(wins, new_error, error)
+        log_radius = None
+        while log_radius is None:
+            pending = np.argwhere(~(error <= allowed(value, size)) & ~hopeless)
+            if not pending.size:
+                break
+            row, component = pending[-1]
+            log_radius = _next_radius(tried, indices[row], component, log_radius_limit)
+            hopeless[row, component] = log_radius is None
+        if log_radius is None:
+            break
+    cause = _NO_CIRCLE if np.all(np.isnan(value)) else ROUND_OFF
+    cause = NOT_FINITE if np.any(np.isinf(value)) else cause
+    return Estimate(value, np.where(np.isfinite(value), error, np.inf), cause), size
+
+
+def _unscaled(scaled: Host, growth: Host) -> Host:
+    """scaled * exp(growth), where exp(growth) alone may overflow."""
+    half = np.exp(growth / 2)
+    return np.where(scaled == 0, 0, scaled * half * half)
+
+
+def _typical_size(circle: Circle, n: Host) -> Host:
+    """The root mean square of the terms up to n, had they been spread evenly."""
+    return circle.largest / np.sqrt(n + 1)
+
+
+def _next_radius(
+    tried: dict[float, Host], index: int, component: int, limit: float
+) -> float | None:
+    """The next log radius to try for one coefficient, or None if none can do much better."""
+    radii = np.array(sorted(tried))
+    errors = np.array([tried[radius][component] for radius in radii]) - index * radii
+    if np.all(errors == np.inf):
+        return float(radii[0] - max(abs(radii[0]), 0.05)) if radii[0] > -200 else None
+    best = int(np.argmin(errors))
+    # Outward steps are short, so that no singularity is passed unnoticed.
+    outward = min(max(abs(radii[-1]), 8 / (index + 1)), 1.0, limit - radii[-1])
+    left = radii[best] - radii[best - 1] if best else 2 * min(max(-radii[0], 8 / (index + 1)), 8.0)
+    right = radii[best + 1] - radii[best] if best + 1 < radii.size else 2 * outward
+    if best + 1 == radii.size and outward == limit - radii[-1]:
+        right = outward
+    if best == 0 and (radii[0] < -200 or (radii.size == 1 and right * (index + 1) > 1)):
+        left = 0.0
+    if max(left, right) * (index + 1) < 1 or errors[best] < -750:
+        return None
+    return float(radii[best] + (right if right >= left else -left) / 2)
+
+
+def analytic_radius(transform: Transform, device: Device, low: float, high: float) -> float:
+    """Nearly the largest radius between `low` and `high` of an analytic circle; else 0."""
+    indices = np.arange(4)
+    inner: Circle | None = None
+    radius, step = low, 1.0
+    while step > 0.01:
+        circle = on_circle(transform, device, math.log(radius), indices, 2048)
+        is_valid = bool(np.all(circle.error <= 1e-13 * circle.largest))
+        if is_valid and inner:
+            ratio = np.exp(indices[:, None] * (inner.log_radius - circle.log_radius))
+            is_valid = bool(np.all(np.abs(circle.scaled * ratio - inner.scaled) < 1e-9 * inner.largest))
+        if is_valid:
+            inner = circle
+        if not inner or (is_valid and radius >= high):
+            break
+        step = step if is_valid and step == 1.0 else step / 2
+        radius = min(high, math.exp(inner.log_radius + step))
+    return math.exp(inner.log_radius) if inner else 0.0

@@ -1,0 +1,308 @@
+"""`invert`, `invert_laplace` and `invert_gf`: inversion of a user's own transform."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack, final
+
+import numpy as np
+
+from .._backend.callables import UserTransform
+from .._backend.calls import Call, Options, compute
+from .._backend.memory import reserve
+from .._base import checks
+from .._base.accuracy import Estimate, warn_missed
+from .._base.types import Array, Host
+from . import circles, laguerre
+from .panels import Panels, Surface, distinct, fit
+from .rules import IndexAxis, TimeAxis, sparse_from
+from .tensor import MOST_NODES, Axis, Transform, invert_on_grid, size_of_inverse
+
+_DEFAULT = 1e-10
+_FEWEST_NODES_PER_AXIS = 6
+#: Where a transform is first tried. Seven is unlikely to be the length of one of its own axes.
+_TRIALS = np.array([1 + 0.7j, 1.3 - 1.1j, 0.8 + 0.2j, 2 + 3j, 1.7 + 11j, 5 - 2j, 30 + 50j])
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Continuous:
+    """A Laplace variable of `invert`, and the points t at which the inverse is wanted.
+
+    `abscissa` must be no less than the real part of any singularity in this variable.
+
+    >>> print(round(gi.invert(lambda s: 1 / (s - 1), gi.Continuous(1.0, abscissa=1)), 8))
+    2.71828183
+    """
+
+    points: Any
+    abscissa: float = 0.0
+
+    def __post_init__(self) -> None:
+        abscissa = checks.number("abscissa", self.abscissa)
+        checks.require("abscissa", abscissa, np.isfinite(abscissa), "finite")
+        object.__setattr__(self, "abscissa", abscissa)
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Discrete:
+    """A generating-function variable of `invert`, and the whole numbers n that are wanted.
+
+    >>> gi.invert(lambda z: (1 + z) ** 4, gi.Discrete([1, 2])).round(8)
+    array([4., 6.])
+    """
+
+    points: Any
+
+
+Variable = Continuous | Discrete
+
+
+def invert_laplace(
+    F: Callable[..., Any],
+    t: Any,
+    *,
+    method: str = "euler",
+    abscissa: float = 0.0,
+    args: Sequence[Any] = (),
+    **options: Unpack[Options],
+) -> Any:
+    """f(t), from F(s) = integral of exp(-s t) f(t) dt over t > 0.
+
+    Parameters
+    ----------
+    F
+        Called as ``F(s, *args)``. It may be complex-, vector- or matrix-valued (trailing
+        axes), and may take only scalars or only NumPy arrays.
+    t
+        The times. f is 0 for t < 0, and f(0) is the limit from the right.
+    method
+        "euler" sums along the Bromwich line. "laguerre" sums the Laguerre series, which
+        suits functions that are smooth on t >= 0.
+    abscissa
+        No less than the real part of any singularity of F.
+    **options
+        `atol`, `rtol`, `full_output`, `backend` and `progress`. The default tolerance is
+        1e-10 of the size of f. A miss warns with `AccuracyWarning`.
+
+    Examples
+    --------
+    >>> gi.invert_laplace(lambda s: 1 / (s + 1) ** 2, [0, 1, 2]).round(10)
+    array([0.        , 0.36787944, 0.27067057])
+    """
+    checks.choice("method", method, ("euler", "laguerre"))
+    return _invert(F, {"t": Continuous(t, abscissa)}, args, method, options)
+
+
+def invert_gf(
+    G: Callable[..., Any], n: Any, *, args: Sequence[Any] = (), **options: Unpack[Options]
+) -> Any:
+    """The coefficients p_n of G(z) = sum of p_n z^n.
+
+    `G`, `args` and the options are as for `invert_laplace`. With `rtol`, the radius is chosen
+    for each coefficient, so that very small ones keep their digits.
+
+    >>> print(f"{gi.invert_gf(np.exp, 30, rtol=1e-9):.8e}")  # 1 / 30!
+    3.76998763e-33
+    """
+    return _invert(G, {"n": Discrete(n)}, args, "euler", options)
+
+
+def invert(
+    F: Callable[..., Any], *variables: Variable, args: Sequence[Any] = (), **options: Unpack[Options]
+) -> Any:
+    """The inverse of a transform in any number of continuous and discrete variables.
+
+    `F` takes one argument per variable, in order, then `args`. Each variable adds its own axes
+    to the result; ``grid=False`` broadcasts them. The rest is as for `invert_laplace`.
+
+    >>> poisson = lambda s, z: 1 / (s + 1 - z)
+    >>> gi.invert(poisson, gi.Continuous(1.0), gi.Discrete([0, 2])).round(9)
+    array([0.36787944, 0.18393972])
+    """
+    if not variables or not all(isinstance(v, Continuous | Discrete) for v in variables):
+        raise TypeError(
+            "`invert` takes one gi.Continuous(t) or gi.Discrete(n) for each argument of the "
+            f"transform, but was given {[type(v).__name__ for v in variables]}."
+        )
+    checks.at_most(
+        f"values of the transform, at the least, for {len(variables)} variables",
+        math.prod(40.0 if isinstance(v, Continuous) else _FEWEST_NODES_PER_AXIS for v in variables),
+        MOST_NODES,
+        "Use fewer variables.",
+    )
+    names = [f"{'t' if isinstance(v, Continuous) else 'n'}{i + 1}" for i, v in enumerate(variables)]
+    return _invert(F, dict(zip(names, variables, strict=True)), args, "euler", options)
+
+
+def _invert(
+    function: Callable[..., Any],
+    variables: dict[str, Variable],
+    args: Sequence[Any],
+    method: str,
+    options: Options,
+) -> Any:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple, but is {args!r}. Write args=({args!r},).")
+    kinds = [replace(variable, points=None) for variable in variables.values()]
+
+    def task(call: Call) -> tuple[Array, Array | None]:
+        return _Inversion(function, kinds, args, method, call).answer()
+
+    return compute(task, {name: variable.points for name, variable in variables.items()}, options)
+
+
+class _Inversion:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        variables: list[Variable],
+        args: Sequence[Any],
+        method: str,
+        call: Call,
+    ) -> None:
+        self.call, self.variables, self.method = call, variables, method
+        self.inside, self.places, trials = [], [], []
+        for variable, (name, points) in zip(variables, call.points.items(), strict=True):
+            wanted = points >= 0
+            if isinstance(variable, Discrete):
+                checks.require(name, points, ~wanted | (points == np.floor(points)), "whole")
+            checks.require(name, points, points != np.inf, "finite")
+            inside, inverse = distinct(points if wanted.all() else points[wanted])
+            self.inside.append(inside)
+            self.places.append((wanted, inverse))
+            reach = inside[-1] if inside.size and inside[-1] else 1.0
+            turns = np.roll(_TRIALS, len(trials))
+            if isinstance(variable, Continuous):
+                trials.append(variable.abscissa + 4 * turns / reach)
+            else:
+                trials.append(np.exp(-turns / np.sqrt(reach + 1)))
+        user = UserTransform(function, trials, args)
+        self.transform = Transform(user, user.shape, user.is_real(), may_grow=True)
+        self.size: Host = 0.0
+
+    def allowed(self, value: Host, size: Host | None = None) -> Host:
+        if self.call.tolerance:
+            return self.call.tolerance.allowed(value)
+        own = np.where(np.isfinite(value), np.abs(value), 0)
+        return _DEFAULT * np.maximum(own, self.size if size is None else size)
+
+    def answer(self) -> tuple[Array, Array | None]:
+        call, own_shape = self.call, self.transform.shape
+        counts = [points.size for points in self.inside]
+        reserve(40 * math.prod(counts) * math.prod(own_shape), f"The grid {counts} x {own_shape}")
+        if 0 in counts:
+            error = np.zeros((*counts, math.prod(own_shape)))
+            value = error if self.transform.is_real else error.astype(complex)
+        else:
+            surface = self._surface()
+            value = checks.to_host(surface.values(call.device))
+            error = surface.at_points(surface.estimate.error) if call.wants_error else None
+        return self._placed(value), self._placed(error) if call.wants_error else None
+
+    def _surface(self) -> Surface:
+        axes = [
+            Panels.graded(points) if isinstance(variable, Continuous) else Panels.plain(points)
+            for variable, points in zip(self.variables, self.inside, strict=True)
+        ]
+        surface = fit(axes, self._at_nodes, self.allowed)
+        estimate, tolerance = surface.estimate, self.call.tolerance
+        if tolerance:
+            missed = tolerance.missed(estimate)
+            if not tolerance.atol:  # a value of 0 has no digits, but its error can underflow
+                missed &= ~(estimate.error < 1e-300)
+        else:
+            # Effort aims at the local size of f; only a miss of its overall size is reported.
+            trusted = estimate.error < np.abs(estimate.value)
+            largest = np.abs(estimate.value).max(initial=0, where=trusted)
+            missed = ~(estimate.error <= _DEFAULT * max(largest, np.max(self.size)))
+        grids = np.ix_(*(panels.nodes for panels in surface.axes), [0])[:-1]
+        points = dict(zip(self.call.points, grids, strict=True))
+        warn_missed(tolerance or "1e-10 of the size of f", missed, estimate, points)
+        return surface
+
+    def _at_nodes(self, panels: Sequence[Panels]) -> Estimate:
+        device = self.call.device
+        if len(panels) == 1 and isinstance(self.variables[0], Discrete):
+            return self._coefficients(panels[0].nodes)
+        axes = self._with_analytic_radii(
+            [
+                TimeAxis(p.nodes, v.abscissa) if isinstance(v, Continuous) else IndexAxis(p.nodes)
+                for v, p in zip(self.variables, panels, strict=True)
+            ]
+        )
+        size = size_of_inverse(self.transform, axes, device)
+        # The components of one function share its size.
+        self.size = size.max(axis=-1, keepdims=True)
+        if self.method == "laguerre" and isinstance(axes[0], TimeAxis):
+            return laguerre.invert(self.transform, axes[0], device, self.allowed)
+        return invert_on_grid(self.transform, axes, device, self.allowed, size=size)
+
+    def _with_analytic_radii(self, axes: list[Axis]) -> list[Axis]:
+        """Shrink the circles until the transform is analytic inside each, along its slice."""
+        discrete = [which for which, axis in enumerate(axes) if isinstance(axis, IndexAxis)]
+        for radius in 0.8 ** np.arange(120 if discrete else 0):
+            for which in discrete:
+                axes[which] = IndexAxis(axes[which].points, float(radius))
+            if all(self._slice_is_analytic(axes, which) for which in discrete):
+                break
+        return axes
+
+    def _slice_is_analytic(self, axes: list[Axis], which: int) -> bool:
+        device = self.call.device
+        held = [
+            axis.argument(np.array([2 / (axis.points[-1] + 1)]))
+            if isinstance(axis, IndexAxis)
+            else axis.probes()[0][-1, :1]
+            for axis in axes
+        ]
+
+        def along(z: Array) -> Array:
+            return self.transform.function(
+                *(z if i == which else device.put_complex(node) for i, node in enumerate(held))
+            )
+
+        largest = min(axes[which].points[-1] + 1, 4096)
+        log_radius = math.log(axes[which].argument(np.array(2 / largest)))
+        sliced = replace(self.transform, function=along)
+        return circles.on_circle(sliced, device, log_radius, np.arange(1), 20 * largest).is_analytic
+
+    def _coefficients(self, indices: Host) -> Estimate:
+        """Euler sums for a few large indices, and circles for the rest and for their misses."""
+        device, shape = self.call.device, (indices.size, math.prod(self.transform.shape))
+        value = np.zeros(shape, dtype=float if self.transform.is_real else complex)
+        error, self.size, cause = np.full(shape, np.inf), np.zeros(shape), ""
+        pending = np.arange(indices.size) < sparse_from(indices)
+        if not pending.all():
+            large, axes = ~pending, [IndexAxis(indices[~pending])]
+            if self._slice_is_analytic(list(axes), 0):
+                size = self.size[large] = size_of_inverse(self.transform, axes, device)
+                value[large], error[large], cause = invert_on_grid(
+                    self.transform, axes, device, lambda v: self.allowed(v, size), size=size
+                )
+            missed = ~np.all(error <= self.allowed(value), axis=1)
+            pending |= missed & ((indices <= circles.LARGEST_INDEX) | np.isinf(error).any(axis=1))
+        if pending.any():
+            (value[pending], error[pending], cause), self.size[pending] = circles.coefficients(
+                self.transform, device, indices[pending], self.allowed
+            )
+        return Estimate(value, error, cause)
+
+    def _placed(self, table: Host) -> Host:
+        """From distinct points t >= 0 to the points given: 0 below 0, and NaN at NaN."""
+        numbers = []
+        for axis, (points, (wanted, inverse)) in enumerate(
+            zip(self.call.points.values(), self.places, strict=True)
+        ):
+            count = table.shape[axis]
+            if not wanted.all():
+                widths = [(0, int(other == axis)) for other in range(table.ndim)]
+                table = np.pad(np.pad(table, widths), widths, constant_values=np.nan)
+            elif inverse is None and len(self.places) == 1:
+                return table.reshape(count, *self.transform.shape)
+            number = count + np.isnan(points)
+            number[wanted] = np.arange(count) if inverse is None else inverse
+            numbers.append(number)
+        placed = table[tuple(numbers) if self.call.paired else np.ix_(*numbers)]
+        return placed.reshape(*placed.shape[:-1], *self.transform.shape)

@@ -1,0 +1,234 @@
+"""Many points on one axis, stood in for by a few Chebyshev nodes per panel.
+
+Inverses are smooth on panels that shrink geometrically towards their singularities. So they
+are computed and checked at the nodes only, and each further point costs a short dot product.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._backend.device import HOST, Device, slices
+from .._base.accuracy import Estimate
+from .._base.types import Array, Host
+from . import chebyshev
+from .contours import octave
+from .refinement import Allowed
+
+ORDER = 24
+_SPLIT = 4
+_MOST_ROUNDS = 5
+_MOST_NODES = 2**21
+_POINTS_PER_BLOCK = 4096
+
+
+def distinct(points: Host) -> tuple[Host, Host | None]:
+    """The sorted distinct points, and where each point went (None if nothing moved)."""
+    if np.all(points[1:] > points[:-1]):
+        return points, None
+    return np.unique(points, return_inverse=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """Panel p holds the sorted, distinct points cuts[p] to cuts[p + 1] - 1."""
+
+    points: Host
+    cuts: Host
+
+    @classmethod
+    def graded(cls, points: Host, origins: Host | None = None) -> "Panels":
+        """Panels that halve towards 0, or towards the last of `origins` before each point."""
+        if points.size <= ORDER:
+            return cls.plain(points)
+        if origins is None:
+            least = points[min(np.searchsorted(points, 0, side="right"), points.size - 1)]
+            edges = np.append(0, np.ldexp(1.0, np.arange(octave(least), octave(points[-1]))))
+            inner = np.searchsorted(points, edges, side="right")
+        else:
+            interval = np.maximum(np.searchsorted(origins, points) - 1, 0)
+            offsets = points - origins[interval]
+            level = np.where(offsets > 0, octave(offsets), -9999)
+            inner = np.flatnonzero((np.diff(interval) != 0) | (np.diff(level) != 0)) + 1
+        return cls(points, np.unique(np.concatenate([[0], inner, [points.size]])))
+
+    @classmethod
+    def plain(cls, points: Host) -> "Panels":
+        """Every point is its own node."""
+        return cls(points, np.arange(points.size + 1))
+
+    @cached_property
+    def _dense(self) -> Host:
+        """The panels that are interpolated."""
+        return np.flatnonzero(np.diff(self.cuts) > ORDER)
+
+    @cached_property
+    def _node_cuts(self) -> Host:
+        return np.append(0, np.cumsum(np.minimum(np.diff(self.cuts), ORDER)))
+
+    @cached_property
+    def _dense_nodes(self) -> Host:
+        return self._node_cuts[self._dense, None] + np.arange(ORDER)
+
+    @cached_property
+    def _ends(self) -> tuple[Host, Host]:
+        return self.points[self.cuts[self._dense]], self.points[self.cuts[self._dense + 1] - 1]
+
+    @cached_property
+    def nodes(self) -> Host:
+        counts = np.diff(self._node_cuts)
+        own = np.arange(counts.sum()) + np.repeat(self.cuts[:-1] - self._node_cuts[:-1], counts)
+        nodes = self.points[own]
+        nodes[self._dense_nodes] = chebyshev.sample_points(*self._ends, ORDER)
+        return nodes
+
+    @cached_property
+    def representative(self) -> Host:
+        """For each point, a node of its panel: itself if the panel is not interpolated."""
+        counts = np.diff(self.cuts)
+        within = np.arange(self.points.size) - np.repeat(self.cuts[:-1], counts)
+        return np.repeat(self._node_cuts[:-1], counts) + np.minimum(within, ORDER - 1)
+
+    def spread(self, values: Host, axis: int) -> Host:
+        """Give all nodes of an interpolated panel the largest of their values."""
+        if not self._dense.size:
+            return values
+        moved = np.moveaxis(values, axis, 0).copy()
+        moved[self._dense_nodes] = moved[self._dense_nodes].max(axis=1, keepdims=True)
+        return np.moveaxis(moved, 0, axis)
+
+    def interpolation_error(self, values: Host, axis: int) -> Host:
+        moved = np.moveaxis(values, axis, -1)
+        error = np.zeros(moved.shape)
+        tails = chebyshev.tail(moved[..., self._dense_nodes])
+        error[..., self._dense_nodes] = np.where(np.isnan(tails), np.inf, tails)[..., None]
+        return np.moveaxis(error, -1, axis)
+
+    def split(self, bad_nodes: Host) -> "Panels":
+        """Divide the interpolated panels that hold a bad node."""
+        bad = bad_nodes[self._dense_nodes].any(axis=1)
+        low, high = (end[bad, None] for end in self._ends)
+        edges = low + (high - low) * (np.arange(1, _SPLIT) / _SPLIT)
+        return Panels(self.points, np.union1d(self.cuts, np.searchsorted(self.points, edges)))
+
+    def expander(self, device: Device, *, reused: bool = False) -> Callable[[Array], Array]:
+        """A function from values at the nodes to values at the points, along the last axis."""
+        if not self._dense.size:
+            return lambda values: values
+        xp, analysis = device.xp, device.put(chebyshev.analysis(ORDER))
+        centres, radii = (self._ends[1] + self._ends[0]) / 2, (self._ends[1] - self._ends[0]) / 2
+        first, last = self.cuts[self._dense], self.cuts[self._dense + 1]
+        owner = np.repeat(np.arange(first.size), last - first)
+        offsets = np.append(0, np.cumsum(last - first)).tolist()
+        inside = np.concatenate([self.points[a:b] for a, b in zip(first, last, strict=True)])
+        local = device.put((inside - centres[owner]) / radii[owner])
+        block = _POINTS_PER_BLOCK if device.is_host else device.tile // ORDER
+        bases: dict[int, Array] = {}
+
+        def basis_at(start: int) -> Array:
+            if start not in bases:
+                if not reused:
+                    bases.clear()
+                bases[start] = chebyshev.basis(local[start : min(start + block, owner.size)], ORDER)
+            return bases[start]
+
+        def expand(values: Array) -> Array:
+            parts, done = [], 0
+            for panel, node in enumerate(self._dense_nodes[:, 0].tolist()):
+                parts.append(values[..., done:node])
+                done = node + ORDER
+                coefficients = xp.matmul(values[..., node:done], analysis)
+                low, high = offsets[panel : panel + 2]
+                for start in range(low - low % block, high, block):
+                    columns = slice(max(low - start, 0), min(high - start, block))
+                    parts.append(xp.matmul(coefficients, basis_at(start)[:, columns]))
+            if done < values.shape[-1]:
+                parts.append(values[..., done:])
+            return xp.concat(parts, axis=-1)
+
+        return expand
+
+    def stencils(self, chosen: Host) -> tuple[Host, Host]:
+        """For each chosen point, the nodes that give its value, and their weights."""
+        nodes = np.repeat(self.representative[chosen, None], ORDER, axis=1)
+        weights = np.zeros(nodes.shape)
+        weights[:, 0] = 1
+        panel = np.searchsorted(self.cuts, chosen, side="right") - 1
+        dense = self.cuts[panel + 1] - self.cuts[panel] > ORDER
+        rank = np.searchsorted(self._dense, panel[dense])
+        low, high = (end[rank] for end in self._ends)
+        local = (2 * self.points[chosen[dense]] - low - high) / (high - low)
+        nodes[dense] = self._dense_nodes[rank]
+        weights[dense] = (chebyshev.analysis(ORDER) @ chebyshev.basis(local, ORDER)).T
+        return nodes, weights
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A function on the nodes of some axes. Its errors hold between the nodes too."""
+
+    axes: Sequence[Panels]
+    estimate: Estimate
+
+    def values(self, device: Device = HOST) -> Array:
+        values = device.put(self.estimate.value)
+        for axis, panels in enumerate(self.axes):
+            moved = panels.expander(device)(device.xp.moveaxis(values, axis, -1))
+            values = device.xp.moveaxis(moved, -1, axis)
+        return values
+
+    def at_points(self, by_node: Host) -> Host:
+        """Copy something that is constant on panels from the nodes to the points."""
+        return by_node[np.ix_(*(panels.representative for panels in self.axes))]
+
+    def at_pairs(self, rows: Host, columns: Host) -> Estimate:
+        """The value at each pair of point numbers, on two axes."""
+        first, second = self.axes
+        table, value = self.estimate.value, np.empty(rows.size, self.estimate.value.dtype)
+        order = np.argsort(rows, kind="stable")
+        for part in slices(rows.size, _POINTS_PER_BLOCK):
+            pairs = order[part]
+            some_rows, row = np.unique(rows[pairs], return_inverse=True)
+            nodes, weights = first.stencils(some_rows)
+            # Rows that are not interpolated are copied, so that infinities stay as they are.
+            lines = table[nodes[:, 0]]
+            for node in np.unique(nodes[nodes[:, 0] != nodes[:, 1], 0]):
+                members = nodes[:, 0] == node
+                lines[members] = weights[members] @ table[node : node + ORDER]
+            nodes, weights = second.stencils(columns[pairs])
+            terms = lines[row[:, None], nodes] * weights
+            value[pairs] = np.where(weights == 0, 0, terms).sum(axis=1)
+        error = self.estimate.error[first.representative[rows], second.representative[columns]]
+        return Estimate(value, error, self.estimate.cause)
+
+
+def fit(
+    axes: Sequence[Panels], evaluate: Callable[[Sequence[Panels]], Estimate], allowed: Allowed
+) -> Surface:
+    """Evaluate at the nodes, dividing panels until interpolation adds little to the error."""
+    for remaining in range(_MOST_ROUNDS, -1, -1):
+        value, error, cause = evaluate(axes)
+        limit = np.broadcast_to(allowed(value), value.shape)
+        tails = [panels.interpolation_error(value, axis) for axis, panels in enumerate(axes)]
+        error = _spread(axes, error)
+        finer = []
+        for axis, (panels, tail) in enumerate(zip(axes, tails, strict=True)):
+            # A panel cannot be smoother than the error of its own nodes.
+            bad = (tail > np.maximum(limit / 4, error)) | (np.isinf(tail) & np.isfinite(value))
+            bad = np.moveaxis(bad, axis, 0).reshape(bad.shape[axis], -1).any(axis=1)
+            finer.append(panels.split(bad) if bad.any() else panels)
+        if finer == list(axes):
+            break
+        if not remaining or np.prod([panels.nodes.size for panels in finer]) > _MOST_NODES:
+            cause = "The function is too rough to interpolate; ask for fewer points per call."
+            break
+        axes = finer
+    return Surface(axes, Estimate(value, error + _spread(axes, sum(tails)), cause))
+
+
+def _spread(axes: Sequence[Panels], values: Host) -> Host:
+    for axis, panels in enumerate(axes):
+        values = panels.spread(values, axis)
+    return values

@@ -1,0 +1,53 @@
+"""The self-check: compute at rising resolutions until two of them agree."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from .._base.accuracy import ROUND_OFF, Estimate
+from .._base.types import Host
+
+Allowed = Callable[[Host], Host]
+
+#: Near a kink the error falls only like 1 / resolution, and is then twice the last change.
+_SAFETY = 2.5
+#: Changes within this factor of the round-off estimate cannot be refined away.
+_NOISE_MARGIN = 30
+
+
+def refine(
+    attempts: Iterable[Estimate], allowed: Allowed, cause: str, *, rough: bool = False
+) -> Estimate:
+    """Take `attempts`, whose errors are their round-off, until the tolerance holds.
+
+    A `rough` function converges slowly and unevenly, so that two attempts may agree by
+    chance. Its estimate therefore also remembers the change before the last.
+    """
+    iterator = iter(attempts)
+    value = next(iterator).value
+    error = np.full(value.shape, np.inf)
+    earlier_change: Host = None
+    for attempt in iterator:
+        change = np.where(attempt.value == value, 0.0, np.abs(attempt.value - value))
+        estimate = _SAFETY * change + attempt.error
+        if rough and earlier_change is not None:
+            estimate = np.fmax(estimate, earlier_change / 2)
+        # A finer rule may reach nodes where the transform overflows; keep what we had.
+        usable = np.isfinite(attempt.value) | ~np.isfinite(value)
+        value = np.where(usable, attempt.value, value)
+        error = np.where(usable, np.where(np.isnan(estimate), np.inf, estimate), error)
+        settled = (error <= allowed(value)) | (error <= _NOISE_MARGIN * attempt.error)
+        if np.all(settled | ~usable) and not (rough and earlier_change is None):
+            return Estimate(value, error, ROUND_OFF if np.all(usable) else cause)
+        earlier_change = change
+    return Estimate(value, error, cause)
+
+
+def better(first: Estimate, second: Estimate) -> Estimate:
+    """At each point, the estimate with the smaller error."""
+    wins = second.error < first.error
+    return Estimate(
+        np.where(wins, second.value, first.value),
+        np.where(wins, second.error, first.error),
+        second.cause or first.cause,
+    )

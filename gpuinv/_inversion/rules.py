@@ -1,0 +1,208 @@
+"""Rules along one axis: nodes, and the linear map from values there to the inverse."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from .._backend.device import Device, slices
+from .._base.types import Array, Host
+from .contours import Contour, Windows, euler_contour, octave, window_contour
+
+#: Where the limit s F(s) is taken for t = 0, in successive attempts.
+_FAR_NODES = (1e20, 1e30, 1e45, 1e70, 1e100)
+_PROBES = np.array([4, 4 + 4j, 4 + 12j])
+_SMALLEST_EULER_INDEX = 2048
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The parameters of one attempt. `flat` is the bandwidth, as frequency times reach."""
+
+    level: int
+    aliasing: float
+    oversampling: float
+    flat: float
+    depth: float
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`apply` maps values (batch, nodes) to the inverse (batch, points).
+
+    A `half` rule has the nodes of the upper half-plane only; take twice the real part.
+    """
+
+    size: int
+    nodes: Callable[[], Host]
+    apply: Callable[[Device, Array], Array]
+    #: Multiplications for each member of a batch.
+    work: float
+
+
+def _joined(rules: list[Rule]) -> Rule:
+    if len(rules) == 1:
+        return rules[0]
+    cuts = np.cumsum([0, *(rule.size for rule in rules)]).tolist()
+
+    def apply(device: Device, values: Array) -> Array:
+        parts = [r.apply(device, values[:, cuts[i] : cuts[i + 1]]) for i, r in enumerate(rules)]
+        return device.join(parts, axis=1)
+
+    return Rule(
+        cuts[-1],
+        lambda: np.concatenate([rule.nodes() for rule in rules]),
+        apply,
+        sum(rule.work for rule in rules),
+    )
+
+
+def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: bool) -> Rule:
+    unit_nodes = contour.nodes if half else np.append(contour.nodes, contour.nodes.conj())
+    reaches, size = windows.reaches, unit_nodes.size
+    reach_of_point = np.repeat(reaches, windows.counts)
+    fractions = windows.points / reach_of_point
+    factors = np.exp(abscissa * windows.points) / reach_of_point
+
+    def weights(device: Device, numbers: Host) -> Array:
+        upper = contour.weights_at(device, fractions[numbers])
+        return upper if half else device.xp.concat([upper, device.xp.conj(upper)], axis=-1)
+
+    def apply(device: Device, values: Array) -> Array:
+        xp, batch = device.xp, values.shape[0]
+        by_window = xp.permute_dims(xp.reshape(values, (batch, reaches.size, size)), (1, 2, 0))
+        parts = []
+        for group in device.tiles(reaches.size, int(windows.counts.max()) * size):
+            numbers, is_real = windows.padded(np.arange(group.start, group.stop))
+            for columns in slices(numbers.shape[1], max(1, 4 * device.tile // size)):
+                sums = weights(device, numbers[:, columns]) @ by_window[group, ...]
+                kept = np.flatnonzero(is_real[:, columns])
+                parts.append(device.take(xp.reshape(sums, (-1, batch)), kept))
+        return device.join(parts).T * device.put_complex(factors)
+
+    return Rule(
+        reaches.size * size,
+        lambda: (abscissa + unit_nodes / reaches[:, None]).ravel(),
+        apply,
+        windows.points.size * size,
+    )
+
+
+def circle_nodes(radius: float, size: int, half: bool) -> Host:
+    """Half a step off the real axis, where generating functions have their 0 / 0."""
+    steps = np.arange(size // 2 if half else size)
+    # Angles in (-pi, pi) keep their digits on both sides of z = 1.
+    return radius * np.exp(1j * np.pi * (2 * (steps - size * (2 * steps >= size)) + 1) / size)
+
+
+def circle_sums(device: Device, values: Array, size: int, indices: Host) -> Array:
+    """p_n r^n = (1 / M) sum_j G(z_j) (z_j / r)^-n, from values at `circle_nodes`."""
+    spectrum = device.take(device.xp.fft.fft(values, n=size, axis=-1), indices % size, axis=1)
+    return spectrum * device.put(np.exp(-1j * np.pi * indices / size) / size)
+
+
+def even_fast_length(least: float) -> int:
+    return 2 * int(next_fast_len(math.ceil(least / 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """A continuous variable at ascending points t >= 0."""
+
+    points: Host
+    abscissa: float = 0.0
+
+    @cached_property
+    def windows(self) -> Windows | None:
+        positive = self.points[self.points > 0]
+        return Windows.by_octave(positive) if positive.size else None
+
+    def argument(self, s: Host) -> Host:
+        """The transform's argument at the node s of a contour."""
+        return s + self.abscissa
+
+    def probes(self) -> tuple[Host, Host, Host]:
+        """Nodes (groups, few), factors for which factor |F| is the size of f, and the counts."""
+        reaches = self.windows.reaches if self.windows else np.ones(1)
+        counts = self.windows.counts.copy() if self.windows else np.zeros(1, dtype=int)
+        counts[0] += self.points[0] == 0
+        s = _PROBES / reaches[:, None]
+        return self.argument(s), np.abs(s), counts
+
+    def growth(self) -> Host:
+        return np.exp(self.abscissa * self.points)
+
+    def rule(self, effort: Effort, half: bool) -> Rule:
+        rules = []
+        if self.points[0] == 0:
+            unit = self.windows.points[0] if self.windows else 1.0
+            far = _FAR_NODES[effort.level % len(_FAR_NODES)] / unit
+            weight = float(far / 2 if half else far)
+            rules.append(Rule(1, lambda: np.array([far + 0j]), lambda _, f: weight * f, 1))
+        if self.windows:
+            contour = window_contour(
+                effort.aliasing, effort.oversampling, effort.flat, effort.depth, self.windows.span
+            )
+            rules.append(_contour_rule(contour, self.windows, self.abscissa, half))
+        return _joined(rules)
+
+
+def sparse_from(indices: Host) -> int:
+    """The position from which Euler sums, one per index, are cheaper than a longer FFT."""
+    later = np.arange(indices.size, -1, -1)
+    cost = 600 * later + 6 * np.append(0, indices)
+    cost[: np.searchsorted(indices, _SMALLEST_EULER_INDEX)] = np.inf
+    return int(np.argmin(cost))
+
+
+@dataclass(frozen=True, eq=False)
+class IndexAxis:
+    """A discrete variable at ascending whole points, analytic for |z| < radius.
+
+    With z = radius exp(-s), Cauchy's integral is a Bromwich integral over |Im s| < pi. A few
+    large indices take the Euler rule near z = radius; the others share one FFT.
+    """
+
+    points: Host
+    radius: float = 1.0
+
+    @cached_property
+    def windows(self) -> Windows | None:
+        large = self.points[sparse_from(self.points) :]
+        return Windows(large, np.arange(large.size + 1)) if large.size else None
+
+    def argument(self, s: Host) -> Host:
+        return self.radius * np.exp(-s)
+
+    def probes(self) -> tuple[Host, Host, Host]:
+        levels, counts = np.unique(octave(self.points + 2), return_counts=True)
+        s = _PROBES / 2.0 ** levels[:, None]
+        return self.argument(s), np.abs(np.expm1(-s)), counts
+
+    def growth(self) -> Host:
+        return self.radius**-self.points
+
+    def rule(self, effort: Effort, half: bool) -> Rule:
+        terms, averaged = math.ceil(effort.flat / math.pi) + 12, math.ceil(0.7 * effort.depth)
+        # The Euler sum must end well short of a full turn.
+        cut = max(sparse_from(self.points), np.searchsorted(self.points, 2 * (terms + averaged)))
+        rules = [self._fft_rule(self.points[:cut], effort, half)] if cut else []
+        if (large := self.points[cut:]).size:
+            contour = euler_contour(effort.aliasing, math.ceil(effort.oversampling), terms, averaged)
+            windows = Windows(large, np.arange(large.size + 1))
+            euler = _contour_rule(contour, windows, -math.log(self.radius), half)
+            rules.append(Rule(euler.size, lambda: np.exp(-euler.nodes()), euler.apply, euler.work))
+        return _joined(rules)
+
+    def _fft_rule(self, indices: Host, effort: Effort, half: bool) -> Rule:
+        size = even_fast_length(2 * effort.oversampling * (indices[-1] + 1))
+        radius = self.radius * math.exp(-effort.aliasing / size)
+
+        def apply(device: Device, values: Array) -> Array:
+            sums = circle_sums(device, values, size, indices.astype(np.int64))
+            return sums * device.put_complex(radius**-indices)
+
+        return Rule(size // 2 if half else size, lambda: circle_nodes(radius, size, half), apply, size)

@@ -1,0 +1,196 @@
+"""Inversion in any number of variables: one rule per axis, applied in turn.
+
+Choudhury, Lucantoni and Whitt (1994) show that the n-dimensional formula is the
+one-dimensional one used n times, in any order.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from .._backend.device import Device
+from .._base.accuracy import Estimate
+from .._base.checks import at_most, to_host
+from .._base.progress import track
+from .._base.types import EPS, Array, Host
+from .refinement import Allowed, refine
+from .rules import Effort, IndexAxis, Rule, TimeAxis
+from .survey import Findings, survey
+
+Axis = TimeAxis | IndexAxis
+
+MOST_NODES = 2e9
+#: Further attempts stop once they would cost this much, in evaluations of the transform.
+_PATIENCE = 2e7
+_MOST_LEVELS = 11
+_WIDEST_BAND = 3e5
+
+SLOW = (
+    "The function seems to have a jump, a kink or a fast oscillation, so the sums converge "
+    "slowly. Take known delays out of the transform, or ask for a looser tolerance."
+)
+SINGULAR = (
+    "The transform seems to have a singularity in the right half-plane. Pass `abscissa`, a "
+    "number no less than the real part of every singularity."
+)
+NOT_FINITE = (
+    "The transform returned NaN or overflowed. Rewrite it so that it stays finite for large "
+    "arguments, with decaying exponentials only."
+)
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`function` takes broadcastable device arrays and appends `shape` to their shape."""
+
+    function: Callable[..., Array]
+    shape: tuple[int, ...] = ()
+    is_real: bool = True
+    #: Whether singularities right of the contours must be looked for.
+    may_grow: bool = False
+    #: The cost of one value, relative to a closed form.
+    cost: float = 1.0
+
+    def on_grid(self, device: Device, nodes: Sequence[Host]) -> Array:
+        """Values on the tensor product of `nodes`, with a last axis of components."""
+        grids = (device.put_complex(grid) for grid in np.ix_(*nodes))
+        return device.xp.reshape(self.function(*grids), (*(n.size for n in nodes), -1))
+
+
+def size_of_inverse(transform: Transform, axes: Sequence[Axis], device: Device) -> Host:
+    """The size of f up to each point: |s F(s)| is an average of f over t < 1 / Re s."""
+    nodes, factors, counts = zip(*(axis.probes() for axis in axes), strict=True)
+    values = np.abs(to_host(transform.on_grid(device, [n.ravel() for n in nodes])))
+    values = values * reduce(np.multiply.outer, [f.ravel() for f in factors])[..., None]
+    values = np.where(np.isfinite(values), values, 0)
+    sizes = values.reshape(*sum((n.shape for n in nodes), ()), -1)
+    sizes = sizes.max(axis=tuple(range(1, 2 * len(axes), 2)))
+    for axis, count in enumerate(counts):
+        sizes = np.repeat(sizes, count, axis=axis)
+    return sizes
+
+
+def invert_on_grid(
+    transform: Transform,
+    axes: Sequence[Axis],
+    device: Device,
+    allowed: Allowed,
+    *,
+    size: Host | None = None,
+    rough: bool = False,
+) -> Estimate:
+    """The inverse at all combinations of the axes' points, with a last axis of components."""
+    size = size_of_inverse(transform, axes, device) if size is None else size
+    scale = size * reduce(np.multiply.outer, [axis.growth() for axis in axes])[..., None]
+    relative = float(np.min(allowed(scale) / scale, where=scale > 0, initial=1e-4))
+    findings = [_survey(transform, axes, which, device) for which in range(len(axes))]
+    # The first attempt only checks the second, so both aim well below the tolerance.
+    digits = -math.log(min(max(relative / 100, 1e-14), 1e-12 if len(axes) == 1 else 1e-7))
+    shift = min(max((math.log(10 / EPS) - digits) / len(axes), 2.5), 5.0)
+    if relative < 1e-12:
+        shift = min(shift, 3.0)
+    noise = EPS * math.exp(shift * len(axes)) / 4 ** len(axes) * scale
+
+    def rules_at(level: int) -> list[Rule]:
+        aliasing, rules = digits + 2 + 4 * level, []
+        for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
+            flat = max(12 * 2.2**level, found.flat * 1.3**level if found else 0)
+            effort = Effort(level, aliasing, aliasing / (2 * shift), flat, digits + shift - 2 + level)
+            rules.append(axis.rule(effort, half=transform.is_real and which == 0))
+        return rules
+
+    def cost(rules: list[Rule]) -> float:
+        values = math.prod(rule.size for rule in rules) * math.prod(transform.shape)
+        return values * transform.cost + rules[0].work / 5
+
+    at_most(
+        "values of the transform",
+        math.prod(rule.size for rule in rules_at(1)),
+        MOST_NODES,
+        "Use fewer variables, fewer points, or a looser tolerance.",
+    )
+    rough = rough or any(found and found.is_rough for found in findings)
+
+    def attempts() -> Iterator[Estimate]:
+        for level in range(_MOST_LEVELS):
+            rules = rules_at(level)
+            if level > 1 and cost(rules) > (10 if level == 2 else 1) * _PATIENCE:
+                return
+            value = _contract(transform, rules, device)
+            yield Estimate(value, noise + 2 * EPS * np.abs(np.nan_to_num(value, posinf=0)))
+
+    value, error, cause = refine(attempts(), allowed, SLOW, rough=rough)
+    for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
+        if found and axis.windows and found.error.any():
+            relative_error = np.repeat(found.error, axis.windows.counts)
+            relative_error = np.pad(relative_error, (axis.points.size - relative_error.size, 0))
+            relative_error = np.expand_dims(relative_error, tuple(np.delete(range(error.ndim), which)))
+            error = error + np.where(np.isinf(relative_error), np.inf, relative_error * scale)
+            cause = SINGULAR if found.is_singular else SLOW
+    if not np.all(np.isfinite(value)) and cause != SINGULAR:
+        cause = NOT_FINITE
+    return Estimate(value, np.where(np.isfinite(value), error, np.inf), cause)
+
+
+def _survey(
+    transform: Transform, axes: Sequence[Axis], which: int, device: Device
+) -> Findings | None:
+    """Survey one axis, the other variables held at a real node. Errors are relative to size."""
+    axis = axes[which]
+    if not axis.windows:
+        return None
+    nodes = [other.probes()[0][-1, :1] for other in axes]
+
+    def sample(s: Host) -> Host:
+        def values(at: Host) -> Host:
+            nodes[which] = axis.argument(at.ravel())
+            return to_host(transform.on_grid(device, nodes)).reshape(*at.shape, -1)
+
+        if transform.is_real:
+            return values(s)
+        # The real and imaginary parts of f are real functions, each with its own transform.
+        upper, mirrored = values(s), values(s.conj()).conj()
+        return np.concatenate([(upper + mirrored) / 2, (upper - mirrored) / 2j], axis=-1)
+
+    s = np.array([4, 4 + 4j]) / axis.windows.reaches[:, None]
+    size = np.nan_to_num(np.abs(s[..., None] * sample(s)), posinf=0).max(axis=(1, 2))
+    # Before a delay f has no size of its own; what follows sets the round-off.
+    negligible = 1e-12 * np.maximum(size, 1e-3 * size.max())
+    is_time = isinstance(axis, TimeAxis)
+    found = survey(
+        sample,
+        axis.windows,
+        negligible,
+        _WIDEST_BAND if is_time else np.inf,
+        highest=np.inf if is_time else 1.1 * np.pi,
+        may_grow=transform.may_grow and is_time,
+    )
+    error = np.where(found.error > 0, found.error / size, 0)
+    return Findings(found.flat, error, found.is_rough, found.is_singular)
+
+
+def _contract(transform: Transform, rules: list[Rule], device: Device) -> Host:
+    xp, nodes = device.xp, [rule.nodes() for rule in rules]
+    components = math.prod(transform.shape)
+
+    def along(axis: int, values: Array) -> Array:
+        moved = xp.moveaxis(values, axis, -1)
+        flat = rules[axis].apply(device, xp.reshape(moved, (-1, moved.shape[-1])))
+        return xp.moveaxis(xp.reshape(flat, (*moved.shape[:-1], -1)), -1, axis)
+
+    def contracted(outer: list[Host]) -> Array:
+        """Invert all axes after the `outer` ones, which are slabs of their nodes."""
+        axis = len(outer)
+        if axis == len(rules):
+            return transform.on_grid(device, outer)
+        each = components * math.prod(n.size for n in outer + nodes[axis + 1 :])
+        slabs = device.tiles(nodes[axis].size, each // 2)
+        steps = track(slabs, "inverting") if axis == 0 and len(slabs) > 1 else slabs
+        parts = [contracted([*outer, nodes[axis][slab]]) for slab in steps]
+        return along(axis, device.join(parts, axis=axis))
+
+    values = contracted([])
+    return to_host(2 * xp.real(values) if transform.is_real else values)
