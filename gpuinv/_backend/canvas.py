@@ -1,5 +1,7 @@
 """A large result, filled a few rows at a time."""
 
+from itertools import pairwise
+
 import numpy as np
 from array_api_compat import is_writeable_array
 
@@ -12,10 +14,18 @@ class Canvas:
         self._device = home if home.is_host or is_writeable_array(home.zeros((1,))) else HOST
         self.array = self._device.zeros(shape)
 
-    def write(self, rows: Host, block: Array) -> None:
-        """Set the ascending `rows`, run by run: the array API has no scatter."""
-        block = self._device.adopt(block)
-        cuts = [0, *(np.flatnonzero(np.diff(rows) != 1) + 1).tolist(), len(rows)]
-        for start, stop in zip(cuts, cuts[1:], strict=False):
-            first = int(rows[start])
-            self.array[first : first + stop - start, :] = block[start:stop, :]
+    def write(self, rows: Host, block: Array, source: Host | None = None) -> None:
+        """Set the ascending `rows` to those of `block`, or to its rows `source`."""
+        device = self._device
+        block = device.adopt(block)
+        for part in device.tiles(rows.size, block.shape[1] // 16):
+            lines = block[part, :] if source is None else device.take(block, source[part])
+            # The array API has no scatter, so runs of consecutive rows are set as slices.
+            cuts = [0, *(np.flatnonzero(np.diff(rows[part]) != 1) + 1).tolist(), lines.shape[0]]
+            for start, stop in pairwise(cuts):
+                first = int(rows[part][start])
+                self.array[first : first + stop - start, :] = lines[start:stop, :]
+
+    def fill(self, rows: Host, line: Host) -> None:
+        if rows.size:
+            self.write(rows, line[None, :], np.zeros(rows.size, dtype=int))

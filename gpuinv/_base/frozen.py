@@ -40,7 +40,8 @@ class Frozen:
         return hash((type(self), self._key()))
 
     def __repr__(self) -> str:
-        shown = (f"{f.name}={brief(getattr(self, f.name))}" for f in fields(self) if f.repr)
+        # A field is private where a method, such as `mean`, has its name.
+        shown = (f"{name.lstrip('_')}={brief(v)}" for name, v in self.__getstate__().items())
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

@@ -1,5 +1,6 @@
 """Chebyshev interpolation on [-1, 1]."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -48,3 +49,35 @@ def interpolate(values: Host, u: Host) -> Host:
 def sample_points(low: Host, high: Host, order: int) -> Host:
     """The nodes of each interval, along a new last axis."""
     return low[..., None] + (high - low)[..., None] * (0.5 * (1 + nodes(order)))
+
+
+def fit_pieces(
+    function: Callable[[Host], Host],
+    edges: Host,
+    order: int,
+    is_good: Callable[[Host, Host, Host], Host],
+    most_pieces: int,
+) -> tuple[Host, Host, Host]:
+    """Halve the pieces between `edges` until ``is_good(values, errors, widths)``.
+
+    Returns the edges, the values at each piece's nodes, and each piece's error. The error
+    includes the misfit near both ends, where a jump could hide beyond the outermost nodes.
+    """
+    low, high, done = edges[:-1], edges[1:], []
+    ends = np.array([-1 + 1e-9, 1 - 1e-9])
+    at_ends, count = analysis(order) @ basis(ends, order), low.size
+    while low.size:
+        fractions = (1 + np.append(nodes(order), ends)) / 2
+        points = low[:, None] + (high - low)[:, None] * fractions
+        sampled = function(points.ravel()).reshape(points.shape)
+        values = sampled[:, :order]
+        errors = np.maximum(tail(values), np.abs(values @ at_ends - sampled[:, order:]).max(axis=1))
+        good = is_good(values, errors, high - low) | (high - low <= 1e-13 * high)
+        count += np.sum(~good)
+        good |= count > most_pieces
+        done.append((low[good], values[good], errors[good]))
+        middle = (low + high)[~good] / 2
+        low, high = np.append(low[~good], middle), np.append(middle, high[~good])
+    starts, values, errors = map(np.concatenate, zip(*done, strict=True))
+    ascending = np.argsort(starts)
+    return np.append(starts[ascending], edges[-1]), values[ascending], errors[ascending]

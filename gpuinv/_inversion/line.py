@@ -79,7 +79,7 @@ class Line:
         self.omega, weights = layout.quadrature()
         # A transform falls like 1 / s, so the nodes beyond the last form a geometric series.
         weights[-1] /= -math.expm1(-1 / layout.band.sparse)
-        self.host_nodes = layout.abscissa + 1j * self.omega
+        self.host_nodes, self._host_weights = layout.abscissa + 1j * self.omega, weights
         self.nodes, self.weights = device.put(self.host_nodes), device.put_complex(weights)
         self.heights = device.put(-self.omega * layout.longest)
         self._pole = 1 / math.sqrt(layout.longest * layout.shortest) - layout.abscissa
@@ -103,9 +103,20 @@ class Line:
         return 1 / (xp.reshape(sums, points.shape) * (points + self._pole))
 
     def continued(self, weighted: Array, points: Array) -> Array:
-        """Functions (batch, rows, nodes) at points (batch, n) right of the line."""
-        sums = cauchy_sum(self.device, weighted, self.heights, self.relative(points))
-        return sums * self.normaliser(points)[:, None, :]
+        """Functions (batch, nodes) at points (batch, n) right of the line."""
+        xp = self.device.xp
+        known = xp.broadcast_to(self._known[0, ...], weighted.shape)
+        rows = xp.stack([weighted, known], axis=1)
+        sums = cauchy_sum(self.device, rows, self.heights, self.relative(points))
+        return sums[:, 0, :] / (sums[:, 1, :] * (points + self._pole))
+
+    def continuation(self, points: Host) -> Host:
+        """Rows for the real parts of f at `points`, followed by rows for the imaginary parts."""
+        upper, lower = (1 / (points[:, None] - s) for s in (self.host_nodes, self.host_nodes.conj()))
+        known = self._host_weights / (self.host_nodes + self._pole)
+        factors = 1 / ((upper @ known + lower @ known.conj()) * (points + self._pole))[:, None]
+        upper, lower = factors * upper, (factors * lower).conj()
+        return np.concatenate([upper + lower, -1j * (upper - lower)])
 
     def inversion(self, x: Host) -> Host:
         """Rows r such that exp(-abscissa x) f(x) = Re(r @ weighted), for x > 0."""
@@ -121,9 +132,11 @@ class Line:
         factorials = np.array([float(math.factorial(int(k))) for k in orders])
         return 2 * factorials[:, None] * (-1 / self.host_nodes) ** orders[:, None]
 
-    def reader(self, rows: Host) -> Array:
-        """`rows` as one real matrix, for `read`."""
-        return self.device.put(np.concatenate([rows.real, -rows.imag], axis=1).T)
+    def reader(self, rows: Host) -> tuple[int, Array]:
+        """How many nodes `rows` use, and `rows` as one real matrix for `read`."""
+        used = int(np.flatnonzero(rows.any(axis=0)).max(initial=0)) + 1
+        rows = rows[:, :used]
+        return used, self.device.put(np.concatenate([rows.real, -rows.imag], axis=1).T)
 
     def read(self, weighted: Array, reader: Array) -> Array:
         xp = self.device.xp

@@ -4,14 +4,16 @@ Inverses are smooth on panels that shrink geometrically towards their singularit
 are computed and checked at the nodes only, and each further point costs a short dot product.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from .._backend.device import HOST, Device, slices
 from .._base.accuracy import Estimate
+from .._base.progress import track
 from .._base.types import Array, Host
 from . import chebyshev
 from .contours import octave
@@ -150,6 +152,17 @@ class Panels:
 
         return expand
 
+    def runs(self, most_nodes: int) -> Iterator[tuple[slice, list[tuple[slice, bool]]]]:
+        """Ranges of nodes, each with its runs of points and whether they are interpolated."""
+        is_dense = np.diff(self.cuts) > ORDER
+        batch = self._node_cuts[:-1] // most_nodes
+        is_first = is_dense | np.append(True, is_dense[:-1] | (np.diff(batch) > 0))
+        runs = pairwise([*np.flatnonzero(is_first).tolist(), is_dense.size])
+        for _, group in groupby(runs, key=lambda run: batch[run[0]]):
+            panels = list(group)
+            nodes = slice(int(self._node_cuts[panels[0][0]]), int(self._node_cuts[panels[-1][1]]))
+            yield nodes, [(slice(self.cuts[a], self.cuts[b]), is_dense[a]) for a, b in panels]
+
     def stencils(self, chosen: Host) -> tuple[Host, Host]:
         """For each chosen point, the nodes that give its value, and their weights."""
         nodes = np.repeat(self.representative[chosen, None], ORDER, axis=1)
@@ -178,6 +191,27 @@ class Surface:
             moved = panels.expander(device)(device.xp.moveaxis(values, axis, -1))
             values = device.xp.moveaxis(moved, -1, axis)
         return values
+
+    def blocks(self, device: Device) -> Iterator[tuple[Host, Array]]:
+        """The values on two axes, a few rows at a time, with the numbers of those rows."""
+        first, second = self.axes
+        table, width = device.put(self.estimate.value), second.points.size
+        batches = list(first.runs(max(ORDER, 8 * device.tile // width)))
+        expand = second.expander(device, reused=len(batches) > 1 and width < 10**6)
+        height = max(8, 2 * device.tile // width)
+        for nodes, runs in track(batches, "filling the grid"):
+            lines = expand(table[nodes, :])
+            for points, is_dense in runs:
+                numbers = np.arange(points.start, points.stop)
+                start = int(first.representative[points.start]) - nodes.start
+                if not is_dense:
+                    yield numbers, lines[start : start + numbers.size, :]
+                    continue
+                for chunk in slices(numbers.size, max(height, _POINTS_PER_BLOCK)):
+                    weights = device.put(first.stencils(numbers[chunk])[1])
+                    for part in slices(weights.shape[0], height):
+                        block = weights[part, :] @ lines[start : start + ORDER, :]
+                        yield numbers[chunk][part], block
 
     def at_points(self, by_node: Host) -> Host:
         """Copy something that is constant on panels from the nodes to the points."""

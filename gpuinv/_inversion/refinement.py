@@ -11,17 +11,21 @@ Allowed = Callable[[Host], Host]
 
 #: Near a kink the error falls only like 1 / resolution, and is then twice the last change.
 _SAFETY = 2.5
-#: Changes within this factor of the round-off estimate cannot be refined away.
-_NOISE_MARGIN = 30
 
 
 def refine(
-    attempts: Iterable[Estimate], allowed: Allowed, cause: str, *, rough: bool = False
+    attempts: Iterable[Estimate],
+    allowed: Allowed,
+    cause: str,
+    *,
+    rough: bool = False,
+    margin: float = 30,
 ) -> Estimate:
     """Take `attempts`, whose errors are their round-off, until the tolerance holds.
 
     A `rough` function converges slowly and unevenly, so that two attempts may agree by
-    chance. Its estimate therefore also remembers the change before the last.
+    chance. Its estimate therefore also remembers the change before the last. Changes within
+    `margin` times the round-off cannot be refined away.
     """
     iterator = iter(attempts)
     value = next(iterator).value
@@ -36,7 +40,7 @@ def refine(
         usable = np.isfinite(attempt.value) | ~np.isfinite(value)
         value = np.where(usable, attempt.value, value)
         error = np.where(usable, np.where(np.isnan(estimate), np.inf, estimate), error)
-        settled = (error <= allowed(value)) | (error <= _NOISE_MARGIN * attempt.error)
+        settled = (error <= allowed(value)) | (error <= margin * attempt.error)
         if np.all(settled | ~usable) and not (rough and earlier_change is None):
             return Estimate(value, error, ROUND_OFF if np.all(usable) else cause)
         earlier_change = change

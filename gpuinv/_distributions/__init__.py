@@ -1,0 +1,1 @@
+"""Distributions: tails, quantiles and moments, derived once for every law and model."""

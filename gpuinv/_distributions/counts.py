@@ -1,0 +1,229 @@
+"""Laws on the whole numbers: from a table, from a generating function, and scaled to a lattice."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, final
+
+import numpy as np
+
+from .._backend.device import HOST, device_of
+from .._backend.elementary import mean_decay
+from .._base.accuracy import Estimate, Tolerance, exact
+from .._base.checks import to_host
+from .._base.types import EPS, Array, Host
+from .._inversion import circles
+from .._inversion.tensor import Transform
+from .distribution import Distribution
+from .job import ONE_ROW, Job, Kind, convert, scatter
+from .law import Law
+from .tail_fit import powers
+
+#: Larger indices are computed only after the tail there is seen to matter.
+_CHEAP_INDEX = 4096
+
+
+class Bounded(Law):
+    """A family of counts whose tails can be listed until they vanish."""
+
+    @property
+    def _is_discrete(self) -> bool:
+        return True
+
+    @abstractmethod
+    def _tails(self, rows: Host, job: Job) -> Estimate:
+        """P(X > n) for n = 0, 1, ..., of shape (rows, any)."""
+
+    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+        value, error, cause = self._tails(rows, job)
+        weights = np.diff(np.arange(value.shape[1] + 1.0) ** order)
+        return Estimate(value @ weights, error @ weights, cause)
+
+    def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
+        value, error, cause = self._tails(rows, job)
+        weights = (powers(np.exp(-s), value.shape[1]) * mean_decay(s)[:, None]).T
+        return Estimate(value @ weights, error @ np.abs(weights), cause)
+
+
+class Table(NamedTuple):
+    """Probabilities (rows, n). Any sum of them is right to atol + rtol times itself."""
+
+    pmf: Host
+    rtol: float
+    atol: float = 0.0
+    cause: str = ""
+
+
+class Tabulated(Bounded):
+    @abstractmethod
+    def _table(self, rows: Host, job: Job) -> Table:
+        """For ascending distinct rows."""
+
+    def _column_values(self, kind: Kind, table: Table) -> Host:
+        """Values at n = 0, 1, ..., and in one more column for all later n."""
+        pmf = np.pad(table.pmf, [(0, 0), (0, 1)])
+        if kind == "density":
+            return pmf
+        if kind == "cdf":
+            return np.cumsum(pmf, axis=1)
+        return np.pad(np.cumsum(pmf[:, :0:-1], axis=1)[:, ::-1], [(0, 0), (0, 1)])
+
+    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+        rows, row = np.unique(rows, return_inverse=True)
+        domain: Kind = "sf" if kind == "logsf" else kind
+        table = self._table(rows, job.through(domain, kind))
+        column = np.minimum(x, table.pmf.shape[1]).astype(int)
+        value = self._column_values(domain, table)[row, column]
+        is_possible = x < self._support(rows)[1][row] + (kind == "density")
+        error = table.rtol * np.abs(value) + is_possible * max(table.atol, 1e-310)
+        return convert(domain, kind, Estimate(value, error, table.cause))
+
+    def _tails(self, rows: Host, job: Job) -> Estimate:
+        table = self._table(rows, job.to(Tolerance(1e-16)))
+        value = self._column_values("sf", table)
+        return Estimate(value, table.rtol * value + table.atol, table.cause)
+
+    def _variances(self, rows: Host, job: Job) -> Estimate:
+        table = self._table(rows, job.to(Tolerance(1e-16)))
+        n = np.arange(table.pmf.shape[1])
+        squares = (n - (table.pmf @ n)[:, None]) ** 2
+        value = np.sum(table.pmf * squares, axis=1)
+        return Estimate(value, table.rtol * value + table.atol * squares.max(axis=1), table.cause)
+
+    def _quantiles(self, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
+        rows, row = np.unique(rows, return_inverse=True)
+        table = self._table(rows, job.to(Tolerance(1e-9 * np.minimum(q, 1 - q).min())))
+        sign = -1 if upper else 1
+        rising = np.maximum.accumulate(sign * self._column_values("sf" if upper else "cdf", table), 1)
+        margin = table.rtol * q + table.atol
+        # A level that equals a probability, within a small error, is reached there.
+        levels = sign * q + np.array([-margin, np.where(margin < 1e-7 * q, -margin, margin)])
+        found = np.empty(levels.shape)
+        order = np.argsort(row, kind="stable")
+        for line, chosen in zip(rising, np.split(order, np.cumsum(np.bincount(row))[:-1]), strict=True):
+            found[:, chosen] = np.searchsorted(line, levels[:, chosen])
+        return Estimate(np.minimum(found[0], table.pmf.shape[1] - 1), found[1] - found[0], table.cause)
+
+    def _scales(self, rows: Host) -> Host:
+        return np.ones(rows.size)
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False)
+class Finite(Tabulated, Distribution):
+    """One law, whose support is where its table is positive or has underflowed inside `ends`."""
+
+    probs: Host
+    ends: tuple[int, int]
+    atol: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"<distribution on {self.ends[0]}..{self.ends[1]} with mean {self._moment(1):.6g}>"
+
+    def _table(self, rows: Host, job: Job) -> Table:
+        return Table(self.probs[None, :], 1e-13, self.atol)
+
+    def _support(self, rows: Host) -> tuple[Host, Host]:
+        return np.full(rows.size, float(self.ends[0])), np.full(rows.size, float(self.ends[1]))
+
+    def _tail_transform(self, s: Array) -> Array:
+        job = Job(HOST, Tolerance(1e-12).allowed)
+        value = self._transforms(ONE_ROW, to_host(s).ravel(), job).value
+        return device_of(s).put(value.reshape(s.shape))
+
+
+class Generated(Distribution):
+    """A count that is known by the generating function of its tail."""
+
+    @abstractmethod
+    def _tail_gf(self, z: Array) -> Array:
+        """sum of P(X > n) z^n = (1 - E z^X) / (1 - z)."""
+
+    def _pgf(self, z: Array) -> Array:
+        return 1 - (1 - z) * self._tail_gf(z)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return True
+
+    def _tail_transform(self, s: Array) -> Array:
+        return self._tail_gf(device_of(s).xp.exp(-s)) * mean_decay(s)
+
+    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+        domain: Kind = "density" if kind == "density" else "sf"
+        inner, reach, beyond = job.through(domain, kind), _CHEAP_INDEX, 1.0
+        negligible = 1e-310 if job.wants_digits(kind) else np.min(job.allowed(np.zeros(1))) / 2
+        while reach < x.max() and reach <= circles.LARGEST_INDEX / 4:
+            last = self._coefficients(self._tail_gf, np.array([reach]), inner)
+            if (beyond := float(abs(last.value[0]) + last.error[0])) <= negligible:
+                break
+            reach *= 4
+        near = x <= (reach if beyond <= negligible else np.inf)
+        parts = [(~near, Estimate(np.zeros(np.sum(~near)), max(beyond, 1e-310)))]
+        if near.any():
+            indices, place = np.unique(x[near], return_inverse=True)
+            function = self._pgf if kind == "density" else self._tail_gf
+            value, error, cause = self._coefficients(function, indices, inner)
+            parts.append((near, Estimate(value[place], error[place], cause)))
+        return convert(domain, kind, scatter(x.shape, parts, 0.0))
+
+    def _coefficients(self, function: Callable[[Array], Array], n: Host, job: Job) -> Estimate:
+        (value, error, cause), _ = circles.coefficients(
+            Transform(function, cost=self._cost),
+            job.device,
+            n,
+            lambda value, _: np.maximum(job.allowed(value), 1e-312),
+            self._decay,
+        )
+        return Estimate(value[:, 0], error[:, 0], cause)
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False)
+class Scaled(Distribution):
+    """`step` times a count."""
+
+    count: Distribution
+    step: float
+
+    def __repr__(self) -> str:
+        return f"{self.step:g} * {self.count!r}"
+
+    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+        if kind == "density":
+            return exact(np.zeros(x.size))
+        # 0.3 / 0.1 is just below 3, but is meant to be a point of the lattice.
+        return self.count._at(kind, rows, x / self.step * (1 + 8 * EPS), job)
+
+    def _times(self, found: Estimate, power: int) -> Estimate:
+        factor = self.step**power
+        return Estimate(factor * found.value, factor * found.error, found.cause)
+
+    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+        return self._times(self.count._moments(rows, order, job), order)
+
+    def _quantiles(self, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
+        return self._times(self.count._quantiles(upper, rows, q, job.to(Tolerance(0.5))), 1)
+
+    def _support(self, rows: Host) -> tuple[Host, Host]:
+        least, most = self.count._support(rows)
+        return self.step * least, self.step * most
+
+    def _tail_transform(self, s: Array) -> Array:
+        return self.step * self.count._tail_transform(self.step * s)
+
+    @property
+    def _scale(self) -> float:
+        return self.step * self.count._scale
+
+    @property
+    def _is_rough(self) -> bool:
+        return True
+
+    @property
+    def _cost(self) -> float:
+        return max(2.0, self.count._cost)
+
+    @property
+    def _mass_at_zero(self) -> float:
+        return float(self.count.pmf(0))

@@ -1,0 +1,117 @@
+"""What a law is asked for, and how one kind of probability becomes another."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._backend.device import HOST, Device
+from .._base.accuracy import Estimate, Tolerance, warn_missed
+from .._base.types import EPS, Array, Host
+from .._inversion.refinement import Allowed
+
+#: "density" is the pdf of a continuous law and the pmf of a discrete one.
+Kind = Literal["sf", "cdf", "logsf", "density"]
+
+BELOW_SUPPORT = {"sf": 1.0, "cdf": 0.0, "logsf": 0.0, "density": 0.0}
+ABOVE_SUPPORT = {"sf": 0.0, "cdf": 1.0, "logsf": -math.inf, "density": 0.0}
+#: The rows of a law that has no index.
+ONE_ROW = np.zeros(1)
+SMALLEST_FLOAT = 1e-307
+#: Absolute errors below this need a tilt or a chosen radius.
+_ROUND_OFF_FLOOR = 1e-12
+
+
+class Block(NamedTuple):
+    """Whole rows of a grid: their ascending numbers, values on the device, and host errors."""
+
+    rows: Host
+    value: Array
+    error: Host | None
+
+
+@dataclass(frozen=True)
+class Job:
+    device: Device
+    allowed: Allowed
+    wants_error: bool = False
+    #: For each miss: the extreme rows, the extreme x, the largest error, and the cause.
+    _misses: list[tuple[Host, Host, float, str]] = field(default_factory=list)
+
+    def to(self, tolerance: Tolerance) -> "Job":
+        return replace(self, allowed=tolerance.allowed)
+
+    def wants_digits(self, kind: Kind) -> bool:
+        """Whether small values must be right relative to their own size."""
+        floor = np.min(self.allowed(np.zeros(1)))
+        return kind == "logsf" or (kind != "cdf" and bool(floor < _ROUND_OFF_FLOOR))
+
+    def through(self, domain: Kind, kind: Kind) -> "Job":
+        """The job of computing `domain` well enough to convert it to `kind`."""
+
+        def allowed(value: Host) -> Host:
+            limit = self.allowed(convert_values(HOST, domain, kind, value))
+            if domain == "logsf":
+                return np.fmin((limit + SMALLEST_FLOAT) / np.exp(value), 1e-3)
+            return limit * np.abs(value) if kind == "logsf" else limit
+
+        return self if domain == kind else replace(self, allowed=allowed)
+
+    def judge(self, estimate: Estimate, rows: Host, x: Host) -> None:
+        """Note the points that miss the tolerance. `rows` and `x` broadcast against them."""
+        missed = ~(estimate.error <= self.allowed(estimate.value) + SMALLEST_FLOAT)
+        if missed.any():
+            where = [np.real(np.broadcast_to(a, missed.shape)[missed]) for a in (rows, x)]
+            extremes = [np.array([a.min(), a.max()]) for a in where]
+            worst = np.nan_to_num(estimate.error[missed], nan=np.inf, posinf=np.inf).max()
+            self._misses.append((extremes[0], extremes[1], worst, estimate.cause))
+
+    def warn(self, tolerance: Tolerance | str, row_name: str, x_name: str) -> None:
+        """One warning for all misses. A coordinate without a name is left out."""
+        if self._misses:
+            rows, x, errors, causes = zip(*self._misses, strict=True)
+            named = zip((row_name, x_name), (np.array(rows), np.array(x)), strict=True)
+            worst = Estimate(None, max(errors), causes[int(np.argmax(errors))])
+            points = {name: values for name, values in named if name}
+            warn_missed(tolerance, np.ones((len(errors), 2), dtype=bool), worst, points)
+
+
+def convert_values(device: Device, domain: Kind, kind: Kind, value: Array) -> Array:
+    """Values of `kind` from those of `domain`, clipped to their range."""
+    xp = device.xp
+    if domain == "density":
+        return device.clip(value, 0.0, math.inf)
+    if domain == "logsf":
+        value = device.clip(value, -math.inf, 0.0)
+        return value if kind == "logsf" else xp.exp(value) if kind == "sf" else -xp.expm1(value)
+    value = device.clip(value, 0.0, 1.0)
+    return value if kind == domain else xp.log(value) if kind == "logsf" else 1 - value
+
+
+def convert(domain: Kind, kind: Kind, estimate: Estimate) -> Estimate:
+    value, error = convert_values(HOST, domain, kind, estimate.value), estimate.error
+    if domain == "logsf" and kind != "logsf":
+        # Where the logarithm is unknown, its value is an upper bound.
+        error = np.exp(np.minimum(estimate.value, 0)) * np.expm1(np.minimum(error, 1))
+    elif kind == "logsf" and domain != "logsf":
+        ratio = np.where(error == 0, 0, error / np.maximum(estimate.value, 0))
+        error = -np.log1p(-np.minimum(ratio, 1))
+    if kind == "cdf" and domain == "sf":
+        error = error + EPS * (estimate.value != 0) * (estimate.value != 1)
+    return Estimate(value, error, estimate.cause)
+
+
+def scatter(shape: tuple[int, ...], parts: list[tuple[Host, Estimate]], fill: Host) -> Estimate:
+    """One estimate from parts at their indices, and exactly `fill` elsewhere."""
+    value = np.empty(shape, dtype=np.result_type(float, fill, *(part.value for _, part in parts)))
+    value[...] = fill
+    error = np.zeros(shape)
+    for where, part in parts:
+        value[where], error[where] = part.value, part.error
+    return Estimate(value, error, likeliest_cause([part for _, part in parts]))
+
+
+def likeliest_cause(estimates: list[Estimate]) -> str:
+    worst = max(estimates, key=lambda e: np.max(e.error, initial=0), default=None)
+    return worst.cause if worst else ""

@@ -1,0 +1,146 @@
+"""Quantiles from tail probabilities, for all rows and levels at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.accuracy import Estimate, Tolerance
+from .._base.types import EPS, Host
+from .._inversion import chebyshev
+from .._inversion.panels import ORDER
+from .job import Job, Kind, convert
+
+Probabilities = Callable[[Kind, Host, Host, Job], Estimate]
+
+_MOST_ROUNDS = 40
+_RUNGS = 7
+#: From this level up, an absolute tolerance is enough to bracket a quantile.
+_SHALLOW = 1e-10
+
+
+def bisect(at: Probabilities, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
+    """Bisect the bit patterns of floats, which are ordered, so that atoms are hit exactly."""
+    low, high = np.full(q.size, -1), np.full(q.size, np.float64(np.inf).view(np.int64))
+    for _ in range(63):
+        middle = np.maximum(low + (high - low) // 2, 0)
+        found = at("sf" if upper else "cdf", rows, middle.view(float), job).value
+        reached = found <= q if upper else found >= q
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return Estimate(high.view(float), np.zeros(q.size))
+
+
+class Search:
+    """Solves sf(x) = q with a few large calls of an expensive law.
+
+    A ladder of powers of 2 brackets each root, so rows share their points. Then log sf is
+    interpolated on the bracket, and the root is read off. A kink or an atom spoils the
+    interpolant, and the bracket shrinks until it is small enough itself.
+    """
+
+    def __init__(
+        self, at: Probabilities, rows: Host, q: Host, is_discrete: bool, job: Job
+    ) -> None:
+        self.at, self.rows, self.log_q, self.job = at, rows, np.log(q), job
+        self.is_discrete, self.cause = is_discrete, ""
+        #: Certainly sf(low) > q >= sf(high), but for `low` at the start of the support.
+        self.low, self.high = np.zeros(q.size), np.full(q.size, np.inf)
+        self.value, self.error = np.full(q.size, np.inf), np.full(q.size, np.inf)
+
+    def run(self, scales: Host, least: Host, most: Host) -> Estimate:
+        self.low, self.high = least.copy(), most.copy()
+        self._climb(2.0 ** np.round(np.log2(scales)), least)
+        self.value = self.high.copy()
+        self.error = np.where(self.high == self.low, 0, self.high - self.low)
+        pending = np.flatnonzero(np.isfinite(self.high) & (self.high > self.low))
+        for _ in range(_MOST_ROUNDS):
+            if not pending.size:
+                break
+            width = (self.high - self.low)[pending]
+            self._count(pending) if self.is_discrete else self._interpolate(pending)
+            unsettled = self.error[pending] > self.job.allowed(self.value[pending])
+            pending = pending[unsettled & ((self.high - self.low)[pending] <= 0.5 * width)]
+        return Estimate(self.value, self.error, self.cause)
+
+    def _log_tails(self, pending: Host, x: Host, kind: Kind, tolerance: Tolerance) -> Estimate:
+        """sf or logsf at x (pending, probes). Levels that share a bracket share its values."""
+        keys = np.column_stack([self.rows[pending], x[:, 0], x[:, -1]])
+        _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        rows = np.repeat(self.rows[pending][first], x.shape[1])
+        value, error, self.cause = self.at(kind, rows, x[first].ravel(), self.job.to(tolerance))
+        return Estimate(*(a.reshape(-1, x.shape[1])[inverse.ravel()] for a in (value, error)))
+
+    def _narrow(self, pending: Host, x: Host, least: Host, most: Host) -> None:
+        """Tighten the brackets, given bounds on log sf at x."""
+        log_q = self.log_q[pending, None]
+        high = np.minimum(self.high[pending], np.where(most <= log_q, x, np.inf).min(axis=1))
+        low = np.maximum(self.low[pending], np.where(least > log_q, x, 0).max(axis=1))
+        self.low[pending], self.high[pending] = np.minimum(low, high), high
+
+    def _climb(self, scales: Host, least: Host) -> None:
+        pending, first = np.arange(scales.size), scales / 4
+        for attempt in range(12):
+            # Steps lengthen, so that a heavy tail or a tiny quantile is reached at all.
+            stride = 1 if attempt < 3 else 4
+            steps = 2.0 ** (stride * np.arange(_RUNGS))
+            x = first[pending, None] * steps
+            x = np.column_stack([least[pending], np.ceil(x) if self.is_discrete else x])
+            smallest = np.exp(self.log_q[pending].min())
+            if smallest >= _SHALLOW:
+                atol = min(smallest / 20, 1e-10 if attempt else 1e-7)
+                value, error, _ = self._log_tails(pending, x, "sf", Tolerance(atol))
+                bounds = np.log(np.maximum(value - error, 0)), np.log(value + error)
+            else:
+                value, error, _ = self._log_tails(pending, x, "logsf", Tolerance(1e-4))
+                bounds = value - error, value + error
+            self._narrow(pending, x, *bounds)
+            upward = np.isinf(self.high[pending]) & (self.low[pending] >= x[:, -2])
+            downward = (self.high[pending] <= x[:, 1]) & (self.high[pending] > 4 * self.low[pending])
+            downward &= not self.is_discrete
+            following = 2.0 ** (1 if attempt < 2 else 4)
+            first[pending] = np.where(upward, x[:, -1] * following, x[:, 1] / following**_RUNGS)
+            lost = np.isinf(self.high[pending]) & ~upward
+            # The tail sank into its own error before it reached q: look no further than that.
+            self.high[pending[lost]] = x[lost, -1]
+            if not (pending := pending[upward | downward]).size:
+                return
+
+    def _count(self, pending: Host) -> None:
+        low, high = self.low[pending, None], self.high[pending, None]
+        x = np.floor(low + (high - low) * np.linspace(0, 1, 2 * ORDER))
+        value, error, _ = self._log_tails(pending, x, "logsf", Tolerance(1e-9))
+        # A level that equals a tail probability, within a small error, is reached there.
+        most = np.where(error < 1e-7, value - error - 8 * EPS, value + error)
+        self._narrow(pending, x, value - error - 8 * EPS, most)
+        self.value[pending] = self.high[pending]
+        self.error[pending] = np.maximum(self.high[pending] - self.low[pending] - 1, 0)
+
+    def _interpolate(self, pending: Host) -> None:
+        low, high, log_q = self.low[pending], self.high[pending], self.log_q[pending]
+        x = chebyshev.sample_points(low, high, ORDER)
+        # x changes by about x / |log q| per unit of log sf.
+        relative = np.min(self.job.allowed(high / 4) / high * np.minimum(-log_q, 5))
+        tolerance = Tolerance(max(relative / 4, 1e-12))
+        if log_q.min() > -5:
+            found = self._log_tails(pending, x, "sf", Tolerance(max(tolerance.atol / 200, 1e-12)))
+            value, error, _ = convert("sf", "logsf", found)
+        else:
+            value, error, _ = self._log_tails(pending, x, "logsf", tolerance)
+        self._narrow(pending, x, value - error, value + error)
+        left, right = -np.ones(pending.size), np.ones(pending.size)
+        for _ in range(52):
+            middle = (left + right) / 2
+            reached = chebyshev.interpolate(value, middle) <= log_q
+            left, right = np.where(reached, left, middle), np.where(reached, middle, right)
+        drop = chebyshev.interpolate(value, right - 1e-4) - chebyshev.interpolate(value, right)
+        nearby = np.abs(chebyshev.nodes(ORDER) - right[:, None]) < 0.3
+        noise = np.where(nearby, error, 0).max(axis=1) + chebyshev.tail(value)
+        # A level outside the interpolant's range shows as a residual.
+        noise += np.abs(chebyshev.interpolate(value, right) - log_q)
+        root = low + (high - low) * (1 + left) / 2
+        spread = np.where(drop > 0, noise * 0.5e-4 * (high - low) / drop, np.inf)
+        low, high = self.low[pending], self.high[pending]
+        is_smooth = spread < high - low
+        root = np.where(is_smooth, np.clip(root, low, high), high)
+        spread = np.where(is_smooth, spread, high - low)
+        wins = spread < self.error[pending]
+        self.value[pending[wins]], self.error[pending[wins]] = root[wins], spread[wins]

@@ -1,0 +1,74 @@
+"""Exponential tilts: which few values of theta give small tails their digits.
+
+Inverting exp(theta x) P(X > x) leaves an error in P(X > x) of about eps hc(-theta)
+exp(-theta x). That is least at the saddle point, and changes slowly near it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._base.types import Host
+
+_STEP = 0.125
+
+
+def ladder(decay: float, scale: float) -> Host:
+    """Ascending thetas in (0, decay), evenly spaced in log(theta / (decay - theta))."""
+    top = min(decay, 2000 / scale)
+    return top * special.expit(np.arange(math.log(min(1e-5 / (scale * top), 1e-3)), 30, _STEP))
+
+
+def last_true(holds: Callable[[float], bool], scale: float, limit: float) -> float:
+    """The end of the interval (0, limit) or shorter, on which `holds` is true."""
+    low, high = 0.0, min(limit, 1 / scale)
+    while high < limit and high < 1e300 and holds(high):
+        low, high = high, min(limit, 2 * high)
+    for _ in range(100):
+        if high - low <= 2e-16 * high:
+            break
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+@dataclass(frozen=True)
+class Chernoff:
+    """Upper bounds on log hc(-theta), of shape (rows, thetas), convex in theta."""
+
+    thetas: Host
+    logs: Host
+
+    def reach(self, log_floor: float) -> float:
+        """An x beyond which every row's tail is below exp(log_floor)."""
+        # E exp(theta X) = 1 + theta hc(-theta)
+        log_mgf = np.logaddexp(0, self.logs + np.log(self.thetas))
+        return float(np.max(np.min((log_mgf - log_floor) / self.thetas, axis=1)))
+
+    def saddles(self, x: Host) -> Host:
+        """The number of the best theta, for each row and x."""
+        slopes = np.nan_to_num(np.diff(self.logs) / np.diff(self.thetas), nan=np.inf, posinf=np.inf)
+        return np.array([np.searchsorted(row, x) for row in np.maximum.accumulate(slopes, axis=1)])
+
+    def groups(self, x: Host, wanted: Host, slack: float) -> Iterator[tuple[int, Host]]:
+        """Cover the `wanted` points by tilts that each lose at most a factor exp(slack)."""
+        best = self.saddles(x)
+        limit = np.take_along_axis(self.logs, best, axis=1) - self.thetas[best] * x + slack
+        pending = wanted.copy()
+        while pending.any():
+            # Serve the most tilted point with the least tilt that will do.
+            row, column = np.unravel_index(np.argmax(np.where(pending, best, -1)), best.shape)
+            adequate = self.logs[row] - self.thetas * x[column] <= limit[row, column]
+            choice = int(np.argmax(adequate))
+            served = pending & (self.logs[:, choice, None] - self.thetas[choice] * x <= limit)
+            served[row, column] = True
+            pending &= ~served
+            yield choice, served
+
+
+def slack_for(allowed: float) -> float:
+    """How much of the precision a shared tilt may spend, given the relative error allowed."""
+    return min(max(math.log(max(allowed, 1e-300) / 5e-11), 1.5), 8.0)

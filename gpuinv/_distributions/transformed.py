@@ -1,0 +1,102 @@
+"""A single continuous law that is known by its transform."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._backend.device import Device
+from .._base.accuracy import Estimate, Tolerance
+from .._base.types import EPS, Array, Host
+from .._inversion.circles import coefficients
+from .._inversion.rules import TimeAxis
+from .._inversion.tensor import SLOW, Transform, invert_on_grid
+from . import tilts
+from .distribution import Distribution
+from .job import Job, Kind, convert, scatter
+from .smooth import Smooth
+
+ROUGH = (
+    "A service time with a jump or a kink (constant, uniform or sampled), or one that is nearly "
+    "constant, makes the inversion converge slowly. Ask for a looser tolerance."
+)
+
+
+class Transformed(Smooth, Distribution):
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+        parts = []
+        if x[0] == 0:
+            at_zero = Estimate(np.array([1 - self._mass_at_zero]), np.array([4 * EPS]))
+            at_zero = self._density_at_zero() if domain == "density" else at_zero
+            parts.append((x == 0, convert("sf", domain, at_zero) if domain == "logsf" else at_zero))
+        if domain == "logsf":
+            parts += self._tilted(x, job)
+        elif x[-1] > 0:
+            function = self._tail_transform if domain == "sf" else self._density_transform
+            parts.append((x > 0, self._invert(Transform(function, cost=self._cost), x[x > 0], job)))
+        value, error, cause = scatter(x.shape, parts, np.nan)
+        return Estimate(value[None, :], error[None, :], ROUGH if cause == SLOW else cause)
+
+    def _invert(self, transform: Transform, x: Host, job: Job) -> Estimate:
+        axes = [TimeAxis(x)]
+        found = invert_on_grid(transform, axes, job.device, job.allowed, rough=self._is_rough)
+        return Estimate(found.value[:, 0], found.error[:, 0], found.cause)
+
+    def _density_transform(self, s: Array) -> Array:
+        return self._stieltjes(s) - self._mass_at_zero
+
+    def _tilted(self, x: Host, job: Job) -> list[tuple[Host, Estimate]]:
+        bounds, parts = self._chernoff(x[:1]), []
+        assert bounds
+        relative = float(np.min(job.allowed(np.array([-1.0, -700.0]))))
+        inner = job.to(Tolerance(0, relative))
+        for choice, served in bounds.groups(x, (x > 0)[None, :], tilts.slack_for(relative)):
+            theta, log_size = float(bounds.thetas[choice]), float(bounds.logs[0, choice])
+            tilted = partial(self._tilted_transform, theta, math.exp(-log_size))
+            points = x[served[0]]
+            found = self._invert(Transform(tilted, cost=self._cost), points, inner)
+            parts.append((served[0], logarithm(found, log_size - theta * points)))
+        return parts
+
+    def _tilted_transform(self, theta: float, factor: float, s: Array) -> Array:
+        return factor * self._tail_transform(s - theta)
+
+    def _chernoff(self, rows: Host) -> tilts.Chernoff | None:
+        if not self._decay:
+            return None
+        thetas = tilts.ladder(self._decay, self._scale)
+        logs = np.log(self._tail_transform(-thetas + 0j).real)
+        usable = np.logical_and.accumulate(logs < 690)
+        return tilts.Chernoff(thetas[usable], logs[None, usable]) if usable.sum() > 1 else None
+
+    def _density_at_zero(self) -> Estimate:
+        """The limit of s (h(s) - h(inf)), by extrapolation in 1 / s."""
+        s = 2.0 ** np.arange(7, 14) / self._scale
+        table = (s * self._density_transform(s + 0j)).real
+        growth = np.diff(table)
+        if np.all(growth[-4:] > 0) and growth[-1] > growth[-2] > 1e-6 * table[-1]:
+            return Estimate(np.array([np.inf]), np.zeros(1))
+        for order in range(1, s.size):
+            last, table = table[-1], table[1:] + np.diff(table) / (2**order - 1)
+        error = 4 * np.abs(table - last) + 8 * EPS * s[-1]
+        return Estimate(table, error, "The density is not smooth at 0; ask for a small x > 0.")
+
+
+def logarithm(scaled: Estimate, log_factor: Host) -> Estimate:
+    """log(scaled) + log_factor. Where no digit is known, an upper bound with error inf."""
+    is_known = scaled.error < scaled.value
+    value = np.log(np.where(is_known, scaled.value, np.abs(scaled.value) + scaled.error))
+    error = np.where(is_known, -np.log1p(-scaled.error / scaled.value), np.inf)
+    return Estimate(
+        np.fmin(value + log_factor, 0), error + 2 * EPS * np.abs(log_factor), scaled.cause
+    )
+
+
+def taylor_moment(law: Distribution, order: int, radius: float, device: Device) -> Estimate:
+    """E X^k = k! (-1)^(k-1) [s^(k-1)] hc(s), by Cauchy's formula on circles within `radius`."""
+    transform = Transform(lambda z: law._tail_transform(-radius * z), cost=law._cost)
+    found, _ = coefficients(
+        transform, device, np.array([order - 1]), lambda value, _: 1e-13 * np.abs(value), 0.0
+    )
+    factor = math.exp(math.lgamma(order + 1) - (order - 1) * math.log(radius))
+    return Estimate(factor * found.value[0], factor * found.error[0], found.cause)

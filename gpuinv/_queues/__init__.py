@@ -1,0 +1,1 @@
+"""The queues: one module or package for each model."""

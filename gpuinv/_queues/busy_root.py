@@ -1,0 +1,51 @@
+"""The root that stands for the busy period in every M/G/1 transform."""
+
+from collections.abc import Callable
+
+from .._backend.device import device_of
+from .._base.types import Array
+
+_MOST_STEPS = 256
+#: On a device each look at the residual stalls the queue of kernels, so looks are rare.
+_DEVICE_CHECKS = (8, 16, 32, 64, 128)
+
+
+def busy_root(xi: Array, rate: Array, tail: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The eta with Re eta > 0 and eta (1 - rate hc(eta)) = xi, and hc(eta).
+
+    eta = xi + rate (1 - g(xi)), with g the busy-period transform. The map eta -> xi + rate eta
+    hc(eta) converges from anywhere (Abate and Whitt 1992), but slowly at loads near 1. So it
+    only safeguards secant steps, which must stay in the disc that holds the root. A root that
+    does not converge is NaN.
+    """
+    device = device_of(xi)
+    xp = device.xp
+    eta = centre = xi + rate
+    radius = xp.abs(centre - xi) * (1 + 1e-9)
+    values = tail(eta)
+    residual, slope = eta * (1 - rate * values) - xi, xp.ones_like(eta)
+    was_small = False
+    for step in range(1, _MOST_STEPS):
+        proposal = eta - residual / slope
+        is_inside = (xp.abs(proposal - centre) <= radius) & (xp.real(proposal) > 0)
+        following = xp.where(is_inside, proposal, eta - residual)
+        change, eta = following - eta, following
+        values = tail(eta)
+        earlier, residual, size = residual, eta * (1 - rate * values) - xi, xp.abs(eta)
+        # Once the steps are tiny, a new slope would be mostly round-off.
+        slope = xp.where(xp.abs(change) > 1e-9 * size, (residual - earlier) / change, slope)
+        if device.is_host or step in _DEVICE_CHECKS:
+            worst = float(xp.max(xp.where(size > 0, xp.abs(residual) / size, xp.zeros_like(size))))
+            if not worst > 1e-15 or (was_small and worst < 1e-11):
+                break
+            was_small = worst < 1e-11
+    failed = xp.abs(residual) > 1e-9 * xp.abs(eta)
+    return xp.where(failed, eta * float("nan"), eta), values
+
+
+def require_stable(load: float, what: str, definition: str) -> None:
+    if not load < 1:
+        raise ValueError(
+            f"The queue has no {what}: its load, {definition}, is {load:.6g} and must be below 1. "
+            "Check that all inputs use the same unit of time."
+        )

@@ -1,0 +1,164 @@
+"""The recursion of Choudhury, Lucantoni and Whitt (1995), for all points at once.
+
+f at the end of an interval needs f at its start, at the same s and at the roots eta of that
+interval's contour. So each level carries f at the roots of all later levels, and at the nodes
+of the final inversion in x. The cost is quadratic in the number of intervals, and round-off
+is amplified at each. It uses no line of nodes, which makes it a check on the march.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from ..._backend import cpu_kernel
+from ..._backend.device import HOST, Device
+from ..._base.accuracy import Estimate
+from ..._base.checks import at_most, to_host
+from ..._base.progress import track
+from ..._base.types import EPS, Host
+from ..._distributions.job import Job, Kind
+from ..._distributions.smooth import Smooth
+from ..._distributions.transformed import ROUGH
+from ..._inversion.contours import Contour, euler_contour, window_contour
+from ..._inversion.refinement import refine
+from ..._inversion.rules import Effort, Rule, TimeAxis
+from .evolution import Spans, windows_of
+from .growth import Steps
+from .marched import Marched
+from .planner import Resolution, predict, resolutions
+from .schedule import Schedule
+
+MOST_INTERVALS = 32
+_MOST_WORK = 1e12
+_PATIENCE = 5e9
+_GROWTH = 'Round-off grows with each interval of the nested recursion; use method="march".'
+
+
+class Nesting:
+    """One attempt, at the ascending times t > 0."""
+
+    def __init__(self, schedule: Schedule, t: Host, x: Host, resolution: Resolution) -> None:
+        self.steps = Steps.damped(schedule.until(float(t[-1])), 0.0)
+        self.depth = self.steps.schedule.size
+        self.levels, offsets = self.steps.schedule.locate(t)
+        self.offsets = np.maximum(offsets, 1e-30 * t[-1])
+        self.windows = windows_of(self.levels, self.offsets)[0]
+        digits, time = resolution.digits + 1, resolution.time
+        oversampling = 4 + self.depth // 3
+        terms, averaged = round(time / math.pi + 8), round(0.6 * digits)
+        # Equal contours in two intervals of equal load would meet the 0 / 0 of the paper's
+        # section 7, so each level has its own A.
+        self.contours = [
+            euler_contour(digits + 4 * (0.618 * (level + 1) % 1), oversampling, terms, averaged)
+            for level in range(self.depth - 1)
+        ]
+        self.reading: Contour = window_contour(digits - 0.7, 4.1, time, digits, self.windows.span)
+        effort = Effort(0, digits, digits / 7, resolution.band.flat, digits)
+        self.rule: Rule = TimeAxis(x).rule(effort, half=True)
+
+    @property
+    def nodes(self) -> int:
+        later = sum(contour.weights.size for contour in self.contours)
+        return later + self.windows.counts.size * self.reading.weights.size + self.rule.size
+
+    @property
+    def work(self) -> float:
+        reading = self.offsets.size * self.reading.weights.size * self.rule.size
+        return float(reading + self.nodes * sum(c.weights.size for c in self.contours))
+
+    def run(self, device: Device, law: Marched, is_density: bool) -> Host:
+        xp, schedule, windows = device.xp, self.steps.schedule, self.windows
+        level_of = self.levels[windows.starts[:-1]]
+        reading = Spans(device, self.steps, level_of, windows.reaches, self.reading)
+        stepping = [
+            Spans(device, self.steps, np.array([level]), schedule.durations[level : level + 1], contour)
+            for level, contour in enumerate(self.contours)
+        ]
+        first = np.searchsorted(level_of, np.arange(self.depth + 1)).tolist()
+        # Points in the order in which they are used up.
+        queue = []
+        for level in range(self.depth):
+            queue.append(xp.reshape(reading.eta[first[level] : first[level + 1], :], (1, -1)))
+            queue += [spans.eta for spans in stepping[level : level + 1]]
+        s = device.put(self.rule.nodes())[None, :]
+        points = device.join([*queue, s], axis=1)
+        state = sum((start._tail_transform(points) for start in law._initial_laws), 0 * points)
+        size, results = self.reading.weights.size, []
+        for level in track(range(self.depth), "intervals"):
+            tails = schedule.tails(device, np.array([level]), points)
+            at_s, tails_at_s = state[:, -s.shape[1] :], tails[:, -s.shape[1] :]
+            for window in range(first[level], first[level + 1]):
+                part, (numbers, _) = slice(window, window + 1), windows.padded(np.array([window]))
+                boundary = reading.boundary(state[:, :size], part)
+                state, points, tails = state[:, size:], points[:, size:], tails[:, size:]
+                weights = self.reading.weights_at(device, self.offsets[numbers] / windows.reaches[window])
+                later = reading.evolve(weights, at_s, boundary, s, tails_at_s, part)[0, ...]
+                results.append(2 * xp.real(self.rule.apply(device, -s * later if is_density else later)))
+            for spans in stepping[level : level + 1]:
+                count, whole = spans.eta.shape[1], slice(None)
+                boundary = spans.boundary(state[:, :count], whole)
+                state, points, tails = state[:, count:], points[:, count:], tails[:, count:]
+                weights = device.put(spans.contour.weights_at(HOST, np.ones((1, 1))))
+                state = spans.evolve(weights, state, boundary, points, tails, whole)[:, 0, :]
+        return to_host(device.join(results))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Nested(Smooth):
+    """Tail probabilities by the recursion. What the paper does not give comes from the march."""
+
+    marched: Marched
+
+    @property
+    def _origins(self) -> Host:
+        return self.marched._origins
+
+    @property
+    def _is_rough(self) -> bool:
+        return self.marched._is_rough
+
+    def _chernoff(self, rows: Host) -> None:
+        return None
+
+    def nestings(self, t: Host, x: Host, accuracy: float) -> Iterator[Nesting]:
+        history, initial = self.marched.start.history(self.marched.schedule.until(float(t[-1])))
+        demand = predict(history, initial, 1 / max(t[-1], x[-1]), x[-1], accuracy)
+        for resolution in islice(resolutions(demand, accuracy, 1), 6):
+            yield Nesting(self.marched.schedule, t, x, resolution)
+
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+        # At 0 the recursion has only a limit, which is slow while the initial workload lasts.
+        by_march = (x <= 1e-25 * self._scales(x[:1])) & (
+            domain == "density" or not self.marched.schedule.drains[self.marched.schedule.locate(rows)[0]].all()
+        )
+        if by_march.any():
+            parts = [self.marched._nodes(domain, rows, x[by_march], wanted[:, by_march], job)]
+            if not by_march.all():
+                parts.append(self._nodes(domain, rows, x[~by_march], wanted[:, ~by_march], job))
+            value, error, _ = zip(*parts, strict=True)
+            return Estimate(np.hstack(value), np.hstack(error), parts[-1].cause)
+
+        def attempts() -> Iterator[Estimate]:
+            accuracy = float(np.min(job.allowed(np.array([0.0, 1.0]))))
+            for number, nesting in enumerate(self.nestings(rows, x, accuracy)):
+                if number > 1 and nesting.work > _PATIENCE:
+                    return
+                at_most("terms", nesting.work, _MOST_WORK, 'Use method="march".')
+                if job.device.is_host:
+                    cpu_kernel.expect(nesting.work)
+                value = nesting.run(job.device, self.marched, domain == "density")
+                yield Estimate(np.where(wanted, value, 0), np.full(value.shape, 500 * EPS))
+
+        return refine(attempts(), job.allowed, ROUGH if self._is_rough else _GROWTH, rough=self._is_rough)
+
+    def _scales(self, rows: Host) -> Host:
+        return self.marched._scales(rows)
+
+    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+        return self.marched._moments(rows, order, job)
+
+    def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
+        return self.marched._transforms(rows, s, job)

@@ -1,0 +1,115 @@
+"""The march at rising resolutions, until two agree."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._backend import cpu_kernel
+from ..._backend.device import Device
+from ..._backend.memory import reserve
+from ..._base.accuracy import Estimate
+from ..._base.checks import at_most
+from ..._base.types import EPS, Host
+from ..._distributions.transformed import ROUGH
+from ..._inversion.line import Layout, Line
+from ..._inversion.refinement import Allowed, refine
+from .evolution import windows_of
+from .growth import Steps
+from .march import March
+from .planner import Resolution, predict, resolutions
+from .schedule import Schedule
+from .starts import Periodic, Start
+
+#: Work is counted in terms of Cauchy sums, about a nanosecond each with Numba.
+_MOST_WORK = 1e12
+_PATIENCE = 2e9
+SHARP = (
+    "The workload has features too sharp for the resolution that can be afforded, such as a large "
+    "backlog with little spread. Ask for a looser tolerance."
+)
+
+
+class Solver:
+    """The solution at the ascending times t > 0, on one line.
+
+    `x` holds the lengths that must be resolved. A `theta` of 0 means no tilt.
+    """
+
+    def __init__(
+        self, schedule: Schedule, start: Start, t: Host, x: Host, accuracy: float, theta: float = 0.0
+    ) -> None:
+        schedule = schedule.until(float(t[-1]))
+        history, initial = start.history(schedule)
+        scales = np.append(history.scales, initial._scale if initial else [])
+        longest = max(history.end * (8 if isinstance(start, Periodic) else 1), x.max(initial=0))
+        self.start, self.accuracy = start, accuracy
+        if theta:
+            self.steps = Steps.tilted(schedule, theta, float(start.log_bound(np.array([theta]))[0]))
+        else:
+            self.steps = Steps.damped(schedule, 0.5 / longest)
+        self.demand = predict(history, initial, self.steps.abscissa, x.max(initial=0), accuracy)
+        if theta:
+            strip = min(history.decay, start.decay) - theta
+            longest = max(longest, self.demand.extent, 1 / theta, 1 / strip)
+        self.levels, offsets = self.steps.schedule.locate(t)
+        self.offsets = np.maximum(offsets, 1e-40 * longest)
+        #: The log of the factor that `March.read` leaves out.
+        self.log_factors = self.steps.scales[self.levels] + self.steps.shifts[self.levels] * self.offsets
+        self.is_clamped = offsets < self.offsets
+        self.longest, self.shortest = longest, min(x.min(initial=np.inf), 4 * scales.min(), longest)
+        briefest = min(self.offsets.min(), history.durations.min(), scales.min())
+        self.top = 1e11 * max(1 / max(briefest, 1e-40 * longest), history.rates.max())
+        self.noise = 40 * EPS * math.sqrt(history.size)
+        self.depth = history.size if isinstance(start, Periodic) else self.steps.schedule.size
+
+    def resolutions(self) -> Iterator[Resolution]:
+        return resolutions(self.demand, self.accuracy, self.depth)
+
+    def layout(self, resolution: Resolution) -> Layout:
+        return Layout(self.steps.abscissa, resolution.band, self.longest, self.shortest, self.top)
+
+    def work(self, resolution: Resolution) -> float:
+        windows = windows_of(self.levels, self.offsets)[0]
+        reading = (2 * windows.counts.size + self.offsets.size / 4) * resolution.window_contour(
+            windows.span
+        ).weights.size
+        stepping = 4 * (self.depth - 1) * resolution.step_contour.weights.size
+        cycles = 5 if isinstance(self.start, Periodic) else 1
+        return float(self.layout(resolution).size * (reading + cycles * stepping))
+
+    def bytes(self, resolution: Resolution, columns: int) -> int:
+        """The states that are kept, the rows that read them, and the table of results."""
+        kept = np.unique(self.levels).size + (5 * self.depth if isinstance(self.start, Periodic) else 0)
+        return int(self.layout(resolution).size * (32 * kept + 80 * columns) + 64 * self.levels.size * columns)
+
+    def solve(
+        self,
+        device: Device,
+        rows: Callable[[Line], Host],
+        powers: Host,
+        finish: Callable[[Host], Estimate],
+        allowed: Allowed,
+        columns: int,
+    ) -> Estimate:
+        """`finish` turns what `March.read` gives into values and their round-off."""
+
+        def attempts() -> Iterator[Estimate]:
+            patience = _PATIENCE * (1 if device.is_host and not cpu_kernel.loaded() else 3)
+            for number, resolution in enumerate(self.resolutions()):
+                work = self.work(resolution)
+                if number == 0:
+                    at_most("terms", 3 * work, _MOST_WORK, "Use fewer intervals, or a looser tolerance.")
+                    patience = max(patience, 10 * work)
+                elif number > 1 and work > patience:
+                    return
+                reserve(self.bytes(resolution, columns), "The march")
+                if device.is_host:
+                    cpu_kernel.expect(work)
+                line = Line(device, self.layout(resolution))
+                state = self.start.on_line(line, resolution, float(self.steps.scales[0]))
+                march = March(self.steps, line, resolution)
+                yield finish(march.read(state, self.levels, self.offsets, rows(line), powers))
+
+        cause = ROUGH if self.demand.is_rough else SHARP
+        return refine(attempts(), allowed, cause, rough=self.demand.is_rough)
