@@ -8,3 +8,8 @@ from ._distributions.sums import Compound
 from ._distributions.phase_type import PhaseType
 from ._distributions.from_transform import FromTransform
 from ._queues.piecewise.model import PiecewiseQueue as PiecewiseMG1
+from ._queues.mg1.model import MG1
+from ._queues.gg1.model import GG1
+from ._queues.bulk import BulkServiceQueue
+from ._queues.discrete import DiscreteQueue
+from ._queues.link import Link

@@ -14,7 +14,7 @@ from .._backend.elementary import expm1, over
 from .._base import checks
 from .._base.accuracy import Estimate, exact
 from .._base.types import EPS, Array, Host
-from .._inversion.contours import taper
+from .._inversion.contours import resolved_part
 from .distribution import Distribution
 from .job import Job, Kind
 from .tail_fit import by_size, powers
@@ -113,8 +113,7 @@ class Atomic(Distribution):
                 series = powers(-s / size, _TERMS)[:, 1:] @ higher
                 change = change + xp.exp(exponent) * series
             if phase < math.inf:
-                position = 2 * moduli[part, None] * values / phase - 1
-                kept = device.put_complex(taper(position, min(30.0, phase / 4)))
+                kept = device.put_complex(resolved_part(moduli[part, None] * values, phase))
                 change = kept * change - (1 - kept) * masses
             parts.append(over(rest - xp.sum(change, axis=1), s, self._moment(1)))
         return device.join(parts)

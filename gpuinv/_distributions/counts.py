@@ -9,18 +9,19 @@ import numpy as np
 
 from .._backend.device import HOST, device_of
 from .._backend.elementary import mean_decay
-from .._base.accuracy import Estimate, Tolerance, exact
+from .._base.accuracy import ROUND_OFF, Estimate, Tolerance, exact
 from .._base.checks import to_host
 from .._base.types import EPS, Array, Host
-from .._inversion import circles
+from .._inversion.coefficients import coefficients
 from .._inversion.tensor import Transform
-from .distribution import Distribution
+from .distribution import Distribution, solved_tail_transform
 from .job import ONE_ROW, Job, Kind, convert, scatter
 from .law import Law
+from .smooth import NO_TILT
 from .tail_fit import powers
 
-#: Larger indices are computed only after the tail there is seen to matter.
-_CHEAP_INDEX = 4096
+#: Beyond this index z = exp(-s) has no digits left, so the tail there serves as a bound.
+_FARTHEST_INDEX = 1e7
 
 
 class Bounded(Law):
@@ -127,9 +128,7 @@ class Finite(Tabulated, Distribution):
         return np.full(rows.size, float(self.ends[0])), np.full(rows.size, float(self.ends[1]))
 
     def _tail_transform(self, s: Array) -> Array:
-        job = Job(HOST, Tolerance(1e-12).allowed)
-        value = self._transforms(ONE_ROW, to_host(s).ravel(), job).value
-        return device_of(s).put(value.reshape(s.shape))
+        return solved_tail_transform(self, ONE_ROW, s)
 
 
 class Generated(Distribution):
@@ -151,31 +150,55 @@ class Generated(Distribution):
 
     def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
         domain: Kind = "density" if kind == "density" else "sf"
-        inner, reach, beyond = job.through(domain, kind), _CHEAP_INDEX, 1.0
-        negligible = 1e-310 if job.wants_digits(kind) else np.min(job.allowed(np.zeros(1))) / 2
-        while reach < x.max() and reach <= circles.LARGEST_INDEX / 4:
-            last = self._coefficients(self._tail_gf, np.array([reach]), inner)
-            if (beyond := float(abs(last.value[0]) + last.error[0])) <= negligible:
-                break
-            reach *= 4
-        near = x <= (reach if beyond <= negligible else np.inf)
-        parts = [(~near, Estimate(np.zeros(np.sum(~near)), max(beyond, 1e-310)))]
-        if near.any():
-            indices, place = np.unique(x[near], return_inverse=True)
-            function = self._pgf if kind == "density" else self._tail_gf
-            value, error, cause = self._coefficients(function, indices, inner)
-            parts.append((near, Estimate(value[place], error[place], cause)))
-        return convert(domain, kind, scatter(x.shape, parts, 0.0))
-
-    def _coefficients(self, function: Callable[[Array], Array], n: Host, job: Job) -> Estimate:
-        (value, error, cause), _ = circles.coefficients(
-            Transform(function, cost=self._cost),
+        inner = job.through(domain, kind)
+        indices, place = np.unique(np.minimum(x, _FARTHEST_INDEX), return_inverse=True)
+        (value, error, cause), _ = coefficients(
+            Transform(self._pgf if kind == "density" else self._tail_gf, cost=self._cost),
             job.device,
-            n,
-            lambda value, _: np.maximum(job.allowed(value), 1e-312),
+            indices,
+            lambda value, _: np.maximum(inner.allowed(value), 1e-312),
             self._decay,
         )
-        return Estimate(value[:, 0], error[:, 0], cause)
+        value, error = value[place, 0], error[place, 0]
+        error += (x > _FARTHEST_INDEX) * np.abs(value)
+        cause = NO_TILT if cause == ROUND_OFF and not self._decay else cause
+        return convert(domain, kind, Estimate(value, np.maximum(error, 1e-312), cause))
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False)
+class InSteps(Generated):
+    """A law on the multiples of `step`, as a count. Its transform has period 2 pi i / step."""
+
+    law: Distribution
+    step: float
+
+    def _tail_gf(self, z: Array) -> Array:
+        s = -device_of(z).xp.log(z)
+        return self.law._tail_transform(s / self.step) / self.step / mean_decay(s)
+
+    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+        return _times(self.law._moments(rows, order, job), self.step**-order)
+
+    def _support(self, rows: Host) -> tuple[Host, Host]:
+        least, most = self.law._support(rows)
+        return np.round(least / self.step), np.round(most / self.step)
+
+    @property
+    def _mass_at_infinity(self) -> float:
+        return self.law._mass_at_infinity
+
+    @property
+    def _scale(self) -> float:
+        return self.law._scale / self.step
+
+    @property
+    def _cost(self) -> float:
+        return self.law._cost
+
+
+def _times(found: Estimate, factor: float) -> Estimate:
+    return Estimate(factor * found.value, factor * found.error, found.cause)
 
 
 @final
@@ -195,15 +218,11 @@ class Scaled(Distribution):
         # 0.3 / 0.1 is just below 3, but is meant to be a point of the lattice.
         return self.count._at(kind, rows, x / self.step * (1 + 8 * EPS), job)
 
-    def _times(self, found: Estimate, power: int) -> Estimate:
-        factor = self.step**power
-        return Estimate(factor * found.value, factor * found.error, found.cause)
-
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
-        return self._times(self.count._moments(rows, order, job), order)
+        return _times(self.count._moments(rows, order, job), self.step**order)
 
     def _quantiles(self, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
-        return self._times(self.count._quantiles(upper, rows, q, job.to(Tolerance(0.5))), 1)
+        return _times(self.count._quantiles(upper, rows, q, job.to(Tolerance(0.5))), self.step)
 
     def _support(self, rows: Host) -> tuple[Host, Host]:
         least, most = self.count._support(rows)

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._backend.calls import Call, Options, compute
-from .._backend.device import HOST
+from .._backend.device import HOST, device_of
 from .._base import checks
 from .._base.accuracy import Estimate, Tolerance, exact
 from .._base.types import EPS, Array, Host
@@ -228,6 +228,8 @@ class Distribution(Law):
                 found = self._moments(ONE_ROW, order, job)
             job.judge(found, ONE_ROW, order)
             job.warn(tolerance, "", "the order of an input's moment")
+            if tolerance.missed(found)[0]:  # not kept, so that each use warns
+                return float(found.value[0])
             self._known_moments[order] = float(found.value[0])
         return self._known_moments[order]
 
@@ -243,6 +245,17 @@ class Distribution(Law):
     def _public_transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
         is_direct = type(self)._stieltjes is not Distribution._stieltjes
         return _evaluated(self._stieltjes(job.device.put(s)), 0.0 if is_direct else 32 * EPS)
+
+
+def solved_tail_transform(law: Law, row: Host, s: Array) -> Array:
+    """hc for a law whose transform is itself computed to a tolerance. A miss warns."""
+    device, points = device_of(s), checks.to_host(s).ravel()
+    tolerance = Tolerance(1e-10)
+    job = Job(device, tolerance.allowed)
+    found = law._transforms(row, points, job)
+    job.judge(found._replace(error=found.error * np.abs(points)), row, points)
+    job.warn(tolerance, "", "an input's transform, Re s")
+    return device.put_complex(found.value.reshape(s.shape))
 
 
 def _evaluated(values: Array, floor: float) -> Estimate:

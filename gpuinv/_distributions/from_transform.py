@@ -111,15 +111,7 @@ class FromTransform(Transformed):
             return taylor_moment(self, order, self._radius, job.device)
         if order == 1 and (found := self._mean_by_extrapolation()).error[0] < 1e-6 * found.value[0]:
             return found
-        nodes, weights = special.roots_legendre(16)
-        starts = self._scale * 2.0 ** np.arange(-45, 45)[:, None]
-        x = starts * (3 + nodes) / 2
-        tails = self._pairs("sf", np.zeros(x.size), x.ravel(), job.to(Tolerance(1e-13)))
-        octaves, errors = (
-            (order * x ** (order - 1) * starts / 2 * part.reshape(x.shape)) @ weights for part in tails[:2]
-        )
-        last = int(np.argmin(np.append(errors < 1e-4 * octaves, False)[44:])) + 43
-        return extrapolated(octaves[: last + 1].sum(), octaves[: last + 1], last, errors[: last + 1].sum())
+        return self._moment_by_quadrature(order, job)
 
     def _mean_by_extrapolation(self) -> Estimate:
         """hc(s) at s = 2^-k tends to the mean like a sum of powers, which Wynn's rule removes."""

@@ -12,7 +12,7 @@ from .._base import checks
 from .._base.accuracy import Estimate, Tolerance
 from .._base.frozen import brief
 from .._base.types import Array, Host
-from .distribution import Distribution
+from .distribution import Distribution, solved_tail_transform
 from .job import ONE_ROW, Job, Kind
 from .law import Law
 
@@ -77,13 +77,7 @@ class Indexed(Distribution):
         return self._law._support(np.repeat(self._row, rows.size))
 
     def _tail_transform(self, s: Array) -> Array:
-        device, points = device_of(s), checks.to_host(s).ravel()
-        tolerance = Tolerance(1e-10)
-        job = Job(device, tolerance.allowed)
-        found = self._law._transforms(self._row, points, job)
-        job.judge(found._replace(error=found.error * np.abs(points)), ONE_ROW, points)
-        job.warn(tolerance, "", "an input's transform, Re s")
-        return device.put_complex(found.value.reshape(s.shape))
+        return solved_tail_transform(self._law, self._row, s)
 
     @property
     def _scale(self) -> float:

@@ -30,6 +30,10 @@ class Law(Frozen, ABC):
         """Whether probabilities cost next to nothing, and are right to the last digits."""
         return False
 
+    @property
+    def _mass_at_infinity(self) -> float:
+        return 0.0
+
     @abstractmethod
     def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
         """Probabilities at (rows[i], x[i]), for finite x >= 0, whole if the law is discrete."""
@@ -100,5 +104,9 @@ class Law(Frozen, ABC):
         """The least x with sf(x) <= q if `upper`, else with cdf(x) >= q, for 0 < q < 1."""
         if self._is_formula:
             return quantiles.bisect(self._at, upper, rows, q, job)
-        search = quantiles.Search(self._at, rows, q if upper else 1 - q, self._is_discrete, job)
-        return search.run(self._scales(rows), *self._support(rows))
+        tails, parts = q if upper else 1 - q, []
+        if (finite := tails > self._mass_at_infinity).any():
+            search = quantiles.Search(self._at, rows[finite], tails[finite], self._is_discrete, job)
+            found = search.run(self._scales(rows[finite]), *self._support(rows[finite]))
+            parts.append((finite, found))
+        return scatter(q.shape, parts, np.inf)

@@ -15,6 +15,7 @@ from .._backend.elementary import expm1, log1p, mean_decay, over
 from .._base import checks
 from .._base.accuracy import AccuracyWarning, Estimate, exact
 from .._base.types import EPS, Array, Host
+from .._inversion.contours import resolved_part
 from .distribution import Distribution
 from .job import Job, Kind
 from .tail_fit import TailFit
@@ -196,6 +197,18 @@ class Uniform(Formula):
             series = (1 - z * series) / k
         ramp = xp.where(xp.abs(z) < 0.5, series, over(1 - mean_decay(z), z, 0.5))
         return self.low * mean_decay(self.low * s) + width * xp.exp(-self.low * s) * ramp
+
+    def _resolved_tail_transform(self, s: Array, phase: float) -> Array:
+        whole, device = self._tail_transform(s), device_of(s)
+        if phase == math.inf:
+            return whole
+        moduli = np.abs(checks.to_host(s))
+        low, high = (
+            device.xp.exp(-end * s) * device.put_complex(resolved_part(moduli * end, phase))
+            for end in (self.low, self.high)
+        )
+        smoothed = (1 - (low - high) / ((self.high - self.low) * s)) / s
+        return device.xp.where(device.put(2 * moduli * self.high < phase), whole, smoothed)
 
     def _stieltjes(self, s: Array) -> Array:
         return device_of(s).xp.exp(-self.low * s) * mean_decay((self.high - self.low) * s)

@@ -61,13 +61,20 @@ class Search:
             pending = pending[unsettled & ((self.high - self.low)[pending] <= 0.5 * width)]
         return Estimate(self.value, self.error, self.cause)
 
-    def _log_tails(self, pending: Host, x: Host, kind: Kind, tolerance: Tolerance) -> Estimate:
+    def _tails(self, pending: Host, x: Host, kind: Kind, tolerance: Tolerance) -> Estimate:
         """sf or logsf at x (pending, probes). Levels that share a bracket share its values."""
         keys = np.column_stack([self.rows[pending], x[:, 0], x[:, -1]])
         _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         rows = np.repeat(self.rows[pending][first], x.shape[1])
         value, error, self.cause = self.at(kind, rows, x[first].ravel(), self.job.to(tolerance))
         return Estimate(*(a.reshape(-1, x.shape[1])[inverse.ravel()] for a in (value, error)))
+
+    def _logs_near_level(self, pending: Host, x: Host, atol: float) -> Estimate:
+        """logsf, right to `atol` about the level q. Large levels need no tilt for that."""
+        level = np.exp(self.log_q[pending].min())
+        if level * atol < 2e-12:
+            return self._tails(pending, x, "logsf", Tolerance(atol))
+        return convert("sf", "logsf", self._tails(pending, x, "sf", Tolerance(level * atol)))
 
     def _narrow(self, pending: Host, x: Host, least: Host, most: Host) -> None:
         """Tighten the brackets, given bounds on log sf at x."""
@@ -87,10 +94,10 @@ class Search:
             smallest = np.exp(self.log_q[pending].min())
             if smallest >= _SHALLOW:
                 atol = min(smallest / 20, 1e-10 if attempt else 1e-7)
-                value, error, _ = self._log_tails(pending, x, "sf", Tolerance(atol))
+                value, error, _ = self._tails(pending, x, "sf", Tolerance(atol))
                 bounds = np.log(np.maximum(value - error, 0)), np.log(value + error)
             else:
-                value, error, _ = self._log_tails(pending, x, "logsf", Tolerance(1e-4))
+                value, error, _ = self._tails(pending, x, "logsf", Tolerance(1e-4))
                 bounds = value - error, value + error
             self._narrow(pending, x, *bounds)
             upward = np.isinf(self.high[pending]) & (self.low[pending] >= x[:, -2])
@@ -107,7 +114,7 @@ class Search:
     def _count(self, pending: Host) -> None:
         low, high = self.low[pending, None], self.high[pending, None]
         x = np.floor(low + (high - low) * np.linspace(0, 1, 2 * ORDER))
-        value, error, _ = self._log_tails(pending, x, "logsf", Tolerance(1e-9))
+        value, error, _ = self._logs_near_level(pending, x, 1e-9)
         # A level that equals a tail probability, within a small error, is reached there.
         most = np.where(error < 1e-7, value - error - 8 * EPS, value + error)
         self._narrow(pending, x, value - error - 8 * EPS, most)
@@ -119,12 +126,7 @@ class Search:
         x = chebyshev.sample_points(low, high, ORDER)
         # x changes by about x / |log q| per unit of log sf.
         relative = np.min(self.job.allowed(high / 4) / high * np.minimum(-log_q, 5))
-        tolerance = Tolerance(max(relative / 4, 1e-12))
-        if log_q.min() > -5:
-            found = self._log_tails(pending, x, "sf", Tolerance(max(tolerance.atol / 200, 1e-12)))
-            value, error, _ = convert("sf", "logsf", found)
-        else:
-            value, error, _ = self._log_tails(pending, x, "logsf", tolerance)
+        value, error, _ = self._logs_near_level(pending, x, max(relative / 4, 1e-11))
         self._narrow(pending, x, value - error, value + error)
         left, right = -np.ones(pending.size), np.ones(pending.size)
         for _ in range(52):

@@ -50,7 +50,7 @@ class Routed(Law):
     def _grid(self, kind: Kind, rows: Host, x: Host, job: Job) -> Iterator[Block]:
         for route in self._used_routes(rows):
             numbers = np.arange(rows.size)[route.chosen]
-            is_plain = route.offsets is None and not route.law._is_discrete
+            is_plain = route.offsets is None and route.law._is_discrete == self._is_discrete
             if is_plain and np.array_equal(route.rows, rows[route.chosen]):
                 blocks = route.law._grid(kind, route.rows, x, job)
             else:

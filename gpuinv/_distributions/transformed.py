@@ -4,10 +4,12 @@ import math
 from functools import partial
 
 import numpy as np
+from scipy import special
 
-from .._backend.device import Device
+from .._backend.device import HOST, Device
 from .._base.accuracy import Estimate, Tolerance
 from .._base.types import EPS, Array, Host
+from .._inversion import chebyshev
 from .._inversion.circles import coefficients
 from .._inversion.rules import TimeAxis
 from .._inversion.tensor import SLOW, Transform, invert_on_grid
@@ -15,6 +17,7 @@ from . import tilts
 from .distribution import Distribution
 from .job import Job, Kind, convert, scatter
 from .smooth import Smooth
+from .tail_fit import extrapolated
 
 ROUGH = (
     "A service time with a jump or a kink (constant, uniform or sampled), or one that is nearly "
@@ -70,16 +73,30 @@ class Transformed(Smooth, Distribution):
         return tilts.Chernoff(thetas[usable], logs[None, usable]) if usable.sum() > 1 else None
 
     def _density_at_zero(self) -> Estimate:
-        """The limit of s (h(s) - h(inf)), by extrapolation in 1 / s."""
-        s = 2.0 ** np.arange(7, 14) / self._scale
-        table = (s * self._density_transform(s + 0j)).real
-        growth = np.diff(table)
-        if np.all(growth[-4:] > 0) and growth[-1] > growth[-2] > 1e-6 * table[-1]:
+        """The slope at 0 of interpolants of the tail, on ever shorter intervals."""
+        job = Job(HOST, Tolerance(1e-13).allowed)
+        widths = self._scale * 8.0 ** -np.arange(5)
+        x = chebyshev.sample_points(0 * widths, widths, 20)
+        tails = self._pairs("sf", np.zeros(x.size), x.ravel(), job).value.reshape(x.shape)
+        degrees = np.arange(20)
+        slopes = tails @ chebyshev.analysis(20) @ ((-1) ** degrees * degrees**2) * 2 / widths
+        if np.all(slopes[1:] > 1.02 * slopes[:-1]) and np.all(np.diff(slopes, 2) > 0) and slopes[0] > 1e-6 / self._scale:
             return Estimate(np.array([np.inf]), np.zeros(1))
-        for order in range(1, s.size):
-            last, table = table[-1], table[1:] + np.diff(table) / (2**order - 1)
-        error = 4 * np.abs(table - last) + 8 * EPS * s[-1]
-        return Estimate(table, error, "The density is not smooth at 0; ask for a small x > 0.")
+        errors = 2 * np.abs(np.diff(slopes))
+        best = int(np.argmin(errors))
+        cause = "The density is not smooth at 0; ask for a small x > 0."
+        return Estimate(slopes[best, None], errors[best, None], cause)
+
+    def _moment_by_quadrature(self, order: int, job: Job) -> Estimate:
+        """The integral of k x^(k-1) sf(x), by octaves, for as long as the tail has digits."""
+        nodes, weights = special.roots_legendre(16)
+        starts = self._scale * 2.0 ** np.arange(-45, 35)[:, None]
+        x = starts * (3 + nodes) / 2
+        tails = self._pairs("sf", np.zeros(x.size), x.ravel(), job.to(Tolerance(1e-13)))
+        factors = order * x ** (order - 1) * starts / 2
+        octaves, errors = ((factors * part.reshape(x.shape)) @ weights for part in tails[:2])
+        kept = int(np.argmin(np.append(errors < 1e-2 * octaves, False)[44:])) + 44
+        return extrapolated(octaves[:kept].sum(), octaves[:kept], kept - 1, errors[:kept].sum())
 
 
 def logarithm(scaled: Estimate, log_factor: Host) -> Estimate:

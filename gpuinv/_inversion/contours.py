@@ -87,6 +87,11 @@ def taper(position: Host, depth: float) -> Host:
     return values
 
 
+def resolved_part(phases: Host, limit: float) -> Host:
+    """1 for phases up to half the `limit`, and 0 from there on."""
+    return taper(2 * phases / limit - 1, min(30.0, limit / 4))
+
+
 @dataclass(frozen=True)
 class Windows:
     """Points that share contours: window w serves points starts[w] to starts[w + 1] - 1."""

@@ -14,8 +14,9 @@ from .._base import checks
 from .._base.accuracy import Estimate, warn_missed
 from .._base.types import Array, Host
 from . import circles, laguerre
+from .coefficients import coefficients
 from .panels import Panels, Surface, distinct, fit
-from .rules import IndexAxis, TimeAxis, sparse_from
+from .rules import IndexAxis, TimeAxis
 from .tensor import MOST_NODES, Axis, Transform, invert_on_grid, size_of_inverse
 
 _DEFAULT = 1e-10
@@ -269,25 +270,14 @@ class _Inversion:
         return circles.on_circle(sliced, device, log_radius, np.arange(1), 20 * largest).is_analytic
 
     def _coefficients(self, indices: Host) -> Estimate:
-        """Euler sums for a few large indices, and circles for the rest and for their misses."""
-        device, shape = self.call.device, (indices.size, math.prod(self.transform.shape))
-        value = np.zeros(shape, dtype=float if self.transform.is_real else complex)
-        error, self.size, cause = np.full(shape, np.inf), np.zeros(shape), ""
-        pending = np.arange(indices.size) < sparse_from(indices)
-        if not pending.all():
-            large, axes = ~pending, [IndexAxis(indices[~pending])]
-            if self._slice_is_analytic(list(axes), 0):
-                size = self.size[large] = size_of_inverse(self.transform, axes, device)
-                value[large], error[large], cause = invert_on_grid(
-                    self.transform, axes, device, lambda v: self.allowed(v, size), size=size
-                )
-            missed = ~np.all(error <= self.allowed(value), axis=1)
-            pending |= missed & ((indices <= circles.LARGEST_INDEX) | np.isinf(error).any(axis=1))
-        if pending.any():
-            (value[pending], error[pending], cause), self.size[pending] = circles.coefficients(
-                self.transform, device, indices[pending], self.allowed
-            )
-        return Estimate(value, error, cause)
+        found, self.size = coefficients(
+            self.transform,
+            self.call.device,
+            indices,
+            self.allowed,
+            is_analytic_in_disc=lambda axis: self._slice_is_analytic([axis], 0),
+        )
+        return found
 
     def _placed(self, table: Host) -> Host:
         """From distinct points t >= 0 to the points given: 0 below 0, and NaN at NaN."""

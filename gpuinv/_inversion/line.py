@@ -26,6 +26,7 @@ class Band:
     flat: float
     depth: float
     sparse: float
+    oversampling: float = 1.0
 
     @property
     def width(self) -> float:
@@ -34,7 +35,7 @@ class Band:
     @property
     def dense(self) -> float:
         """Enough that images of the function, 2 pi / spacing away, miss the window."""
-        return (1.6 * self.flat + 3.2 * self.depth) / (2 * math.pi)
+        return self.oversampling * (2.3 * self.flat + 5.5 * self.depth) / (2 * math.pi)
 
 
 @dataclass(frozen=True)

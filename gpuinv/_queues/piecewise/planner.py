@@ -71,30 +71,32 @@ class Resolution:
     levels: int
 
     @property
-    def _shift(self) -> float:
-        """A / (2 l). Round-off grows like its exponential."""
-        return min(max(33.5 - self.digits, 3.5), 7.0)
-
-    @property
     def step_contour(self) -> Contour:
         """Each level adds its error, so A and the number of terms rise with their number."""
         digits = self.digits + math.log(self.levels)
-        oversampling = math.ceil(digits / (2 * self._shift) - 0.25)
-        return euler_contour(digits, oversampling, round(self.time / math.pi + 8), round(0.6 * digits))
+        oversampling = math.ceil((digits + 1) / (2 * _shift(digits)) - 0.2)
+        terms, averaged = round(self.time / math.pi + 6), round(0.62 * digits)
+        return euler_contour(digits + 1, oversampling, terms, averaged)
 
     def window_contour(self, span: float) -> Contour:
-        oversampling = self.digits / (2 * self._shift)
-        return window_contour(self.digits, oversampling, self.time, self.digits + self._shift - 4, span)
+        aliasing, shift = self.digits + 1.5, _shift(self.digits)
+        depth = self.digits + shift / span - 1.5
+        return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, span)
+
+
+def _shift(digits: float) -> float:
+    """A / (2 l). Round-off grows like its exponential, and the cost like its reciprocal."""
+    return min(max(35.5 - digits, 4.0), 8.0)
 
 
 def resolutions(demand: Demand, allowed: float, levels: int) -> Iterator[Resolution]:
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
-    digits = min(max(-math.log(max(allowed, 1e-300) / 10), 11.0), 29.0)
+    digits = min(max(-math.log(max(allowed, 1e-300) / 40), 11.0), 30.0)
     for attempt in range(12):
         factor = 1.6**attempt if demand.is_rough else min(1.2**attempt, 1.2) * 1.5 ** max(attempt - 1, 0)
-        finer = digits + min(2 * attempt, 5) + 0.1 * attempt
+        finer = digits + min(1.7 * attempt, 4.5) + 0.1 * attempt
         space, time = factor * max(1.2 * digits, demand.space), factor * max(0.5 * digits, demand.time)
-        band = Band(space, finer, finer / 9 * min(factor, 3) ** 0.5)
+        band = Band(space, finer, finer / 10 * min(factor, 3) ** 0.5)
         yield Resolution(finer, time, band, levels)
 
 
@@ -152,20 +154,20 @@ def predict(
         variance *= front > 0
     space, time = (math.sqrt(2 * digits) * ratio for ratio in (space, time))
     laws = [*schedule.active_laws, *([initial] if initial else [])]
-    for period, cycles in _ripples(laws, digits):
+    for period, cycles in ripples(laws, digits):
         cycles = min(cycles, max(extent, x_max if abscissa < 0 else 0) / period + 2)
         space = max(space, 2 * math.pi * cycles)
-        time = max(time, 2 * math.pi * min(cycles, schedule.durations.max() / period))
+        time = max(time, 2 * math.pi * min(cycles, 1.3 * schedule.durations.max() / period + 2))
     is_rough = any(law._is_rough for law in laws) or max(space, time) > _WIDEST
     return Demand(min(space, _WIDEST), min(time, _WIDEST), extent, is_rough)
 
 
-def _ripples(laws: list[Distribution], digits: float) -> Iterator[tuple[float, float]]:
+def ripples(laws: list[Distribution], digits: float) -> Iterator[tuple[float, float]]:
     """Periods, and for how many of them a ripple lasts: n jobs damp it by exp(-2 pi^2 n scv)."""
     for law in {leaf for law in laws for leaf in law._leaves if leaf._cost < 1000 or leaf._atoms}:
         if law._atoms and (step := lattice_step(law._atoms[0])):
             yield step, math.inf
             continue
         mean, variance = spread(law, 1.0)
-        if variance < mean**2 / 5:
-            yield mean, 0.6 * digits * (mean**2 / (variance + 1e-300) - 4) / (2 * math.pi**2)
+        if variance < mean**2 / 2:
+            yield mean, 1.1 * digits * mean**2 / (variance + 1e-300) / (2 * math.pi**2)

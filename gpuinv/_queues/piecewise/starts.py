@@ -122,6 +122,6 @@ class Periodic(Start):
         operator = solvers.LinearOperator(
             (size, size), lambda v: source * 2.0**-20 - residual(v.ravel() * 2.0**20) * 2.0**-20, dtype=float
         )
-        rtol = max(math.exp(-resolution.digits - 5), 1e-15)
+        rtol = max(math.exp(-resolution.digits - 3), 1e-14 * math.sqrt(self.cycle.size))
         vector, _ = solvers.gmres(operator, source, rtol=rtol, restart=_MOST_CYCLES, maxiter=1)
         return device.put(vector.view(complex) * units * np.exp(steps.scales[0] - log_scale))

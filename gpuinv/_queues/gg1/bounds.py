@@ -1,0 +1,133 @@
+"""Skinner's bounds: round S - A down or up to a lattice, and solve the walk there exactly."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import final
+
+import numpy as np
+
+from ..._backend.device import HOST, slices
+from ..._base.accuracy import Estimate, Tolerance, exact
+from ..._base.checks import at_most
+from ..._base.types import EPS, Array, Host
+from ..._distributions.counts import Table, Tabulated
+from ..._distributions.distribution import Distribution, solved_tail_transform
+from ..._distributions.job import ONE_ROW, Job, Kind
+from ..._distributions.mixtures import Mixed
+from ..._inversion.panels import Panels, fit
+from ..lindley import Walk
+
+_MOST_POINTS = 4 * 10**6
+_NEGLIGIBLE = 1e-17
+_CAUSE = "The lattice law of S - A is not known well enough; ask for a looser tolerance."
+
+
+def _values(law: Distribution, kind: Kind, x: Host) -> Host:
+    job = Job(HOST, Tolerance(1e-12).allowed)
+    return law._at(kind, np.zeros(x.size), x.ravel(), job).value.reshape(x.shape)
+
+
+def _extent(law: Distribution) -> float:
+    """A value that the law all but never exceeds."""
+    if (most := float(law._support(ONE_ROW)[1][0])) < math.inf:
+        return most
+    level = _NEGLIGIBLE if law._is_formula or law._decay else 1e-11
+    return float(law._quantiles(True, ONE_ROW, np.array([level]), Job(HOST, Tolerance(0, 0.05).allowed)).value[0])
+
+
+def _exceedance(service: Distribution, arrival: Distribution, y: Host) -> Estimate:
+    """P(S - A > y) at ascending y."""
+    for law in (service, arrival):
+        if isinstance(law, Mixed) and law._is_rough and not law._atoms:
+            found = [
+                (weight, _exceedance(*((part, arrival) if law is service else (service, part)), y))
+                for weight, part in law._parts
+            ]
+            return Estimate(*(sum(weight * part[i] for weight, part in found) for i in (0, 1)))
+    if not (atoms := arrival._atoms or service._atoms):
+        return _by_quadrature(service, arrival, y)
+    values, probs = atoms
+    at_most("pairs of a sample and a lattice point", values.size * y.size, 2e9, "Use a larger `step`.")
+    parts = [
+        _values(service, "sf", y[part, None] + values) if arrival._atoms else _values(arrival, "cdf", values - y[part, None])
+        for part in slices(y.size, max(1, 2**20 // values.size))
+    ]
+    return exact(np.concatenate([part @ probs for part in parts]), 8 * EPS)
+
+
+def _by_quadrature(service: Distribution, arrival: Distribution, y: Host) -> Estimate:
+    """P(A <= a0) + integral of pdf_A(a) sf_S(y + a) from a0, the least a for which sf_S < 1."""
+    least_service, least_arrival = (float(law._support(ONE_ROW)[0][0]) for law in (service, arrival))
+    most_service, most_arrival = _extent(service), _extent(arrival)
+
+    def integrand(offset: Host, low: Host, start: Host) -> Host:
+        density = np.nan_to_num(_values(arrival, "density", low + offset), posinf=0)
+        return density * _values(service, "sf", start + offset)
+
+    def at(points: Host) -> Estimate:
+        low = np.maximum(least_arrival, least_service - points)
+        length = np.maximum(np.minimum(most_arrival, most_service - points) - low, 0)
+        start = np.maximum(points + low, least_service)
+        found = import_module("scipy.integrate").tanhsinh(
+            integrand, 0, length, args=(low, start), atol=1e-16, rtol=1e-14, minlevel=5, maxlevel=8
+        )
+        before = _values(arrival, "cdf", low) * np.where(low > least_arrival, 1, _values(service, "sf", start))
+        return Estimate(before + found.integral, np.nan_to_num(found.error) + 4 * EPS)
+
+    sides = []
+    for sign, points in ((-1, -y[y < 0][::-1]), (1, y[y >= 0])):
+
+        def at_nodes(axes: Sequence[Panels], sign: int = sign) -> Estimate:
+            parts = [at(sign * axes[0].nodes[part]) for part in slices(axes[0].nodes.size, 2048)]
+            return Estimate(*(np.concatenate([part[i] for part in parts]) for i in (0, 1)))
+
+        if points.size:
+            surface = fit([Panels.graded(points)], at_nodes, lambda _: 2e-13)
+            sides.append(np.array([surface.values(), surface.at_points(surface.estimate.error)])[:, ::sign])
+    return Estimate(*np.concatenate(sides, axis=1))
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False)
+class RoundedWait(Tabulated, Distribution):
+    """The wait in steps, when S - A is rounded up, or else down."""
+
+    interarrival: Distribution
+    service: Distribution
+    step: float
+    upward: bool
+
+    @cached_property
+    def _exceedances(self) -> tuple[int, Estimate]:
+        """The lowest value of the rounded U, and P(U > k) from there on."""
+        highest = math.ceil(_extent(self.service) / self.step) + 1
+        lowest = -math.ceil(_extent(self.interarrival) / self.step) - 1
+        at_most("lattice points", highest - lowest, _MOST_POINTS, "Use a larger `step`.")
+        # ceil(U) > k means U > k, and floor(U) > k means U >= k + 1.
+        k = np.arange(lowest, highest) + (not self.upward)
+        nudge = 0.0
+        if self.service._is_rough and self.interarrival._is_rough:
+            nudge = 16 * EPS * (highest - lowest) * (1 if self.upward else -1)
+        return lowest, _exceedance(self.service, self.interarrival, (k + nudge) * self.step)
+
+    @cached_property
+    def _step_law(self) -> tuple[Host, int]:
+        lowest, (tails, _, _) = self._exceedances
+        return -np.diff(np.concatenate([[1], np.minimum.accumulate(np.clip(tails, 0, 1)), [0]])), lowest
+
+    @cached_property
+    def _solved(self) -> Table:
+        walk = Walk(*self._step_law)
+        table = walk.by_cepstrum()
+        # Errors in the tails of U change its mean.
+        bias = float(np.sqrt(np.sum(self._exceedances[1].error) * np.max(self._exceedances[1].error))) / walk.drift
+        return table._replace(atol=table.atol + bias, cause=_CAUSE)
+
+    def _table(self, rows: Host, job: Job) -> Table:
+        return self._solved
+
+    def _tail_transform(self, s: Array) -> Array:
+        return solved_tail_transform(self, ONE_ROW, s)

@@ -1,0 +1,195 @@
+"""The waiting time, by spectral factorisation of any pair of laws.
+
+With a and b the transforms of the interarrival and service times, and k = 1 / (E A - E S),
+
+    R(s) = (1 - a(-s) b(s)) (s - k) / s
+
+is 1 at s = 0 and has no zeros on the imaginary axis. Split g = log R / s into parts that are
+analytic to the right and to the left. The first, g+, gives E exp(-s W) = exp(-s g+(s)). On the
+line itself g+ is g / 2 plus a principal value, which alternate nodes give to spectral accuracy.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import final
+
+import numpy as np
+
+from ..._backend.device import HOST, Device
+from ..._backend.elementary import compose, mean_decay
+from ..._base.accuracy import Estimate, Tolerance, exact
+from ..._base.checks import to_host
+from ..._base.types import EPS, Array, Host
+from ..._distributions import tilts
+from ..._distributions.distribution import Distribution, solved_tail_transform
+from ..._distributions.job import ONE_ROW, Job, Kind, scatter
+from ..._distributions.law import Law
+from ..._distributions.transformed import ROUGH, Transformed, logarithm
+from ..._inversion.line import Band, Layout, Line
+from ..._inversion.refinement import Allowed, refine
+from ..piecewise.planner import ripples
+
+_MOST_NODES = 16_000
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False)
+class WaitingTime(Transformed):
+    interarrival: Distribution
+    service: Distribution
+
+    @cached_property
+    def _drift(self) -> float:
+        return self.interarrival._moment(1) - self.service._moment(1)
+
+    @cached_property
+    def _root(self) -> float:
+        """The theta up to which E exp(theta (S - A)) < 1. Then P(W > x) <= exp(-theta x)."""
+
+        def is_below_one(theta: float) -> bool:
+            s = np.array([theta + 0j])
+            arrival, service = self.interarrival._tail_transform(s), self.service._tail_transform(-s)
+            if theta * self.service._scale > 1:
+                return bool((self.interarrival._stieltjes(s) * (1 + s * service)).real[0] < 1)
+            return bool((arrival * (1 + s * service) - service).real[0] > 0)
+
+        return tilts.last_true(is_below_one, self.service._scale, self.service._decay)
+
+    @property
+    def _scale(self) -> float:
+        return self.service._scale * max(1.0, self.service._scale / self._drift)
+
+    @property
+    def _is_rough(self) -> bool:
+        return self.service._is_rough
+
+    @property
+    def _cost(self) -> float:
+        return 1000.0
+
+    def _chernoff(self, rows: Host) -> tilts.Chernoff | None:
+        if not self._root:
+            return None
+        thetas = tilts.ladder(self._root, self.service._scale)
+        return tilts.Chernoff(thetas, -np.log(self._root - thetas)[None, :])
+
+    def _factorised(self, line: Line) -> tuple[Array, Array]:
+        """hc of W at the nodes, times their weights; and log P(W = 0)."""
+        device, s, phase = line.device, line.nodes, 0.6 * line.layout.band.width
+        xp = device.xp
+        service = self.service._resolved_tail_transform(s, phase)
+        arrival = self.interarrival._resolved_tail_transform(-s, phase)
+        g = xp.log((1 / self._drift - s) * (arrival * (1 - s * service) - service)) / s
+        weighted, omega, parity = g * line.weights, device.put(line.omega), device.put(np.arange(line.omega.size) % 2)
+        real, imag, parts = xp.real(weighted), xp.imag(weighted), []
+        for part in device.tiles(line.omega.size, line.omega.size, least=16):
+            # Counted through the mirror image, a node's neighbours at odd distances.
+            is_odd = parity[part, None] != parity
+            inverse = 2 / xp.where(is_odd, omega[part, None] - omega, omega[part, None] + omega)
+            real_part = xp.where(is_odd, inverse, -inverse) @ imag
+            parts.append(compose(real_part, -(inverse @ real)))
+        plus = g / 2 + device.join(parts)
+        both_zero = self.service._mass_at_zero * self.interarrival._mass_at_zero
+        log_idle = -2 * xp.sum(real) - math.log1p(-both_zero) / 2
+        return plus * mean_decay(s * plus) * line.weights, log_idle
+
+    def _solve(
+        self,
+        device: Device,
+        theta: float,
+        lengths: Host,
+        read: Callable[[Line, Host, float], Estimate],
+        allowed: Allowed,
+    ) -> Estimate:
+        """Refine what `read` makes of the line at -theta, its values, and P(W > 0)."""
+        longest = max(lengths.max(initial=0), 1 / theta, 1 / (self._root - theta)) if theta else 0.0
+        shortest = min(lengths.min(initial=np.inf), self.service._scale, self.interarrival._scale)
+        cycles = [min(count, 30.0) for _, count in ripples([self.service], 25.0)]
+        flat = max(40.0, 2 * math.pi * max(cycles, default=0))
+
+        def attempts() -> Iterator[Estimate]:
+            for attempt in range(10):
+                factor = 1.6**attempt if self._is_rough else 1.25 * 1.5 ** (attempt - 1) if attempt else 1
+                # A heavy tail is a singularity at 0, and the nodes must crowd towards it.
+                reach = longest or max(self._scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0))
+                band = Band(factor * flat, 29.0 + min(attempt, 3), 6 + attempt / 2, oversampling=2 if theta else 1.5)
+                layout = Layout(-theta, band, reach, shortest, 1e40 * 1e4**attempt / shortest)
+                if attempt > 1 and layout.size > _MOST_NODES:
+                    return
+                line = Line(device, layout)
+                weighted, log_idle = self._factorised(line)
+                yield read(line, to_host(weighted), -math.expm1(float(log_idle)))
+
+        return refine(attempts(), allowed, ROUGH, rough=self._is_rough)
+
+    @property
+    def _mild_tilt(self) -> float:
+        return min(self._root / 2, 0.5 / self.service._scale)
+
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+        is_zero = x <= 1e-25 * self._scale
+        if domain != "logsf":
+            found = self._table(domain, self._mild_tilt, x, is_zero, job, job.allowed, True)
+            if domain == "density" and is_zero.any():
+                found.value[is_zero], found.error[is_zero], _ = self._density_at_zero()
+        else:
+            bounds, parts = self._chernoff(rows), []
+            assert bounds
+            relative = float(np.min(job.allowed(np.array([-1.0, -700.0]))))
+            for choice, (served,) in bounds.groups(x, wanted, tilts.slack_for(relative)):
+                theta = max(float(bounds.thetas[choice]), self._mild_tilt)
+                scaled = self._table("sf", theta, x[served], is_zero[served], job, lambda v: relative * np.abs(v), False)
+                parts.append((served, logarithm(scaled, -theta * x[served])))
+            found = scatter(x.shape, parts, 0.0)
+        return Estimate(found.value[None, :], found.error[None, :], found.cause)
+
+    def _table(
+        self, domain: Kind, theta: float, x: Host, is_zero: Host, job: Job, allowed: Allowed, untilt: bool
+    ) -> Estimate:
+        positive = x[~is_zero]
+
+        def read(line: Line, weighted: Host, busy: float) -> Estimate:
+            value = np.full(x.size, busy * (domain == "sf"))
+            weighted = weighted * (-line.host_nodes if domain == "density" else 1)
+            for part in job.device.tiles(positive.size, line.omega.size // 16):
+                value[is_zero.sum() :][part] = (line.inversion(positive[part]) @ weighted).real
+            factors = np.exp(-theta * x * untilt)
+            return Estimate(value * factors, 10 * EPS * factors / (1 if domain == "sf" else x + is_zero))
+
+        return self._solve(job.device, theta, positive, read, allowed)
+
+    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+        if self.service._moment(order + 1) == math.inf:
+            return exact([math.inf])
+        if not self._root:
+            return self._moment_by_quadrature(order, job)
+
+        def read(line: Line, weighted: Host, busy: float) -> Estimate:
+            return exact((line.moments(np.array([order])) @ weighted).real, 100 * EPS)
+
+        theta = min(self._root * order / (order + 1), order / self.service._scale)
+        return self._solve(job.device, theta, np.empty(0), read, job.allowed)
+
+    def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
+        def read(line: Line, weighted: Host, busy: float) -> Estimate:
+            real, imag = np.concatenate(
+                [(line.continuation(s[part]) @ weighted).real.reshape(2, -1) for part in job.device.tiles(s.size, 64)],
+                axis=1,
+            )
+            value = np.where(s.real >= 0, s * (real + 1j * imag), np.nan)
+            return Estimate(value, np.full(s.size, 10 * EPS))
+
+        value, error, cause = self._solve(job.device, self._mild_tilt, np.empty(0), read, lambda v: job.allowed(1 - v))
+        return Estimate((value / s)[None, :], (error / np.abs(s))[None, :], cause)
+
+    def _public_transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
+        return Law._public_transforms(self, rows, s, job)
+
+    def _tail_transform(self, s: Array) -> Array:
+        return solved_tail_transform(self, ONE_ROW, s)
+
+    @cached_property
+    def _mass_at_zero(self) -> float:
+        return float(self._pairs("cdf", ONE_ROW, ONE_ROW, Job(HOST, Tolerance(1e-12).allowed)).value[0])

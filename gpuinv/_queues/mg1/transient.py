@@ -1,0 +1,143 @@
+"""The number in the system at a time t, and at later arrivals."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from ..._base.accuracy import Estimate, Tolerance
+from ..._base.checks import at_most
+from ..._base.types import Array, Host
+from ..._distributions.counts import Bounded, Finite
+from ..._distributions.distribution import Distribution
+from ..._distributions.job import Job, Kind
+from ..._distributions.routed import Route, Routed
+from ..._distributions.smooth import Smooth
+from ..._distributions.transformed import ROUGH
+from ..._inversion.rules import IndexAxis, TimeAxis
+from ..._inversion.tensor import SLOW, Transform, invert_on_grid
+from ..busy_root import busy_root
+from ..piecewise.workload import check_times
+from ..stepped import Stepped, without_tail
+
+_LONGEST_TAIL = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QueueAtTime(Routed):
+    rate: float
+    service: Distribution
+    initial: int
+
+    @property
+    def _is_discrete(self) -> bool:
+        return True
+
+    def _check_rows(self, rows: Host) -> None:
+        check_times(rows, math.inf)
+
+    def _routes(self, rows: Host) -> list[Route]:
+        start = Finite(np.append(np.zeros(self.initial), 1), (self.initial, self.initial))
+        still = (rows == 0) | (self.rate == self.initial == 0)
+        later = _Later(self.rate, self.service, self.initial)
+        return [Route(still, start, rows[still]), Route(~still, later, rows[~still])]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Later(Smooth, Bounded):
+    """From `initial` customers, one of whom begins service at time 0."""
+
+    rate: float
+    service: Distribution
+    initial: int
+
+    def _double_transform(self, is_tail: bool, s: Array, z: Array) -> Array:
+        """(6.12) and (6.13) of Choudhury, Lucantoni and Whitt (1994), with u = s + rate - rate z:
+
+        (z^(i+1) hc(u) + (z - 1) p(s) h(u)) / (z - h(u)),  where p(s) = g(s)^i / eta(s)
+        is the transform of P(empty), and g that of the busy period.
+        """
+        eta, tail = busy_root(s, self.rate, self.service._tail_transform)
+        idle = (z - 1) * ((1 - eta * tail) ** self.initial / eta if self.initial else 1 / eta)
+        u = s + self.rate * (1 - z)
+        hc = self.service._tail_transform(u)
+        h = 1 - u * hc
+        pmf = (z ** (self.initial + 1) * hc + idle * h) / (z - h)
+        return (1 / s - pmf) / (1 - z) if is_tail else pmf
+
+    def _most(self, t: float) -> float:
+        """More customers than this have a probability below 1e-30."""
+        arrivals = self.rate * t
+        return self.initial + math.ceil(arrivals + 12 * math.sqrt(arrivals) + 50) * (arrivals > 0)
+
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+        n, place = np.unique(np.minimum(x, self._most(rows[-1]) + 1), return_inverse=True)
+        transform = Transform(partial(self._double_transform, domain == "sf"), cost=self.service._cost)
+        value, error, cause = invert_on_grid(
+            transform,
+            [TimeAxis(rows), IndexAxis(n)],
+            job.device,
+            job.allowed,
+            size=np.ones((rows.size, n.size, 1)),
+            rough=self._is_rough,
+        )
+        return Estimate(value[:, place, 0], error[:, place, 0], ROUGH if cause == SLOW else cause)
+
+    def _tails(self, rows: Host, job: Job) -> Estimate:
+        most = self._most(rows[-1])
+        # A heavy tail still weighs in a moment where it is too small to be seen.
+        size = min(most, self.initial + 64) if self.service._decay else most
+        while True:
+            at_most("queue lengths", size, _LONGEST_TAIL, "Ask for an earlier time.")
+            n = np.tile(np.arange(size + 1.0), rows.size)
+            value, error, cause = self._pairs("sf", np.repeat(rows, size + 1), n, job.to(Tolerance(1e-11)))
+            value, error = (array.reshape(rows.size, -1) for array in (value, error))
+            if size == most or np.all(value[:, -1] <= error[:, -1] + 1e-14):
+                # The estimates are those of a coarser attempt. Once a tail is lost in them, it ends.
+                is_lost = np.logical_or.accumulate(value < np.minimum(error, 1e-14), axis=1)
+                return Estimate(np.where(is_lost, 0, value), np.where(is_lost, 0, error), cause)
+            size = min(most, 3 * size)
+
+    def _chernoff(self, rows: Host) -> None:
+        return None
+
+    def _scales(self, rows: Host) -> Host:
+        return np.full(rows.size, max(2.0, self.initial))
+
+    @property
+    def _origins(self) -> Host:
+        return np.zeros(1)
+
+    @property
+    def _is_rough(self) -> bool:
+        return self.service._is_rough
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QueueAtArrival(Stepped):
+    """Q' = max(Q + 1 - D, 0), where P(D = k) = (1 - `served`) `served`^k."""
+
+    #: The probability that a service ends before the next arrival.
+    served: float
+    initial: int
+
+    @property
+    def _index_name(self) -> str:
+        return "j"
+
+    def _first_state(self) -> Host:
+        return np.append(np.zeros(self.initial), 1)
+
+    def _next_state(self, state: Host) -> Host:
+        # reached[m] = P(Q + 1 = m) + served reached[m + 1] is the chance of passing through m.
+        bands = np.repeat([[-self.served], [1.0]], state.size + 1, axis=1)
+        reached = linalg.solve_banded((0, 1), bands, np.append(0, state), check_finite=False)
+        return without_tail(np.append(reached[0], (1 - self.served) * reached[1:]), 1e-305)
+
+    def _step_work(self, state: Host) -> float:
+        return 30.0 * state.size
+
+    def _support(self, rows: Host) -> tuple[Host, Host]:
+        return self.initial * (rows == 0), self.initial + rows
