@@ -1,15 +1,65 @@
+"""Laplace transforms and generating functions turned into numbers that are checked.
+
+>>> queue = gi.PiecewiseMG1(durations=[10, 10], rates=[0.6, 1.2], service=gi.Gamma(mean=1, scv=4))
+>>> queue.workload(np.linspace(0, 20, 100)).sf(np.linspace(0, 50, 200)).shape
+(100, 200)
+"""
+
+from . import plot, sequences
+from ._backend.selection import use_backend
 from ._base.accuracy import AccuracyWarning, Result
-from ._inversion.interface import Continuous, Discrete, invert, invert_gf, invert_laplace
-from ._distributions.distribution import Distribution
-from ._distributions.named import Exponential, Erlang, Gamma, Uniform, Lognormal, Weibull, Lomax
+from ._base.version import __version__
 from ._distributions.atoms import Deterministic, Empirical
-from ._distributions.mixtures import Mixture, HyperExponential
-from ._distributions.sums import Compound
-from ._distributions.phase_type import PhaseType
+from ._distributions.distribution import Distribution
 from ._distributions.from_transform import FromTransform
-from ._queues.piecewise.model import PiecewiseQueue as PiecewiseMG1
-from ._queues.mg1.model import MG1
-from ._queues.gg1.model import GG1
+from ._distributions.mixtures import HyperExponential, Mixture
+from ._distributions.named import Erlang, Exponential, Gamma, Lognormal, Lomax, Uniform, Weibull
+from ._distributions.phase_type import PhaseType
+from ._distributions.sums import Compound
+from ._front.diagnostics import show_config
+from ._front.piecewise import PiecewiseMG1
+from ._inversion.interface import Continuous, Discrete, invert, invert_gf, invert_laplace
 from ._queues.bulk import BulkServiceQueue
 from ._queues.discrete import DiscreteQueue
-from ._queues.link import Link
+from ._queues.gg1.model import GG1
+from ._queues.link import Link, Replay
+from ._queues.mg1.model import MG1
+from ._queues.piecewise.planner import Plan
+
+__all__ = [
+    "GG1",
+    "MG1",
+    "AccuracyWarning",
+    "BulkServiceQueue",
+    "Compound",
+    "Continuous",
+    "Deterministic",
+    "Discrete",
+    "DiscreteQueue",
+    "Distribution",
+    "Empirical",
+    "Erlang",
+    "Exponential",
+    "FromTransform",
+    "Gamma",
+    "HyperExponential",
+    "Link",
+    "Lognormal",
+    "Lomax",
+    "Mixture",
+    "PhaseType",
+    "PiecewiseMG1",
+    "Plan",
+    "Replay",
+    "Result",
+    "Uniform",
+    "Weibull",
+    "__version__",
+    "invert",
+    "invert_gf",
+    "invert_laplace",
+    "plot",
+    "sequences",
+    "show_config",
+    "use_backend",
+]

@@ -45,7 +45,9 @@ class UserTransform:
             host = [to_host(array) for array in flat]
             on_host = device_of(host[0])
             whole = self._takes_arrays(on_host)
-            values = device.put(self._at_once(on_host, host) if whole else self._point_by_point(host))
+            values = device.put(
+                self._at_once(on_host, host) if whole else self._point_by_point(host)
+            )
         return xp.reshape(values, (*spread[0].shape, *self.shape))
 
     def is_real(self) -> bool:
@@ -83,7 +85,9 @@ class UserTransform:
                 value = self._function(*point, *self._args)
             except (OverflowError, ZeroDivisionError):  # where NumPy would give NaN
                 value = np.nan
-            values.append(np.asarray(value.tolist() if hasattr(value, "tolist") else value, complex))
+            values.append(
+                np.asarray(value.tolist() if hasattr(value, "tolist") else value, complex)
+            )
         return np.array(np.broadcast_arrays(*values)) if _ragged(values) else np.array(values)
 
 

@@ -25,7 +25,9 @@ def compute(eager: Eager, coordinates: dict[str, Any], grid: bool) -> list[Array
     own_shape = samples[0].shape[len(coordinates) if grid else 1 :]
 
     chunked = [a for a in coordinates.values() if isinstance(a, da.Array)]
-    spare = max(1024, _POINTS_PER_TILE // max(1, math.prod(math.prod(a.chunksize) for a in chunked)))
+    spare = max(
+        1024, _POINTS_PER_TILE // max(1, math.prod(math.prod(a.chunksize) for a in chunked))
+    )
     arrays = []
     for name, array in coordinates.items():
         if not isinstance(array, da.Array):

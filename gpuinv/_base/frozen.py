@@ -32,8 +32,10 @@ class Frozen:
         )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and type(other) is type(self) and (
-            self is other or self._key() == other._key()
+        return (
+            isinstance(other, Frozen)
+            and type(other) is type(self)
+            and (self is other or self._key() == other._key())
         )
 
     def __hash__(self) -> int:

@@ -39,7 +39,10 @@ class Atomic(Distribution):
     def _steps(self) -> dict[str, Host]:
         # Counts are summed before they are divided, so that 3 of 10 is exactly 0.3.
         weights = self._weighted[1]
-        below, above = np.append(0, np.cumsum(weights)), np.append(np.cumsum(weights[::-1])[::-1], 0)
+        below, above = (
+            np.append(0, np.cumsum(weights)),
+            np.append(np.cumsum(weights[::-1])[::-1], 0),
+        )
         return {"cdf": below / below[-1], "sf": above / above[0]}
 
     @property
@@ -50,7 +53,9 @@ class Atomic(Distribution):
         if kind == "density":
             return exact(np.zeros(x.size))
         step = np.searchsorted(self._atoms[0], x, side="right")
-        return exact(np.log(self._steps["sf"][step]) if kind == "logsf" else self._steps[kind][step])
+        return exact(
+            np.log(self._steps["sf"][step]) if kind == "logsf" else self._steps[kind][step]
+        )
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         values, probs = self._atoms

@@ -1,21 +1,19 @@
 """Laws on the whole numbers: from a table, from a generating function, and scaled to a lattice."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, final
 
 import numpy as np
 
-from .._backend.device import HOST, device_of
+from .._backend.device import device_of
 from .._backend.elementary import mean_decay
 from .._base.accuracy import ROUND_OFF, Estimate, Tolerance, exact
-from .._base.checks import to_host
 from .._base.types import EPS, Array, Host
 from .._inversion.coefficients import coefficients
 from .._inversion.tensor import Transform
 from .distribution import Distribution, solved_tail_transform
-from .job import ONE_ROW, Job, Kind, convert, scatter
+from .job import ONE_ROW, Job, Kind, convert
 from .law import Law
 from .smooth import NO_TILT
 from .tail_fit import powers
@@ -95,15 +93,21 @@ class Tabulated(Bounded):
         rows, row = np.unique(rows, return_inverse=True)
         table = self._table(rows, job.to(Tolerance(1e-9 * np.minimum(q, 1 - q).min())))
         sign = -1 if upper else 1
-        rising = np.maximum.accumulate(sign * self._column_values("sf" if upper else "cdf", table), 1)
+        rising = np.maximum.accumulate(
+            sign * self._column_values("sf" if upper else "cdf", table), 1
+        )
         margin = table.rtol * q + table.atol
         # A level that equals a probability, within a small error, is reached there.
         levels = sign * q + np.array([-margin, np.where(margin < 1e-7 * q, -margin, margin)])
         found = np.empty(levels.shape)
         order = np.argsort(row, kind="stable")
-        for line, chosen in zip(rising, np.split(order, np.cumsum(np.bincount(row))[:-1]), strict=True):
+        for line, chosen in zip(
+            rising, np.split(order, np.cumsum(np.bincount(row))[:-1]), strict=True
+        ):
             found[:, chosen] = np.searchsorted(line, levels[:, chosen])
-        return Estimate(np.minimum(found[0], table.pmf.shape[1] - 1), found[1] - found[0], table.cause)
+        return Estimate(
+            np.minimum(found[0], table.pmf.shape[1] - 1), found[1] - found[0], table.cause
+        )
 
     def _scales(self, rows: Host) -> Host:
         return np.ones(rows.size)

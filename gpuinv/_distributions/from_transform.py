@@ -6,16 +6,14 @@ from functools import cached_property
 from typing import Any, final
 
 import numpy as np
-from scipy import special
 
 from .._backend.callables import UserTransform
 from .._backend.device import HOST
-from .._base.accuracy import Estimate, Tolerance
+from .._base.accuracy import Estimate
 from .._base.types import EPS, Array, Host
 from .._inversion.circles import analytic_radius
 from .._inversion.tensor import Transform
 from .job import Job
-from .tail_fit import extrapolated
 from .transformed import Transformed, taylor_moment
 
 _TRIALS = np.array([0.3 + 0.2j, 1 + 0.7j, 1.3 - 1.1j, 2 + 3j, 0.05 + 0.01j, 5 - 2j, 0.7 + 9j])
@@ -90,7 +88,9 @@ class FromTransform(Transformed):
             if radius < 3e-3 * unit:
                 return 0.0
             left = self._function(-radius * np.linspace(0.1, 1, 10) + 0j)
-        is_moment_function = np.all(np.diff(left.real) > 0) and np.all(np.abs(left.imag) < 1e-12 * left.real)
+        is_moment_function = np.all(np.diff(left.real) > 0) and np.all(
+            np.abs(left.imag) < 1e-12 * left.real
+        )
         return radius if is_moment_function else 0.0
 
     @property

@@ -43,7 +43,9 @@ def _from_scipy(name: str, law: Any) -> Distribution:
         ) from None
     if not least >= 0:
         fault = "has invalid parameters" if np.isnan(least) else f"reaches down to {least:g}"
-        raise ValueError(f"`{name}` must not take negative values, but {describe_scipy(law)} {fault}.")
+        raise ValueError(
+            f"`{name}` must not take negative values, but {describe_scipy(law)} {fault}."
+        )
     family = getattr(law, "dist", law)
     if hasattr(family, "xk"):
         return Atoms(family.xk + (least - family.xk[0]), family.pk)

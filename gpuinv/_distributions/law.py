@@ -53,7 +53,7 @@ class Law(Frozen, ABC):
     def _support(self, rows: Host) -> tuple[Host, Host]:
         return np.zeros(rows.size), np.full(rows.size, np.inf)
 
-    def _check_rows(self, rows: Host) -> None:  # noqa: B027
+    def _check_rows(self, rows: Host) -> None:
         """Raise for an index that is out of range. NaN is not."""
 
     def _at(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:

@@ -43,7 +43,9 @@ class Blend(Law):
         total = np.logaddexp.reduce(logs)
         # A part without digits still has its value as a bound.
         errors = np.nan_to_num(np.exp(logs - total)) * np.minimum([p.error for p in parts], 1)
-        error = np.where(np.isinf(total), np.max([p.error for p in parts], axis=0), errors.sum(axis=0))
+        error = np.where(
+            np.isinf(total), np.max([p.error for p in parts], axis=0), errors.sum(axis=0)
+        )
         return Estimate(np.minimum(total, 0), error, likeliest_cause(parts))
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:

@@ -37,9 +37,7 @@ class Search:
     interpolant, and the bracket shrinks until it is small enough itself.
     """
 
-    def __init__(
-        self, at: Probabilities, rows: Host, q: Host, is_discrete: bool, job: Job
-    ) -> None:
+    def __init__(self, at: Probabilities, rows: Host, q: Host, is_discrete: bool, job: Job) -> None:
         self.at, self.rows, self.log_q, self.job = at, rows, np.log(q), job
         self.is_discrete, self.cause = is_discrete, ""
         #: Certainly sf(low) > q >= sf(high), but for `low` at the start of the support.
@@ -101,7 +99,9 @@ class Search:
                 bounds = value - error, value + error
             self._narrow(pending, x, *bounds)
             upward = np.isinf(self.high[pending]) & (self.low[pending] >= x[:, -2])
-            downward = (self.high[pending] <= x[:, 1]) & (self.high[pending] > 4 * self.low[pending])
+            downward = (self.high[pending] <= x[:, 1]) & (
+                self.high[pending] > 4 * self.low[pending]
+            )
             downward &= not self.is_discrete
             following = 2.0 ** (1 if attempt < 2 else 4)
             first[pending] = np.where(upward, x[:, -1] * following, x[:, 1] / following**_RUNGS)

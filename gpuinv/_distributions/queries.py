@@ -88,7 +88,9 @@ class Query:
             within = None if source is None else np.searchsorted(numbers, source[chosen])
             values.write(targets[chosen], value, within)
             if error is not None and job.wants_error:
-                error = error if place is None else np.pad(error, [(0, 0), (0, fixed.size)])[:, place]
+                error = (
+                    error if place is None else np.pad(error, [(0, 0), (0, fixed.size)])[:, place]
+                )
                 errors.write(targets[chosen], error, within)
         return values.array, errors.array
 

@@ -42,7 +42,9 @@ class Routed(Law):
             if route.offsets is not None:
                 # An atom sits at the offset, so rounding must not decide the side.
                 noise = 4 * EPS * (route.offsets + route.rows)
-                points = np.where(np.abs(points - route.offsets) <= noise, 0, points - route.offsets)
+                points = np.where(
+                    np.abs(points - route.offsets) <= noise, 0, points - route.offsets
+                )
             return route.law._at(kind, route.rows, points, job)
 
         return self._gather(rows, ask)
@@ -82,7 +84,8 @@ class Routed(Law):
 
     def _variances(self, rows: Host, job: Job) -> Estimate:
         return self._gather(
-            rows, lambda route: _by_distinct_row(route, lambda some: route.law._variances(some, job))
+            rows,
+            lambda route: _by_distinct_row(route, lambda some: route.law._variances(some, job)),
         )
 
     def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:

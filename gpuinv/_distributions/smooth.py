@@ -27,7 +27,7 @@ NO_TILT = (
 class Smooth(Law):
     @abstractmethod
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
-        """"sf", "density" or, given tilts, "logsf" on a grid. Only the `wanted` points count."""
+        """ "sf", "density" or, given tilts, "logsf" on a grid. Only the `wanted` points count."""
 
     @abstractmethod
     def _chernoff(self, rows: Host) -> Chernoff | None:
@@ -127,7 +127,9 @@ class Smooth(Law):
             return Estimate(np.where(wanted, value, 0), np.where(wanted, error, 0), cause)
 
         # Interpolating a rough function would only split its panels down to the points.
-        each = self._is_rough and np.all([x.size, x.size * rows.size] <= np.array(_MOST_ROUGH_POINTS))
+        each = self._is_rough and np.all(
+            [x.size, x.size * rows.size] <= np.array(_MOST_ROUGH_POINTS)
+        )
         origins = None if each else self._origins
         axes = [
             Panels.plain(rows) if origins is None else Panels.graded(rows, origins),

@@ -90,13 +90,17 @@ class Compound(Transformed):
         return series.moment(
             order,
             self.sizes.size == 1 or self.component._moment(order) < math.inf,
-            lambda: series.compose(self.sizes, np.nan_to_num(series.of(self.component, order, unit))),
+            lambda: series.compose(
+                self.sizes, np.nan_to_num(series.of(self.component, order, unit))
+            ),
             unit,
         )
 
     def _support(self, rows: Host) -> tuple[Host, Host]:
         least, most = self.component._support(rows)
-        return least * np.argmax(self.sizes > 0), np.nan_to_num(most * (self.sizes.size - 1), posinf=np.inf)
+        return least * np.argmax(self.sizes > 0), np.nan_to_num(
+            most * (self.sizes.size - 1), posinf=np.inf
+        )
 
     def _density_at_zero(self) -> Estimate:
         slope = np.polynomial.Polynomial(self.sizes).deriv()(self.component._mass_at_zero)

@@ -55,7 +55,9 @@ def _matrices() -> tuple[Host, Host, Host, Host]:
     nodes, weights = special.roots_legendre(32)
     analysis = chebyshev.analysis(_ORDER)
     derivatives = [numpy_chebyshev.chebder(np.eye(_ORDER), k) for k in range(_ORDER)]
-    left, right = (np.array([numpy_chebyshev.chebval(u, d) for d in derivatives]).T for u in (-1, 1))
+    left, right = (
+        np.array([numpy_chebyshev.chebval(u, d) for d in derivatives]).T for u in (-1, 1)
+    )
     return nodes, analysis @ chebyshev.basis(nodes, _ORDER) * weights, left, right
 
 
@@ -78,7 +80,9 @@ class TailFit:
 
         # A tail computed as 1 - cdf, or one that ends, has no digits to keep.
         for is_good in (has_digits, is_close)[math.isfinite(most) :]:
-            self.edges, values, errors = chebyshev.fit_pieces(sf, edges, _ORDER, is_good, _MOST_PIECES)
+            self.edges, values, errors = chebyshev.fit_pieces(
+                sf, edges, _ORDER, is_good, _MOST_PIECES
+            )
             if errors.size < _MOST_PIECES:
                 break
         self.radii = np.diff(self.edges) / 2
@@ -116,7 +120,9 @@ class TailFit:
         return extrapolated(total, octaves, np.flatnonzero(usable[::-1] == 0)[-1], 1e-13 * total)
 
     def transform(self, s: Array) -> Array:
-        return by_size(s, lambda device, group: device.join([*self._tiles(device, group)]), _GROUP_RATIO)
+        return by_size(
+            s, lambda device, group: device.join([*self._tiles(device, group)]), _GROUP_RATIO
+        )
 
     def _tiles(self, device: Device, group: Host) -> Iterator[Array]:
         xp, moduli = device.xp, np.abs(group)
@@ -131,9 +137,13 @@ class TailFit:
         radii = self.radii[near:end]
         small = near + np.flatnonzero(radii * moduli.min() < _SWITCH)
         large = near + np.flatnonzero(radii * size >= _SWITCH)
-        series = device.put_complex((self.taylor[small] * powers(size * self.radii[small], _TERMS)).T)
+        series = device.put_complex(
+            (self.taylor[small] * powers(size * self.radii[small], _TERMS)).T
+        )
         inverse_powers = powers(1 / (size * self.radii[large]), _ORDER)
-        left, right = (device.put_complex((d[large] * inverse_powers).T) for d in (self.left, self.right))
+        left, right = (
+            device.put_complex((d[large] * inverse_powers).T) for d in (self.left, self.right)
+        )
         for part in device.tiles(group.size, end - near + _TERMS):
             s = device.put(group[part])
             is_small = moduli[part, None] * self.radii[small] < _SWITCH
@@ -169,6 +179,10 @@ def extrapolated(total: float, octaves: Host, last: int, error: float) -> Estima
         return Estimate(np.array([np.inf]), np.array([0.0 if is_steady else np.inf]), cause)
     rest, other = (octaves[last] * r / (1 - r) if r < 1 else np.inf for r in (ratio, before))
     beyond = octaves[last + 1 :].sum()
-    if ratio < 0.5 * before and beyond:  # faster than any power, so what was computed is all there is
+    if (
+        ratio < 0.5 * before and beyond
+    ):  # faster than any power, so what was computed is all there is
         return Estimate(np.array([total]), np.array([error]), cause)
-    return Estimate(np.array([total - beyond + rest]), np.array([error + 4 * abs(rest - other)]), cause)
+    return Estimate(
+        np.array([total - beyond + rest]), np.array([error + 4 * abs(rest - other)]), cause
+    )

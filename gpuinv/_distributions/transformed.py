@@ -27,7 +27,8 @@ ROUGH = (
 
 class Transformed(Smooth, Distribution):
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
-        parts = []
+        # So close to 0 the nodes of a contour would overflow.
+        x, parts = np.where(x < 1e-250, 0, x), []
         if x[0] == 0:
             at_zero = Estimate(np.array([1 - self._mass_at_zero]), np.array([4 * EPS]))
             at_zero = self._density_at_zero() if domain == "density" else at_zero
@@ -80,7 +81,11 @@ class Transformed(Smooth, Distribution):
         tails = self._pairs("sf", np.zeros(x.size), x.ravel(), job).value.reshape(x.shape)
         degrees = np.arange(20)
         slopes = tails @ chebyshev.analysis(20) @ ((-1) ** degrees * degrees**2) * 2 / widths
-        if np.all(slopes[1:] > 1.02 * slopes[:-1]) and np.all(np.diff(slopes, 2) > 0) and slopes[0] > 1e-6 / self._scale:
+        if (
+            np.all(slopes[1:] > 1.02 * slopes[:-1])
+            and np.all(np.diff(slopes, 2) > 0)
+            and slopes[0] > 1e-6 / self._scale
+        ):
             return Estimate(np.array([np.inf]), np.zeros(1))
         errors = 2 * np.abs(np.diff(slopes))
         best = int(np.argmin(errors))

@@ -164,7 +164,9 @@ def analytic_radius(transform: Transform, device: Device, low: float, high: floa
         is_valid = bool(np.all(circle.error <= 1e-13 * circle.largest))
         if is_valid and inner:
             ratio = np.exp(indices[:, None] * (inner.log_radius - circle.log_radius))
-            is_valid = bool(np.all(np.abs(circle.scaled * ratio - inner.scaled) < 1e-9 * inner.largest))
+            is_valid = bool(
+                np.all(np.abs(circle.scaled * ratio - inner.scaled) < 1e-9 * inner.largest)
+            )
         if is_valid:
             inner = circle
         if not inner or (is_valid and radius >= high):

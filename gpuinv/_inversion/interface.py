@@ -111,7 +111,10 @@ def invert_gf(
 
 
 def invert(
-    F: Callable[..., Any], *variables: Variable, args: Sequence[Any] = (), **options: Unpack[Options]
+    F: Callable[..., Any],
+    *variables: Variable,
+    args: Sequence[Any] = (),
+    **options: Unpack[Options],
 ) -> Any:
     """The inverse of a transform in any number of continuous and discrete variables.
 

@@ -57,7 +57,9 @@ def _coefficients(
     values = transform.on_grid(device, [(shift + scales[:, None] * ratio).ravel()]).T
     xp = device.xp
     factors = device.put((scales[:, None] * (1 + ratio)).ravel())
-    sums = to_host(circle_sums(device, xp.reshape(values * factors, (-1, size)), size, np.arange(size)))
+    sums = to_host(
+        circle_sums(device, xp.reshape(values * factors, (-1, size)), size, np.arange(size))
+    )
     sums = np.moveaxis(sums.reshape(-1, scales.size, size), 0, -1)
     return sums.real if transform.is_real else sums
 

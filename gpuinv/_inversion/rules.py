@@ -191,7 +191,9 @@ class IndexAxis:
         cut = max(sparse_from(self.points), np.searchsorted(self.points, 2 * (terms + averaged)))
         rules = [self._fft_rule(self.points[:cut], effort, half)] if cut else []
         if (large := self.points[cut:]).size:
-            contour = euler_contour(effort.aliasing, math.ceil(effort.oversampling), terms, averaged)
+            contour = euler_contour(
+                effort.aliasing, math.ceil(effort.oversampling), terms, averaged
+            )
             windows = Windows(large, np.arange(large.size + 1))
             euler = _contour_rule(contour, windows, -math.log(self.radius), half)
             rules.append(Rule(euler.size, lambda: np.exp(-euler.nodes()), euler.apply, euler.work))
@@ -205,4 +207,6 @@ class IndexAxis:
             sums = circle_sums(device, values, size, indices.astype(np.int64))
             return sums * device.put_complex(radius**-indices)
 
-        return Rule(size // 2 if half else size, lambda: circle_nodes(radius, size, half), apply, size)
+        return Rule(
+            size // 2 if half else size, lambda: circle_nodes(radius, size, half), apply, size
+        )

@@ -92,8 +92,8 @@ def _rough_segments(
 ) -> tuple[_Segments, _Segments]:
     """All rough segments of a repeated division by 4, and those with no rough part."""
     longest = reaches.max()
-    top = min(highest, _RANGE / reaches.min())
-    edges = top / 2.0 ** np.arange(max(1, np.log2(top * longest / 8)))
+    top = min(highest, _RANGE / reaches.min(), 1e300)
+    edges = top / 2.0 ** np.arange(max(1, np.log2(top) + np.log2(longest / 8)))
     segments = _measure(sample, edges[1:], edges[1:], longest, negligible)
     segments = segments[segments.roughness > 0]
     found, innermost = [segments], [segments[:0]]
@@ -160,10 +160,10 @@ def _onset_of_growth(
     A pole p right of the line adds exp(p t) at t < 0, seen best at t = -(5 to 20) / Re p.
     """
     longest = reaches.max()
-    scales = longest / 4.0 ** np.arange(np.log2(1e6 * longest / reaches.min()) / 2)
+    scales = longest / 4.0 ** np.arange((20 + np.log2(longest) - np.log2(reaches.min())) / 2)
     tests = [(np.zeros(scales.size), scales, 80.0)]
     if innermost.low.size:
-        suspects = innermost[np.argsort(-innermost.roughness)[:_BEAM // 4]]
+        suspects = innermost[np.argsort(-innermost.roughness)[: _BEAM // 4]]
         scales = np.minimum(longest, np.append(16 / suspects.length, 64 / suspects.length))
         tests.append((np.tile(suspects.centre, 2), scales, 50.0))
     onset = np.inf

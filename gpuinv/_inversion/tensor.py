@@ -98,7 +98,9 @@ def invert_on_grid(
         aliasing, rules = digits + 2 + 4 * level, []
         for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
             flat = max(12 * 2.2**level, found.flat * 1.3**level if found else 0)
-            effort = Effort(level, aliasing, aliasing / (2 * shift), flat, digits + shift - 2 + level)
+            effort = Effort(
+                level, aliasing, aliasing / (2 * shift), flat, digits + shift - 2 + level
+            )
             rules.append(axis.rule(effort, half=transform.is_real and which == 0))
         return rules
 
@@ -127,7 +129,9 @@ def invert_on_grid(
         if found and axis.windows and found.error.any():
             relative_error = np.repeat(found.error, axis.windows.counts)
             relative_error = np.pad(relative_error, (axis.points.size - relative_error.size, 0))
-            relative_error = np.expand_dims(relative_error, tuple(np.delete(range(error.ndim), which)))
+            relative_error = np.expand_dims(
+                relative_error, tuple(np.delete(range(error.ndim), which))
+            )
             error = error + np.where(np.isinf(relative_error), np.inf, relative_error * scale)
             cause = SINGULAR if found.is_singular else SLOW
     if not np.all(np.isfinite(value)) and cause != SINGULAR:

@@ -126,7 +126,9 @@ class _Transient(Stepped):
         return without_tail(later / later.sum(), _NOISE * later.max() / 10)
 
     def _step_work(self, state: Host) -> float:
-        return float(state.size * min(self.queue._arrivals[0].size + self.queue._places.size, 400)) / 4
+        return (
+            float(state.size * min(self.queue._arrivals[0].size + self.queue._places.size, 400)) / 4
+        )
 
     def _step_error(self) -> float:
         return 10 * _NOISE + self.queue._arrivals[1]
@@ -162,7 +164,9 @@ class _Steady(Tabulated, Distribution):
         else:
             table = walk.by_roots() if self.method == "roots" else walk.by_cepstrum()
             table = table._replace(pmf=_convolve(table.pmf[0], arrivals)[None, :])
-        return table._replace(atol=table.atol + bias, cause=_HEAVY if bias > table.atol else table.cause)
+        return table._replace(
+            atol=table.atol + bias, cause=_HEAVY if bias > table.atol else table.cause
+        )
 
     def _table(self, rows: Host, job: Job) -> Table:
         return self._solved

@@ -14,7 +14,7 @@ def busy_root(xi: Array, rate: Array, tail: Callable[[Array], Array]) -> tuple[A
     """The eta with Re eta > 0 and eta (1 - rate hc(eta)) = xi, and hc(eta).
 
     eta = xi + rate (1 - g(xi)), with g the busy-period transform. The map eta -> xi + rate eta
-    hc(eta) converges from anywhere (Abate and Whitt 1992), but slowly at loads near 1. So it
+    hc(eta) converges from anywhere, but slowly at loads near 1. So it
     only safeguards secant steps, which must stay in the disc that holds the root. A root that
     does not converge is NaN.
     """

@@ -42,18 +42,26 @@ class DiscreteQueue(Frozen):
     capacity: int
     order: str
 
-    def __init__(self, arrivals: Any, service: Any, capacity: int, *, order: str = "departure_first") -> None:
+    def __init__(
+        self, arrivals: Any, service: Any, capacity: int, *, order: str = "departure_first"
+    ) -> None:
         arrivals, service = (
             np.trim_zeros(checks.probabilities(name, probs), "b")
             for name, probs in (("arrivals", arrivals), ("service", service))
         )
-        checks.require("service[0]", service[0], service[0] == 0, "0, as a service takes a slot or more")
-        checks.require("arrivals[0]", arrivals[0], arrivals.size > 1, "below 1, or no one ever comes")
+        checks.require(
+            "service[0]", service[0], service[0] == 0, "0, as a service takes a slot or more"
+        )
+        checks.require(
+            "arrivals[0]", arrivals[0], arrivals.size > 1, "below 1, or no one ever comes"
+        )
         capacity = checks.count("capacity", capacity, least=1)
         remedy = "Use a smaller capacity, or longer slots."
         checks.at_most("places", capacity, _MOST_CAPACITY, remedy)
         checks.at_most("states", capacity * (service.size - 1), _MOST_STATES, remedy)
-        work = capacity * service.size * min(arrivals.size, capacity) + capacity * min(capacity, service.size * arrivals.size)
+        work = capacity * service.size * min(arrivals.size, capacity) + capacity * min(
+            capacity, service.size * arrivals.size
+        )
         checks.at_most("operations", work, _MOST_WORK, remedy)
         order = checks.choice("order", order, ("departure_first", "arrivals_first"))
         self._store(arrivals=arrivals, service=service, capacity=capacity, order=order)
@@ -108,7 +116,9 @@ class DiscreteQueue(Frozen):
         if self.order == "departure_first":
             staying = np.delete(joint, 1, axis=1).sum(axis=1) + np.append(joint[1:, 1], 0)
         wanting = np.convolve(staying, self.arrivals)
-        return self._law(np.append(wanting[: self.capacity + 1].sum(), wanting[self.capacity + 1 :]))
+        return self._law(
+            np.append(wanting[: self.capacity + 1].sum(), wanting[self.capacity + 1 :])
+        )
 
     def queue_after_departure(self) -> Distribution:
         """The number present at the end of a slot in which a service ends.

@@ -1,7 +1,7 @@
 """The stationary law of W' = max(W + U, 0) for a whole-numbered step U with E U < 0.
 
 With U(z) = E z^U, 1 - U(z) = plus(z) minus(z), where plus has no zero or pole inside the unit
-circle and minus none outside it. Then E z^W = plus(1) / plus(z) (Spitzer 1956). Both methods
+circle and minus none outside it. Then E z^W = plus(1) / plus(z). Both methods
 work on a circle between 1 and the first zero beyond it, where |U| < 1.
 """
 
@@ -47,7 +47,9 @@ class Walk:
         tails = np.zeros(self.size)
         # 1 - U = (1 - z) (sum of P(U > k) z^k over k >= 0, less sum of P(U <= k) z^k over k < 0)
         steps = np.append(self.steps, np.arange(self.steps[-1] + 1, 0))
-        values = np.append(np.where(self.steps < 0, -below, above), np.full(steps.size - below.size, -1.0))
+        values = np.append(
+            np.where(self.steps < 0, -below, above), np.full(steps.size - below.size, -1.0)
+        )
         np.add.at(tails, steps % self.size, values * np.exp(self.decay / 2 * steps))
         return -np.expm1(self._log_z()) * fft.rfft(tails)
 
@@ -88,7 +90,9 @@ class Walk:
         roots[0] = 1
         for _ in range(300):
             differences = roots[:, None] - roots + np.diag(np.full(count, np.inf))
-            steps = np.nan_to_num(1 / (slope(roots) / polynomial(roots) - (1 / differences).sum(axis=1)))
+            steps = np.nan_to_num(
+                1 / (slope(roots) / polynomial(roots) - (1 / differences).sum(axis=1))
+            )
             roots[1:] -= steps[1:]
             roots = np.where(np.abs(roots) > 1 + 1e-9, 1 / roots.conj(), roots)
             if np.abs(steps[1:]).max(initial=0) < 1e-14:

@@ -60,7 +60,10 @@ class Link(Frozen):
             checks.require("residual_times", residual_times, valid, "from 0 to the line's time")
         ahead = checks.count("controller_queue", controller_queue)
         self._store(
-            line_times=times, queue_lengths=lengths, controller_queue=ahead, residual_times=residual_times
+            line_times=times,
+            queue_lengths=lengths,
+            controller_queue=ahead,
+            residual_times=residual_times,
         )
 
     def delay_estimate(self) -> float:
@@ -87,7 +90,11 @@ class Link(Frozen):
         >>> gi.Link([9, 7, 5], [2, 3, 5], 9, [5, 2, 1]).replay().delay
         41.0
         """
-        times, lengths, instants = self.line_times, self.queue_lengths.copy(), self.controller_queue + 1
+        times, lengths, instants = (
+            self.line_times,
+            self.queue_lengths.copy(),
+            self.controller_queue + 1,
+        )
         checks.at_most("table cells", instants * times.size, _MOST_CELLS, "Use `delay_estimate`.")
         left = times * (lengths > 0) if self.residual_times is None else self.residual_times.copy()
         rows = []

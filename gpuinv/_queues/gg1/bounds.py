@@ -35,7 +35,11 @@ def _extent(law: Distribution) -> float:
     if (most := float(law._support(ONE_ROW)[1][0])) < math.inf:
         return most
     level = _NEGLIGIBLE if law._is_formula or law._decay else 1e-11
-    return float(law._quantiles(True, ONE_ROW, np.array([level]), Job(HOST, Tolerance(0, 0.05).allowed)).value[0])
+    return float(
+        law._quantiles(
+            True, ONE_ROW, np.array([level]), Job(HOST, Tolerance(0, 0.05).allowed)
+        ).value[0]
+    )
 
 
 def _exceedance(service: Distribution, arrival: Distribution, y: Host) -> Estimate:
@@ -50,9 +54,13 @@ def _exceedance(service: Distribution, arrival: Distribution, y: Host) -> Estima
     if not (atoms := arrival._atoms or service._atoms):
         return _by_quadrature(service, arrival, y)
     values, probs = atoms
-    at_most("pairs of a sample and a lattice point", values.size * y.size, 2e9, "Use a larger `step`.")
+    at_most(
+        "pairs of a sample and a lattice point", values.size * y.size, 2e9, "Use a larger `step`."
+    )
     parts = [
-        _values(service, "sf", y[part, None] + values) if arrival._atoms else _values(arrival, "cdf", values - y[part, None])
+        _values(service, "sf", y[part, None] + values)
+        if arrival._atoms
+        else _values(arrival, "cdf", values - y[part, None])
         for part in slices(y.size, max(1, 2**20 // values.size))
     ]
     return exact(np.concatenate([part @ probs for part in parts]), 8 * EPS)
@@ -60,7 +68,9 @@ def _exceedance(service: Distribution, arrival: Distribution, y: Host) -> Estima
 
 def _by_quadrature(service: Distribution, arrival: Distribution, y: Host) -> Estimate:
     """P(A <= a0) + integral of pdf_A(a) sf_S(y + a) from a0, the least a for which sf_S < 1."""
-    least_service, least_arrival = (float(law._support(ONE_ROW)[0][0]) for law in (service, arrival))
+    least_service, least_arrival = (
+        float(law._support(ONE_ROW)[0][0]) for law in (service, arrival)
+    )
     most_service, most_arrival = _extent(service), _extent(arrival)
 
     def integrand(offset: Host, low: Host, start: Host) -> Host:
@@ -74,7 +84,9 @@ def _by_quadrature(service: Distribution, arrival: Distribution, y: Host) -> Est
         found = import_module("scipy.integrate").tanhsinh(
             integrand, 0, length, args=(low, start), atol=1e-16, rtol=1e-14, minlevel=5, maxlevel=8
         )
-        before = _values(arrival, "cdf", low) * np.where(low > least_arrival, 1, _values(service, "sf", start))
+        before = _values(arrival, "cdf", low) * np.where(
+            low > least_arrival, 1, _values(service, "sf", start)
+        )
         return Estimate(before + found.integral, np.nan_to_num(found.error) + 4 * EPS)
 
     sides = []
@@ -86,7 +98,9 @@ def _by_quadrature(service: Distribution, arrival: Distribution, y: Host) -> Est
 
         if points.size:
             surface = fit([Panels.graded(points)], at_nodes, lambda _: 2e-13)
-            sides.append(np.array([surface.values(), surface.at_points(surface.estimate.error)])[:, ::sign])
+            sides.append(
+                np.array([surface.values(), surface.at_points(surface.estimate.error)])[:, ::sign]
+            )
     return Estimate(*np.concatenate(sides, axis=1))
 
 
@@ -116,14 +130,19 @@ class RoundedWait(Tabulated, Distribution):
     @cached_property
     def _step_law(self) -> tuple[Host, int]:
         lowest, (tails, _, _) = self._exceedances
-        return -np.diff(np.concatenate([[1], np.minimum.accumulate(np.clip(tails, 0, 1)), [0]])), lowest
+        return -np.diff(
+            np.concatenate([[1], np.minimum.accumulate(np.clip(tails, 0, 1)), [0]])
+        ), lowest
 
     @cached_property
     def _solved(self) -> Table:
         walk = Walk(*self._step_law)
         table = walk.by_cepstrum()
         # Errors in the tails of U change its mean.
-        bias = float(np.sqrt(np.sum(self._exceedances[1].error) * np.max(self._exceedances[1].error))) / walk.drift
+        bias = (
+            float(np.sqrt(np.sum(self._exceedances[1].error) * np.max(self._exceedances[1].error)))
+            / walk.drift
+        )
         return table._replace(atol=table.atol + bias, cause=_CAUSE)
 
     def _table(self, rows: Host, job: Job) -> Table:

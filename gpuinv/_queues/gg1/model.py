@@ -33,13 +33,17 @@ class GG1(Frozen):
     service: Distribution
 
     def __init__(self, interarrival: Any, service: Any) -> None:
-        self._store(interarrival=as_law("interarrival", interarrival), service=as_law("service", service))
+        self._store(
+            interarrival=as_law("interarrival", interarrival), service=as_law("service", service)
+        )
 
     def _require_stable(self) -> None:
         gap = self.interarrival._moment(1)
         checks.require("the mean of interarrival", gap, gap < math.inf, "finite")
         load = self.service._moment(1) / gap if gap else math.inf
-        require_stable(load, "steady state", "the mean service time over the mean interarrival time")
+        require_stable(
+            load, "steady state", "the mean service time over the mean interarrival time"
+        )
 
     def waiting_time(self) -> Distribution:
         """The time that a customer waits before service, in steady state.

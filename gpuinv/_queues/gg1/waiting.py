@@ -50,7 +50,10 @@ class WaitingTime(Transformed):
 
         def is_below_one(theta: float) -> bool:
             s = np.array([theta + 0j])
-            arrival, service = self.interarrival._tail_transform(s), self.service._tail_transform(-s)
+            arrival, service = (
+                self.interarrival._tail_transform(s),
+                self.service._tail_transform(-s),
+            )
             if theta * self.service._scale > 1:
                 return bool((self.interarrival._stieltjes(s) * (1 + s * service)).real[0] < 1)
             return bool((arrival * (1 + s * service) - service).real[0] > 0)
@@ -82,7 +85,11 @@ class WaitingTime(Transformed):
         service = self.service._resolved_tail_transform(s, phase)
         arrival = self.interarrival._resolved_tail_transform(-s, phase)
         g = xp.log((1 / self._drift - s) * (arrival * (1 - s * service) - service)) / s
-        weighted, omega, parity = g * line.weights, device.put(line.omega), device.put(np.arange(line.omega.size) % 2)
+        weighted, omega, parity = (
+            g * line.weights,
+            device.put(line.omega),
+            device.put(np.arange(line.omega.size) % 2),
+        )
         real, imag, parts = xp.real(weighted), xp.imag(weighted), []
         for part in device.tiles(line.omega.size, line.omega.size, least=16):
             # Counted through the mirror image, a node's neighbours at odd distances.
@@ -111,10 +118,23 @@ class WaitingTime(Transformed):
 
         def attempts() -> Iterator[Estimate]:
             for attempt in range(10):
-                factor = 1.6**attempt if self._is_rough else 1.25 * 1.5 ** (attempt - 1) if attempt else 1
+                factor = (
+                    1.6**attempt
+                    if self._is_rough
+                    else 1.25 * 1.5 ** (attempt - 1)
+                    if attempt
+                    else 1
+                )
                 # A heavy tail is a singularity at 0, and the nodes must crowd towards it.
-                reach = longest or max(self._scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0))
-                band = Band(factor * flat, 29.0 + min(attempt, 3), 6 + attempt / 2, oversampling=2 if theta else 1.5)
+                reach = longest or max(
+                    self._scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0)
+                )
+                band = Band(
+                    factor * flat,
+                    29.0 + min(attempt, 3),
+                    6 + attempt / 2,
+                    oversampling=2 if theta else 1.5,
+                )
                 layout = Layout(-theta, band, reach, shortest, 1e40 * 1e4**attempt / shortest)
                 if attempt > 1 and layout.size > _MOST_NODES:
                     return
@@ -140,13 +160,28 @@ class WaitingTime(Transformed):
             relative = float(np.min(job.allowed(np.array([-1.0, -700.0]))))
             for choice, (served,) in bounds.groups(x, wanted, tilts.slack_for(relative)):
                 theta = max(float(bounds.thetas[choice]), self._mild_tilt)
-                scaled = self._table("sf", theta, x[served], is_zero[served], job, lambda v: relative * np.abs(v), False)
+                scaled = self._table(
+                    "sf",
+                    theta,
+                    x[served],
+                    is_zero[served],
+                    job,
+                    lambda v: relative * np.abs(v),
+                    False,
+                )
                 parts.append((served, logarithm(scaled, -theta * x[served])))
             found = scatter(x.shape, parts, 0.0)
         return Estimate(found.value[None, :], found.error[None, :], found.cause)
 
     def _table(
-        self, domain: Kind, theta: float, x: Host, is_zero: Host, job: Job, allowed: Allowed, untilt: bool
+        self,
+        domain: Kind,
+        theta: float,
+        x: Host,
+        is_zero: Host,
+        job: Job,
+        allowed: Allowed,
+        untilt: bool,
     ) -> Estimate:
         positive = x[~is_zero]
 
@@ -156,7 +191,9 @@ class WaitingTime(Transformed):
             for part in job.device.tiles(positive.size, line.omega.size // 16):
                 value[is_zero.sum() :][part] = (line.inversion(positive[part]) @ weighted).real
             factors = np.exp(-theta * x * untilt)
-            return Estimate(value * factors, 10 * EPS * factors / (1 if domain == "sf" else x + is_zero))
+            return Estimate(
+                value * factors, 10 * EPS * factors / (1 if domain == "sf" else x + is_zero)
+            )
 
         return self._solve(job.device, theta, positive, read, allowed)
 
@@ -175,13 +212,18 @@ class WaitingTime(Transformed):
     def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
         def read(line: Line, weighted: Host, busy: float) -> Estimate:
             real, imag = np.concatenate(
-                [(line.continuation(s[part]) @ weighted).real.reshape(2, -1) for part in job.device.tiles(s.size, 64)],
+                [
+                    (line.continuation(s[part]) @ weighted).real.reshape(2, -1)
+                    for part in job.device.tiles(s.size, 64)
+                ],
                 axis=1,
             )
             value = np.where(s.real >= 0, s * (real + 1j * imag), np.nan)
             return Estimate(value, np.full(s.size, 10 * EPS))
 
-        value, error, cause = self._solve(job.device, self._mild_tilt, np.empty(0), read, lambda v: job.allowed(1 - v))
+        value, error, cause = self._solve(
+            job.device, self._mild_tilt, np.empty(0), read, lambda v: job.allowed(1 - v)
+        )
         return Estimate((value / s)[None, :], (error / np.abs(s))[None, :], cause)
 
     def _public_transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
@@ -192,4 +234,6 @@ class WaitingTime(Transformed):
 
     @cached_property
     def _mass_at_zero(self) -> float:
-        return float(self._pairs("cdf", ONE_ROW, ONE_ROW, Job(HOST, Tolerance(1e-12).allowed)).value[0])
+        return float(
+            self._pairs("cdf", ONE_ROW, ONE_ROW, Job(HOST, Tolerance(1e-12).allowed)).value[0]
+        )

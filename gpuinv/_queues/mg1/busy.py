@@ -1,6 +1,6 @@
 """The busy period B that one customer starts, and the number N served in it.
 
-G(s, z) = E exp(-s B) z^N solves G = z h(s + rate - rate G) (Takács 1962).
+G(s, z) = E exp(-s B) z^N solves G = z h(s + rate - rate G).
 """
 
 import math
@@ -37,7 +37,9 @@ class OfBusyPeriod(OfQueue):
         u, tail = busy_root(s + self.rate * (1 - z), self.rate * z, self.service._tail_transform)
         return u, u * tail
 
-    def _series_moment(self, order: int, unit: float, equation: Callable[[Host, Host], Host]) -> Estimate:
+    def _series_moment(
+        self, order: int, unit: float, equation: Callable[[Host, Host], Host]
+    ) -> Estimate:
         """Solve g = equation(M, g) term by term. Each new term of g enters it times the load."""
 
         def terms() -> Host:
@@ -46,14 +48,20 @@ class OfBusyPeriod(OfQueue):
                 found[k] = equation(service, series.less_one(found))[k] / (1 - self._load)
             return found
 
-        return series.moment(order, self._load < 1 and self.service._moment(order) < math.inf, terms)
+        return series.moment(
+            order, self._load < 1 and self.service._moment(order) < math.inf, terms
+        )
 
     @cached_property
     def _mass_at_infinity(self) -> float:
         def is_overloaded(u: float) -> bool:
             return bool(self.rate * self.service._tail_transform(np.array([u + 0j]))[0].real > 1)
 
-        return last_true(is_overloaded, 1 / self.rate, self.rate) / self.rate if self._load > 1 else 0.0
+        return (
+            last_true(is_overloaded, 1 / self.rate, self.rate) / self.rate
+            if self._load > 1
+            else 0.0
+        )
 
     @property
     def _cost(self) -> float:
@@ -68,7 +76,9 @@ class BusyPeriod(OfBusyPeriod, Transformed):
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         unit, u = self._scale, np.eye(order + 1)[1]
-        found = self._series_moment(order, unit, lambda m, g: series.compose(m, u + self.rate * unit * g))
+        found = self._series_moment(
+            order, unit, lambda m, g: series.compose(m, u + self.rate * unit * g)
+        )
         return Estimate(found.value * unit**order, found.error * unit**order)
 
     def _support(self, rows: Host) -> tuple[Host, Host]:
@@ -94,7 +104,9 @@ class NumberServed(OfBusyPeriod, Generated):
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         one = series.exponential(order)
-        return self._series_moment(order, 1 / self.rate, lambda m, g: series.times(one, series.compose(m, g)))
+        return self._series_moment(
+            order, 1 / self.rate, lambda m, g: series.times(one, series.compose(m, g))
+        )
 
     def _support(self, rows: Host) -> tuple[Host, Host]:
         return np.ones(rows.size), np.full(rows.size, np.inf)
@@ -117,7 +129,7 @@ class BusyGivenServed(OfQueue, Transformed):
     def _radius(self, power: float, size: int) -> float:
         """The saddle point of h(rate - rate w)^n / w^power, unless a singularity comes first."""
         edge = (1 + self.service._decay / self.rate) * math.exp(-37 / size)
-        radii = edge * np.exp(-np.linspace(0, 6, 600) ** 2)
+        radii = edge * np.exp(-(np.linspace(0, 6, 600) ** 2))
         logs = np.log(self.service._stieltjes(self.rate * (1 - radii) + 0j).real)
         return float(radii[np.nanargmin(self.served * logs - max(power, 0.5) * np.log(radii))])
 
@@ -127,12 +139,16 @@ class BusyGivenServed(OfQueue, Transformed):
         xp, flat = device.xp, device.xp.reshape(s, (-1, 1))
         peak = float(self.service._stieltjes(np.array([self.rate * (1 - radius) + 0j]))[0].real)
         shifts = device.put(self.rate * (1 - w))
-        phases = device.put(np.exp(-1j * np.pi * ((2 * np.arange(size) + 1) * power % (2 * size)) / size) / size)
+        phases = device.put(
+            np.exp(-1j * np.pi * ((2 * np.arange(size) + 1) * power % (2 * size)) / size) / size
+        )
         parts = [
             (self.service._stieltjes(flat[part, :] + shifts) / peak) ** self.served @ phases
             for part in device.tiles(flat.shape[0], size)
         ]
-        return xp.reshape(device.join(parts), s.shape), self.served * math.log(peak) - power * math.log(radius)
+        return xp.reshape(device.join(parts), s.shape), self.served * math.log(
+            peak
+        ) - power * math.log(radius)
 
     def _circle(self, power: int) -> tuple[float, int, float, float, float]:
         """A radius and size that suffice; the coefficient at s = 0, its log factor and its error."""
@@ -140,11 +156,15 @@ class BusyGivenServed(OfQueue, Transformed):
         while True:
             radius = self._radius(power, size)
             (value, log_factor), (other, _) = (
-                self._coefficient(np.zeros(1, dtype=complex), power, radius, m) for m in (size, 2 * size + 2)
+                self._coefficient(np.zeros(1, dtype=complex), power, radius, m)
+                for m in (size, 2 * size + 2)
             )
             value = float(value[0].real)
             error = (abs(value - other[0]) + EPS * math.sqrt(self.served)) / abs(value)
-            is_clean = abs(value - other[0]) <= 4 * EPS * self.served and error < 1e-13 + 100 * EPS * self.served
+            is_clean = (
+                abs(value - other[0]) <= 4 * EPS * self.served
+                and error < 1e-13 + 100 * EPS * self.served
+            )
             if is_clean or size >= min(_MOST_CIRCLE_NODES, max(1024, 32 * self.served)):
                 return radius, size, value, log_factor, error
             size *= 2
@@ -172,7 +192,9 @@ class BusyGivenServed(OfQueue, Transformed):
         )
         log_rising = np.log((self.served + np.arange(order)) / self.rate).sum()
         rounding = 4 * EPS * (abs(log_above) + abs(log_below))
-        return exact([above / below * np.exp(log_above - log_below + log_rising)], error + other + rounding)
+        return exact(
+            [above / below * np.exp(log_above - log_below + log_rising)], error + other + rounding
+        )
 
     def _support(self, rows: Host) -> tuple[Host, Host]:
         least, most = self.service._support(rows)
@@ -182,7 +204,9 @@ class BusyGivenServed(OfQueue, Transformed):
     def _mass_at_zero(self) -> float:
         if self.served > 1:
             return 0.0
-        return self.service._mass_at_zero / self.service._stieltjes(np.array([self.rate + 0j]))[0].real
+        return (
+            self.service._mass_at_zero / self.service._stieltjes(np.array([self.rate + 0j]))[0].real
+        )
 
     @property
     def _scale(self) -> float:

@@ -80,7 +80,9 @@ class SteadyWorkload(OfQueue, Transformed):
     @cached_property
     def _decay(self) -> float:
         def is_stable(theta: float) -> bool:
-            return bool(self.rate * self.service._tail_transform(np.array([-theta + 0j]))[0].real < 1)
+            return bool(
+                self.rate * self.service._tail_transform(np.array([-theta + 0j]))[0].real < 1
+            )
 
         return last_true(is_stable, self._scale, self.service._decay)
 

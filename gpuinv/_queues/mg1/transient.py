@@ -74,7 +74,9 @@ class _Later(Smooth, Bounded):
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
         n, place = np.unique(np.minimum(x, self._most(rows[-1]) + 1), return_inverse=True)
-        transform = Transform(partial(self._double_transform, domain == "sf"), cost=self.service._cost)
+        transform = Transform(
+            partial(self._double_transform, domain == "sf"), cost=self.service._cost
+        )
         value, error, cause = invert_on_grid(
             transform,
             [TimeAxis(rows), IndexAxis(n)],
@@ -92,7 +94,9 @@ class _Later(Smooth, Bounded):
         while True:
             at_most("queue lengths", size, _LONGEST_TAIL, "Ask for an earlier time.")
             n = np.tile(np.arange(size + 1.0), rows.size)
-            value, error, cause = self._pairs("sf", np.repeat(rows, size + 1), n, job.to(Tolerance(1e-11)))
+            value, error, cause = self._pairs(
+                "sf", np.repeat(rows, size + 1), n, job.to(Tolerance(1e-11))
+            )
             value, error = (array.reshape(rows.size, -1) for array in (value, error))
             if size == most or np.all(value[:, -1] <= error[:, -1] + 1e-14):
                 # The estimates are those of a coarser attempt. Once a tail is lost in them, it ends.

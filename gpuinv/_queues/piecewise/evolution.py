@@ -44,7 +44,10 @@ class Spans:
     ) -> None:
         schedule = steps.schedule
         self.device, self.contour, self.heights = device, contour, device.put(contour.heights)
-        rates, drains = schedule.rates[levels] * (schedule.job_rates[levels] > 0), schedule.drains[levels]
+        rates, drains = (
+            schedule.rates[levels] * (schedule.job_rates[levels] > 0),
+            schedule.drains[levels],
+        )
         scaled_rates = np.where(rates > 0, rates * np.exp(-steps.scales[levels]), 0)
         columns = np.array([lengths, steps.shifts[levels], rates, drains, scaled_rates])
         uploaded = device.put_complex(columns[:, :, None])
@@ -89,6 +92,8 @@ def windows_of(levels: Host, offsets: Host) -> tuple[Windows, list[Host]]:
     """Windows for ascending times, and their numbers in groups of about equal size."""
     windows = Windows.by_octave(offsets, levels)
     rank = np.arange(offsets.size) - np.repeat(windows.starts[:-1], windows.counts)
-    windows = Windows(offsets, np.append(np.flatnonzero(rank % _MOST_TIMES_PER_WINDOW == 0), rank.size))
+    windows = Windows(
+        offsets, np.append(np.flatnonzero(rank % _MOST_TIMES_PER_WINDOW == 0), rank.size)
+    )
     sizes = np.ceil(2 * np.log2(windows.counts))
     return windows, [np.flatnonzero(sizes == size) for size in np.unique(sizes)]

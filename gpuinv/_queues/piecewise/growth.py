@@ -59,7 +59,9 @@ class Steps:
     @classmethod
     def damped(cls, schedule: Schedule, abscissa: float) -> "Steps":
         """For a line just right of the imaginary axis, where Re phi <= abscissa."""
-        return cls(schedule, abscissa, np.full(schedule.size, abscissa), np.zeros(schedule.size + 1))
+        return cls(
+            schedule, abscissa, np.full(schedule.size, abscissa), np.zeros(schedule.size + 1)
+        )
 
     @classmethod
     def tilted(cls, schedule: Schedule, theta: float, initial: float) -> "Steps":
@@ -76,6 +78,8 @@ class Steps:
         schedule, exponents = growth.schedule, growth.exponents[:, 0]
         # Without arrivals there is no pole at 0, so the contour can follow the decay.
         shifts = np.where(is_busy, np.maximum(exponents, 0), exponents)
-        sources = np.log(growth.inflows[:, 0] / np.maximum(np.abs(exponents), 1 / schedule.durations))
+        sources = np.log(
+            growth.inflows[:, 0] / np.maximum(np.abs(exponents), 1 / schedule.durations)
+        )
         scales = np.logaddexp(logs, np.append(sources, -np.inf))
         return cls(schedule, -theta, shifts, np.where(np.isfinite(scales), scales, 0))

@@ -1,7 +1,7 @@
 """The exact workload when all service times are multiples of one step d.
 
 At epochs d apart, V = ceil(W / d) is a Markov chain: V' = max(V - 1, 0) + A, with A the work
-that arrives in between, in steps (Crommelin 1932). For x = k d + r, W(t) <= x exactly when
+that arrives in between, in steps (Crommelin's argument). For x = k d + r, W(t) <= x exactly when
 V <= k at the epoch t + r, counting arrivals up to t only. So each phase (t + x) mod d has its
 own chain. All terms are positive, and small tails keep their digits.
 """
@@ -41,7 +41,11 @@ class Chains:
     """The chains that the points (t, x) need. Lengths are in steps from here on."""
 
     def __init__(self, schedule: Schedule, step: float, backlog: float, t: Host, x: Host) -> None:
-        self.schedule, self.step, self.backlog = schedule.until(float(t.max())), step, backlog / step
+        self.schedule, self.step, self.backlog = (
+            schedule.until(float(t.max())),
+            step,
+            backlog / step,
+        )
         self.t = t / step
         # A point on a jump belongs to its right side.
         x = np.minimum(x / step, 2.0**60)
@@ -55,7 +59,10 @@ class Chains:
         # Between the phases of the intervals' edges, the chain is analytic in its phase.
         pieces = math.ceil(rates.max() + np.abs(np.diff(rates)).sum() / 8)
         cuts = np.append(self.schedule.edges[:-1] / step, self.backlog) % 1
-        cuts = np.unique(np.round(np.append(cuts, np.linspace(0, 1, pieces + 1)) / _PHASE_UNIT)) * _PHASE_UNIT
+        cuts = (
+            np.unique(np.round(np.append(cuts, np.linspace(0, 1, pieces + 1)) / _PHASE_UNIT))
+            * _PHASE_UNIT
+        )
         if self.phases.size > _ORDER * cuts.size:
             self.chain = np.searchsorted(cuts, phase, side="right") - 1
             self.local = 2 * (phase - cuts[self.chain]) / np.diff(cuts)[self.chain] - 1
@@ -73,38 +80,50 @@ class Chains:
     def terms(self, floor: float) -> int:
         """How many values of A leave out a probability of less than `floor`."""
         jobs = np.arange(int(800 + 3 * self.most_jobs))
-        return 1 + max(self.sizes, default=0) * int(np.argmax(special.pdtrc(jobs, self.most_jobs) <= floor))
+        return 1 + max(self.sizes, default=0) * int(
+            np.argmax(special.pdtrc(jobs, self.most_jobs) <= floor)
+        )
 
     def work(self, states: int, terms: int) -> float:
         if self.most_jobs > 500:
             return math.inf
         each = self.phases.size * (states + 3 * len(self.sizes)) * terms + 30_000
-        reading = self.k.size * terms * (3 * len(self.sizes) + 5 * (1 if self.local is None else _ORDER))
+        reading = (
+            self.k.size * terms * (3 * len(self.sizes) + 5 * (1 if self.local is None else _ORDER))
+        )
         return float(self.steps) * each + reading
 
     def _arrivals(self, start: Host, stop: Host, terms: int) -> Host:
-        """P(A = a) for the work between two times, along a new last axis (Panjer 1981)."""
+        """P(A = a) for the work between two times, along a new last axis, by Panjer's recursion."""
         means = {
-            size: self.schedule.integral(own, stop * self.step) - self.schedule.integral(own, start * self.step)
+            size: self.schedule.integral(own, stop * self.step)
+            - self.schedule.integral(own, start * self.step)
             for size, own in self.sizes.items()
         }
         probs = np.zeros((terms, *start.shape))
         probs[0] = np.exp(-sum(means.values()))
         for a in range(1, terms):
-            probs[a] = sum(size * mean * probs[a - size] for size, mean in means.items() if size <= a) / a
+            probs[a] = (
+                sum(size * mean * probs[a - size] for size, mean in means.items() if size <= a) / a
+            )
         return np.moveaxis(probs, 0, -1)
 
     def run(self, states: int, terms: int, floor: float) -> Estimate:
         """P(W(t) > x). The error covers all that passed `states` or `terms`."""
         padded = np.zeros((self.phases.size, states + 2 * terms - 2))
-        now, shifted = padded[:, terms - 1 : terms - 1 + states], sliding_window_view(padded, terms, axis=1)
+        now, shifted = (
+            padded[:, terms - 1 : terms - 1 + states],
+            sliding_window_view(padded, terms, axis=1),
+        )
         # The first epoch is before time 0, when the backlog was that much larger.
         first = np.ceil(self.backlog - (self.phases - 1) - _PHASE_UNIT / 2) * (self.backlog > 0)
         now[np.arange(first.size), np.maximum(first - 1, 0).astype(int)] = 1
         lost, order = np.zeros(first.size), np.argsort(self.epoch, kind="stable")
         cuts = np.searchsorted(self.epoch[order], np.arange(self.steps + 1))
         value, error = np.empty(order.size), np.empty(order.size)
-        for part in track(list(slices(self.steps, max(1, 2**20 // (first.size * terms)))), "epochs"):
+        for part in track(
+            list(slices(self.steps, max(1, 2**20 // (first.size * terms)))), "epochs"
+        ):
             epochs = np.arange(part.start, part.stop)[:, None] + (self.phases - 1)
             kernels = np.ascontiguousarray(self._arrivals(epochs, epochs + 1, terms)[..., ::-1])
             for epoch, kernel in enumerate(kernels, part.start):
@@ -117,17 +136,23 @@ class Chains:
                 lost += later[:, states + 1 :].sum(axis=1)
                 now[:] = later[:, 1 : states + 1]
                 now[:, 0] += later[:, 0]
-        rounding = 4 * EPS * (self.steps + self.t * self.most_jobs) + _PHASE_UNIT * (self.most_jobs + self.k)
+        rounding = 4 * EPS * (self.steps + self.t * self.most_jobs) + _PHASE_UNIT * (
+            self.most_jobs + self.k
+        )
         return Estimate(value, error + np.minimum(rounding, 1e-9) * np.abs(value), _TOO_LONG)
 
     def _read(self, law: Host, points: Host, terms: int) -> tuple[Host, Host]:
         # P(max(V - 1, 0) >= j) for j = 0..states
         at_least = np.pad(np.cumsum(law[:, ::-1], axis=1)[:, ::-1], [(0, 0), (0, 1)])
         columns = np.clip(self.k[points, None] + 1 - np.arange(terms), 0, law.shape[1])
-        arrivals = self._arrivals(np.minimum(self.last[points], self.t[points]), self.t[points], terms)
+        arrivals = self._arrivals(
+            np.minimum(self.last[points], self.t[points]), self.t[points], terms
+        )
         if self.local is None:
             return np.sum(arrivals * at_least[self.chain[points, None], columns], axis=1), 0.0
-        by_piece = np.ascontiguousarray(np.moveaxis(at_least.reshape(-1, _ORDER, law.shape[1] + 1), 1, 2))
+        by_piece = np.ascontiguousarray(
+            np.moveaxis(at_least.reshape(-1, _ORDER, law.shape[1] + 1), 1, 2)
+        )
         at_nodes = np.einsum("pa,pan->pn", arrivals, by_piece[self.chain[points, None], columns])
         return chebyshev.interpolate(at_nodes, self.local[points]), chebyshev.tail(at_nodes)
 
@@ -151,12 +176,18 @@ class OnLattice(Law):
         # Only a tail below the smallest float is worth another method.
         if kind == "logsf" and (deep := ~(found.value > -650)).any():
             other = self.general._pairs(kind, rows[deep], x[deep], job)
-            found.value[deep], found.error[deep], _ = better(other, Estimate(found.value[deep], found.error[deep]))
+            found.value[deep], found.error[deep], _ = better(
+                other, Estimate(found.value[deep], found.error[deep])
+            )
         return found
 
     def _tails(self, t: Host, x: Host, job: Job) -> Estimate | None:
         chains = Chains(self.schedule, self.step, self.backlog, t, x)
-        states, floor, found = 32 + math.ceil(chains.backlog) + 4 * max(chains.sizes, default=0), 1e-17, None
+        states, floor, found = (
+            32 + math.ceil(chains.backlog) + 4 * max(chains.sizes, default=0),
+            1e-17,
+            None,
+        )
         while chains.work(states, terms := max(2, chains.terms(floor))) <= _PATIENCE:
             earlier, found = found, chains.run(states, terms, floor)
             allowed = np.maximum(job.allowed(found.value), 1e-300)
@@ -165,7 +196,12 @@ class OnLattice(Law):
                 return found
             states *= 2
             floor = max(min(floor, np.min(allowed) / (100 * chains.steps)), floor * 1e-60, 1e-308)
-            if earlier and states > 4 * chains.k.max() and np.all(found.error >= earlier.error / 2) and found.error.max() < 1e-9:
+            if (
+                earlier
+                and states > 4 * chains.k.max()
+                and np.all(found.error >= earlier.error / 2)
+                and found.error.max() < 1e-9
+            ):
                 return found
         return found if found and found.error.max() < 1e-6 else None
 
@@ -182,7 +218,9 @@ class OnLattice(Law):
             error = np.where(points[:, 5 + 5 * sign] < 0, np.inf, 4 * np.abs(terms[-1]))
             sides.append(Estimate(np.maximum(sum(terms), 0), error, _TOO_LONG))
         right, left = sides
-        return better(right, left._replace(error=np.where(right.error > 1e-9 / self.step, left.error, np.inf)))
+        return better(
+            right, left._replace(error=np.where(right.error > 1e-9 / self.step, left.error, np.inf))
+        )
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         return self.general._moments(rows, order, job)

@@ -61,7 +61,11 @@ class March:
         tails = self.schedule.tails(self.device, levels, self.line.nodes[None, :], phase)
         xp = self.device.xp
         # A law that is never used may not exist this far left.
-        return xp.where(xp.isfinite(tails), tails, xp.zeros_like(tails)) if self._has_idle_law else tails
+        return (
+            xp.where(xp.isfinite(tails), tails, xp.zeros_like(tails))
+            if self._has_idle_law
+            else tails
+        )
 
     @property
     def _has_idle_law(self) -> bool:
@@ -75,13 +79,20 @@ class March:
     def _spans(self, levels: Host, lengths: Host, contour: Contour) -> Spans:
         tail = None
         if any(law._cost > 4 or law._is_rough for law in self.schedule.laws):
-            weighted = self.device.xp.broadcast_to(self._tails(levels), (levels.size, self.line.omega.size))
+            weighted = self.device.xp.broadcast_to(
+                self._tails(levels), (levels.size, self.line.omega.size)
+            )
             tail = partial(self.line.continued, weighted * self.line.weights)
         return Spans(self.device, self.steps, levels, lengths, contour, tail)
 
     def batches(self, count: int) -> Iterator[Batch]:
         """The first `count` steps."""
-        device, line, steps, contour = self.device, self.line, self.steps, self.resolution.step_contour
+        device, line, steps, contour = (
+            self.device,
+            self.line,
+            self.steps,
+            self.resolution.step_contour,
+        )
         xp, weights = device.xp, device.put(contour.weights_at(HOST, np.ones(1)))
         for part in track(device.tiles(count, 2 * line.omega.size), "intervals"):
             levels, lengths = np.arange(count)[part], self.schedule.durations[part]
@@ -110,7 +121,10 @@ class March:
         for step in slices(batch.eta.shape[0], 1):
             to_u = batch.gather[step, ...], batch.arrivals[step, ...]
             u = cauchy_sum(device, state, self.line.heights, batch.eta[step, 0, :], to_u)
-            to_state = batch.scatter[step, ...], batch.keep[step, ...] * state + batch.source[step, ...]
+            to_state = (
+                batch.scatter[step, ...],
+                batch.keep[step, ...] * state + batch.source[step, ...],
+            )
             state = cauchy_sum(device, u, heights, batch.points[step, 0, :], to_state)
             yield state, u
 
@@ -138,7 +152,10 @@ class March:
         wanted, state_of = np.unique(levels[windows.starts[:-1]], return_inverse=True)
         states, (used, reader) = self._states(state, wanted), line.reader(rows)
         nodes, weights = line.nodes[:used], line.weights[:used]
-        order, group_of = np.concatenate(groups), np.repeat(range(len(groups)), [g.size for g in groups])
+        order, group_of = (
+            np.concatenate(groups),
+            np.repeat(range(len(groups)), [g.size for g in groups]),
+        )
         results, places = [], []
         for batch in track(device.tiles(order.size, contour.weights.size + used // 4), "times"):
             chosen = order[batch]
@@ -146,16 +163,24 @@ class March:
             starts = device.take(states, state_of[chosen])
             boundary = spans.boundary(line.continued(starts, spans.eta), slice(None))
             tails = xp.broadcast_to(self._tails(wanted[state_of[chosen]]), starts.shape)[:, :used]
-            for part in _parts(group_of[batch], windows.counts[chosen] * (used + contour.weights.size), device.tile):
+            for part in _parts(
+                group_of[batch], windows.counts[chosen] * (used + contour.weights.size), device.tile
+            ):
                 numbers, is_real = windows.padded(chosen[part])
-                c = contour.weights_at(device, offsets[numbers] / windows.reaches[chosen[part], None])
+                c = contour.weights_at(
+                    device, offsets[numbers] / windows.reaches[chosen[part], None]
+                )
                 columns = []
                 if rows.shape[0]:
                     state = starts[part, :used] / weights
                     later = spans.evolve(c, state, boundary[part, :], nodes, tails[part, :], part)
                     columns.append(line.read(xp.reshape(later * weights, (-1, used)), reader))
                 for power in powers.tolist():
-                    terms = boundary[part, :] * (2 / spans.lengths[part, :]) / spans.xi[part, :] ** power
+                    terms = (
+                        boundary[part, :]
+                        * (2 / spans.lengths[part, :])
+                        / spans.xi[part, :] ** power
+                    )
                     columns.append(xp.reshape(xp.real(c @ terms[:, :, None]), (-1, 1)))
                 results.append(device.join(columns, axis=1))
                 places.append(np.where(is_real, numbers, -1).ravel())

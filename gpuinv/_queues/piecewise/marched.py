@@ -57,7 +57,9 @@ class Marched(Smooth):
         return tilts.Chernoff(thetas[usable], logs[:, usable]) if usable.sum() > 1 else None
 
     def solver(self, t: Host, x: Host, accuracy: float, theta: float = 0.0) -> Solver:
-        return Solver(self.schedule, self.start, t, x[x > _TINY * self._scales(t[:1])], accuracy, theta)
+        return Solver(
+            self.schedule, self.start, t, x[x > _TINY * self._scales(t[:1])], accuracy, theta
+        )
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
         if domain != "logsf":
@@ -72,8 +74,13 @@ class Marched(Smooth):
             some, columns = served.any(axis=1), served.any(axis=0)
             theta, mask = float(bounds.thetas[choice]), served[np.ix_(some, columns)]
             solver = self.solver(rows[some], x[columns], relative * math.exp(-slack) / 10, theta)
-            sizes = np.exp(bounds.logs[some, choice] - solver.log_factors)[:, None] / solver.demand.extent
-            found = self._table("sf", solver, x[columns], mask, job, lambda v: relative * np.abs(v), sizes)
+            sizes = (
+                np.exp(bounds.logs[some, choice] - solver.log_factors)[:, None]
+                / solver.demand.extent
+            )
+            found = self._table(
+                "sf", solver, x[columns], mask, job, lambda v: relative * np.abs(v), sizes
+            )
             found = logarithm(found, solver.log_factors[:, None] - theta * x[columns])
             found.error[solver.is_clamped] = np.inf
             parts.append((served, Estimate(found.value[mask], found.error[mask], found.cause)))
@@ -96,7 +103,10 @@ class Marched(Smooth):
         factors = np.exp(solver.log_factors)[:, None] if sizes is None else 1.0
         undamping = np.exp(solver.steps.abscissa * positive) if sizes is None else 1.0
         t = schedule.edges[levels] + solver.offsets
-        collecting, arrivals = schedule.drains[levels] == 0, schedule.integral(schedule.job_rates, t)
+        collecting, arrivals = (
+            schedule.drains[levels] == 0,
+            schedule.integral(schedule.job_rates, t),
+        )
 
         def rows(line: Line) -> Host:
             # The density has the transform P(W > 0) - s f(s). The window removes the constant.
@@ -105,14 +115,18 @@ class Marched(Smooth):
         def finish(read: Host) -> Estimate:
             read, value = read * factors, np.empty(wanted.shape)
             value[:, ~is_zero] = read[:, : positive.size] * undamping
-            noise = np.full(x.size, solver.noise) * (1.0 if sizes is None else np.minimum(sizes, 1e300))
+            noise = np.full(x.size, solver.noise) * (
+                1.0 if sizes is None else np.minimum(sizes, 1e300)
+            )
             if is_density:
                 noise = noise / np.where(is_zero, solver.offsets[:, None], x)
             if is_zero.any() and is_density:
                 # The level 0 is entered at the rate pdf(0), and left at the rate of arrivals.
                 busy, rising = read[:, -2], read[:, -1]
                 at_zero = schedule.job_rates[levels] * (1 - busy) - rising
-                at_zero[collecting] = _first_job_density(schedule, t[collecting], arrivals[collecting])
+                at_zero[collecting] = _first_job_density(
+                    schedule, t[collecting], arrivals[collecting]
+                )
                 value[:, is_zero] = at_zero[:, None]
             elif is_zero.any():
                 exact = -np.expm1(-arrivals) * np.exp(-solver.log_factors * (sizes is not None))
@@ -127,12 +141,18 @@ class Marched(Smooth):
             return evaluate(axes[0].nodes)
 
         surface = fit([Panels.graded(rows, self._origins)], at_nodes, job.allowed)
-        return Estimate(surface.values(), surface.at_points(surface.estimate.error), surface.estimate.cause)
+        return Estimate(
+            surface.values(), surface.at_points(surface.estimate.error), surface.estimate.cause
+        )
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         is_finite, parts = ~self._has_infinite_moment(rows, order), []
         if is_finite.any():
-            method = self._tilted_moments if self._chernoff(rows[is_finite][-1:]) else self._heavy_moments
+            method = (
+                self._tilted_moments
+                if self._chernoff(rows[is_finite][-1:])
+                else self._heavy_moments
+            )
             found = self._over_time(rows[is_finite], lambda t: method(t, order, job), job)
             parts.append((is_finite, found._replace(value=np.maximum(found.value, 0))))
         return scatter(rows.shape, parts, np.inf)
@@ -157,14 +177,23 @@ class Marched(Smooth):
         accuracy = float(np.min(job.allowed(np.array([1e6 * unit])))) / (1e6 * unit) / 100
         # The round-off is about f(-theta) / theta^order, which is linear in log theta.
         by_log = tilts.Chernoff(np.log(bounds.thetas), bounds.logs)
-        for choice, served in by_log.groups(np.array([order]), np.ones((t.size, 1), dtype=bool), 3.0):
+        for choice, served in by_log.groups(
+            np.array([order]), np.ones((t.size, 1), dtype=bool), 3.0
+        ):
             solver = self.solver(t[served[:, 0]], _NONE, accuracy, float(bounds.thetas[choice]))
 
             def finish(read: Host, solver: Solver = solver) -> Estimate:
                 value = read[:, 0] * np.exp(solver.log_factors)
                 return Estimate(value, solver.noise * np.abs(value))
 
-            found = solver.solve(job.device, lambda line: line.moments(np.array([order])), _NONE, finish, job.allowed, 1)
+            found = solver.solve(
+                job.device,
+                lambda line: line.moments(np.array([order])),
+                _NONE,
+                finish,
+                job.allowed,
+                1,
+            )
             parts.append((served[:, 0], found))
         return scatter(t.shape, parts, 0.0)
 
@@ -182,7 +211,9 @@ class Marched(Smooth):
             def rows(line: Line) -> Host:
                 return np.empty((0, line.omega.size))
 
-            return solver.solve(job.device, rows, np.arange(1, order + 1), finish, job.allowed, order)
+            return solver.solve(
+                job.device, rows, np.arange(1, order + 1), finish, job.allowed, order
+            )
 
         initial, error = np.eye(order + 1)[0], 0.0
         if isinstance(start := self.start, Periodic):
@@ -210,7 +241,9 @@ class Marched(Smooth):
             known = np.ones(1, dtype=complex)
         # The line must lie so close to the imaginary axis that points on that are not left of it.
         lengths = np.array([100 / np.abs(known).min(), 1 / np.abs(known).max()])
-        solver = Solver(self.schedule, self.start, rows, lengths[:1], float(np.min(job.allowed(np.zeros(1)))))
+        solver = Solver(
+            self.schedule, self.start, rows, lengths[:1], float(np.min(job.allowed(np.zeros(1))))
+        )
         solver.top = max(solver.top, 1e11 / lengths[1])
 
         def finish(read: Host) -> Estimate:
@@ -221,7 +254,12 @@ class Marched(Smooth):
             return job.allowed(1 - value)
 
         value, error, cause = solver.solve(
-            job.device, lambda line: line.continuation(known), _NONE, finish, allowed, 2 * known.size
+            job.device,
+            lambda line: line.continuation(known),
+            _NONE,
+            finish,
+            allowed,
+            2 * known.size,
         )
         found = Estimate(value / known, error / np.abs(known) + EPS * np.abs(value / known), cause)
         left = Estimate(np.nan, np.inf, "A workload's transform is computed for Re s >= 0 only.")

@@ -41,7 +41,9 @@ class PiecewiseQueue(Frozen):
     _initial: Distribution | None
     _rate_function: Rate | None
 
-    def __init__(self, durations: Any, rates: Any, service: Any, *, initial_workload: Any = 0) -> None:
+    def __init__(
+        self, durations: Any, rates: Any, service: Any, *, initial_workload: Any = 0
+    ) -> None:
         durations = checks.vector("durations", durations)
         checks.at_most("intervals", durations.size, MOST_LEVELS, "Merge intervals of similar load.")
         is_finite = np.isfinite(durations) | (np.arange(durations.size) == durations.size - 1)
@@ -49,7 +51,9 @@ class PiecewiseQueue(Frozen):
         checks.require("durations", durations, (durations > 0) & is_finite, allowed)
         rates = checks.all_nonnegative("rates", checks.vector("rates", rates))
         checks.same_length(durations=durations, rates=rates)
-        if isinstance(service, str) or not (hasattr(service, "__len__") and getattr(service, "ndim", 1)):
+        if isinstance(service, str) or not (
+            hasattr(service, "__len__") and getattr(service, "ndim", 1)
+        ):
             service = as_law("service", service)
         else:
             checks.same_length(durations=durations, service=service)
@@ -58,7 +62,9 @@ class PiecewiseQueue(Frozen):
                 laws[id(law)] = laws.get(id(law)) or as_law(f"service[{i}]", law)
             service = tuple(laws[id(law)] for law in given)
         initial = as_law("initial_workload", initial_workload)
-        self._store(durations=durations, rates=rates, service=service, _initial=initial, _rate_function=None)
+        self._store(
+            durations=durations, rates=rates, service=service, _initial=initial, _rate_function=None
+        )
 
     @classmethod
     def from_rate(

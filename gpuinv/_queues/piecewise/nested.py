@@ -74,7 +74,13 @@ class Nesting:
         level_of = self.levels[windows.starts[:-1]]
         reading = Spans(device, self.steps, level_of, windows.reaches, self.reading)
         stepping = [
-            Spans(device, self.steps, np.array([level]), schedule.durations[level : level + 1], contour)
+            Spans(
+                device,
+                self.steps,
+                np.array([level]),
+                schedule.durations[level : level + 1],
+                contour,
+            )
             for level, contour in enumerate(self.contours)
         ]
         first = np.searchsorted(level_of, np.arange(self.depth + 1)).tolist()
@@ -94,9 +100,13 @@ class Nesting:
                 part, (numbers, _) = slice(window, window + 1), windows.padded(np.array([window]))
                 boundary = reading.boundary(state[:, :size], part)
                 state, points, tails = state[:, size:], points[:, size:], tails[:, size:]
-                weights = self.reading.weights_at(device, self.offsets[numbers] / windows.reaches[window])
+                weights = self.reading.weights_at(
+                    device, self.offsets[numbers] / windows.reaches[window]
+                )
                 later = reading.evolve(weights, at_s, boundary, s, tails_at_s, part)[0, ...]
-                results.append(2 * xp.real(self.rule.apply(device, -s * later if is_density else later)))
+                results.append(
+                    2 * xp.real(self.rule.apply(device, -s * later if is_density else later))
+                )
             for spans in stepping[level : level + 1]:
                 count, whole = spans.eta.shape[1], slice(None)
                 boundary = spans.boundary(state[:, :count], whole)
@@ -132,7 +142,8 @@ class Nested(Smooth):
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
         # At 0 the recursion has only a limit, which is slow while the initial workload lasts.
         by_march = (x <= 1e-25 * self._scales(x[:1])) & (
-            domain == "density" or not self.marched.schedule.drains[self.marched.schedule.locate(rows)[0]].all()
+            domain == "density"
+            or not self.marched.schedule.drains[self.marched.schedule.locate(rows)[0]].all()
         )
         if by_march.any():
             parts = [self.marched._nodes(domain, rows, x[by_march], wanted[:, by_march], job)]
@@ -152,7 +163,9 @@ class Nested(Smooth):
                 value = nesting.run(job.device, self.marched, domain == "density")
                 yield Estimate(np.where(wanted, value, 0), np.full(value.shape, 500 * EPS))
 
-        return refine(attempts(), job.allowed, ROUGH if self._is_rough else _GROWTH, rough=self._is_rough)
+        return refine(
+            attempts(), job.allowed, ROUGH if self._is_rough else _GROWTH, rough=self._is_rough
+        )
 
     def _scales(self, rows: Host) -> Host:
         return self.marched._scales(rows)

@@ -93,9 +93,14 @@ def resolutions(demand: Demand, allowed: float, levels: int) -> Iterator[Resolut
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
     digits = min(max(-math.log(max(allowed, 1e-300) / 40), 11.0), 30.0)
     for attempt in range(12):
-        factor = 1.6**attempt if demand.is_rough else min(1.2**attempt, 1.2) * 1.5 ** max(attempt - 1, 0)
+        factor = (
+            1.6**attempt if demand.is_rough else min(1.2**attempt, 1.2) * 1.5 ** max(attempt - 1, 0)
+        )
         finer = digits + min(1.7 * attempt, 4.5) + 0.1 * attempt
-        space, time = factor * max(1.2 * digits, demand.space), factor * max(0.5 * digits, demand.time)
+        space, time = (
+            factor * max(1.2 * digits, demand.space),
+            factor * max(0.5 * digits, demand.time),
+        )
         band = Band(space, finer, finer / 10 * min(factor, 3) ** 0.5)
         yield Resolution(finer, time, band, levels)
 
@@ -149,7 +154,9 @@ def predict(
             time = max(time, abs(drift) * moving / deviation)
         variance += growth * length
         settled = growth / (2 * abs(drift) + 1e-300)
-        extent = max(extent, max(front, front + drift * length) + min(8 * variance**0.5, digits * settled))
+        extent = max(
+            extent, max(front, front + drift * length) + min(8 * variance**0.5, digits * settled)
+        )
         front = max(front + drift * length, 0.0)
         variance *= front > 0
     space, time = (math.sqrt(2 * digits) * ratio for ratio in (space, time))

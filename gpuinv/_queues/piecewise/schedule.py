@@ -67,7 +67,9 @@ class Schedule(Frozen):
 
     def then(self, later: "Schedule") -> "Schedule":
         numbers = {law: number for number, law in enumerate(dict.fromkeys(self.laws + later.laws))}
-        which = [np.array([numbers[law] for law in part.laws])[part.which] for part in (self, later)]
+        which = [
+            np.array([numbers[law] for law in part.laws])[part.which] for part in (self, later)
+        ]
         return Schedule(
             np.append(self.durations, later.durations),
             np.append(self.rates, later.rates),
@@ -139,7 +141,9 @@ class Schedule(Frozen):
         order = np.argsort(which, kind="stable")
         members = np.split(order, np.cumsum(np.bincount(which))[:-1])
         parts = [
-            self.laws[number]._resolved_tail_transform(s if is_shared else device.take(s, rows), phase)
+            self.laws[number]._resolved_tail_transform(
+                s if is_shared else device.take(s, rows), phase
+            )
             for number, rows in zip(used, members, strict=True)
         ]
         return device.take(device.join(parts), which if is_shared else np.argsort(order))

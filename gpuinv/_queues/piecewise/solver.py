@@ -37,7 +37,13 @@ class Solver:
     """
 
     def __init__(
-        self, schedule: Schedule, start: Start, t: Host, x: Host, accuracy: float, theta: float = 0.0
+        self,
+        schedule: Schedule,
+        start: Start,
+        t: Host,
+        x: Host,
+        accuracy: float,
+        theta: float = 0.0,
     ) -> None:
         schedule = schedule.until(float(t[-1]))
         history, initial = start.history(schedule)
@@ -55,7 +61,9 @@ class Solver:
         self.levels, offsets = self.steps.schedule.locate(t)
         self.offsets = np.maximum(offsets, 1e-40 * longest)
         #: The log of the factor that `March.read` leaves out.
-        self.log_factors = self.steps.scales[self.levels] + self.steps.shifts[self.levels] * self.offsets
+        self.log_factors = (
+            self.steps.scales[self.levels] + self.steps.shifts[self.levels] * self.offsets
+        )
         self.is_clamped = offsets < self.offsets
         self.longest, self.shortest = longest, min(x.min(initial=np.inf), 4 * scales.min(), longest)
         briefest = min(self.offsets.min(), history.durations.min(), scales.min())
@@ -80,8 +88,13 @@ class Solver:
 
     def bytes(self, resolution: Resolution, columns: int) -> int:
         """The states that are kept, the rows that read them, and the table of results."""
-        kept = np.unique(self.levels).size + (5 * self.depth if isinstance(self.start, Periodic) else 0)
-        return int(self.layout(resolution).size * (32 * kept + 80 * columns) + 64 * self.levels.size * columns)
+        kept = np.unique(self.levels).size + (
+            5 * self.depth if isinstance(self.start, Periodic) else 0
+        )
+        return int(
+            self.layout(resolution).size * (32 * kept + 80 * columns)
+            + 64 * self.levels.size * columns
+        )
 
     def solve(
         self,
@@ -99,7 +112,9 @@ class Solver:
             for number, resolution in enumerate(self.resolutions()):
                 work = self.work(resolution)
                 if number == 0:
-                    at_most("terms", 3 * work, _MOST_WORK, "Use fewer intervals, or a looser tolerance.")
+                    at_most(
+                        "terms", 3 * work, _MOST_WORK, "Use fewer intervals, or a looser tolerance."
+                    )
                     patience = max(patience, 10 * work)
                 elif number > 1 and work > patience:
                     return

@@ -120,7 +120,9 @@ class Periodic(Start):
         solvers = import_module("scipy.sparse.linalg")
         # The map is affine, so a long probe loses fewer digits to the subtraction.
         operator = solvers.LinearOperator(
-            (size, size), lambda v: source * 2.0**-20 - residual(v.ravel() * 2.0**20) * 2.0**-20, dtype=float
+            (size, size),
+            lambda v: source * 2.0**-20 - residual(v.ravel() * 2.0**20) * 2.0**-20,
+            dtype=float,
         )
         rtol = max(math.exp(-resolution.digits - 3), 1e-14 * math.sqrt(self.cycle.size))
         vector, _ = solvers.gmres(operator, source, rtol=rtol, restart=_MOST_CYCLES, maxiter=1)

@@ -4,7 +4,7 @@ The generator is linear in the rate. So two half steps with the constant rates
 
     mean -/+ (2 / 3) (slope of the best line over the step) (step / 2)
 
-match the true evolution to fourth order (Blanes and Moan 2006), and one Richardson step on
+match the true evolution to fourth order (a commutator-free Magnus step), and one Richardson step on
 successive halvings gives sixth.
 """
 
@@ -32,7 +32,9 @@ from .workload import Workload, check_times
 _ORDER = 16
 _MOST_PIECES = 20_000
 _PATIENCE = 40_000
-_COARSE = "The rate changes too fast for the steps that can be afforded; ask for a looser tolerance."
+_COARSE = (
+    "The rate changes too fast for the steps that can be afforded; ask for a looser tolerance."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -49,7 +49,10 @@ class Workload(Routed):
         return cls(schedule, initial, method)
 
     def _check_rows(self, rows: Host) -> None:
-        check_times(rows, self.schedule.end * (1 + EPS) - self.elapsed if self.elapsed else self.schedule.end)
+        check_times(
+            rows,
+            self.schedule.end * (1 + EPS) - self.elapsed if self.elapsed else self.schedule.end,
+        )
         if self.method == "nested":
             if isinstance(self.initial, Periodic):
                 raise ValueError('A periodic regime needs method="march".')
@@ -73,7 +76,9 @@ class Workload(Routed):
         return self.solved(self.schedule, Given(self.initial))
 
     def _from_constant(self, backlog: float) -> Law:
-        law = FromConstant(self.schedule, backlog, self.solved(self.schedule.draining_from(backlog), Given(None)))
+        law = FromConstant(
+            self.schedule, backlog, self.solved(self.schedule.draining_from(backlog), Given(None))
+        )
         step = lattice.step_of(self.schedule) if self.method == "march" else None
         return lattice.OnLattice(self.schedule, step, backlog, law) if step else law
 
@@ -99,7 +104,12 @@ class FromConstant(Routed):
         is_quiet = self.schedule.integral(self.schedule.job_rates, rows) == 0
         shifted, plain = ~is_quiet & (left > 0), ~is_quiet & (left == 0)
         return [
-            Route(is_quiet & (left > 0), ZERO, rows[is_quiet & (left > 0)], left[is_quiet & (left > 0)]),
+            Route(
+                is_quiet & (left > 0),
+                ZERO,
+                rows[is_quiet & (left > 0)],
+                left[is_quiet & (left > 0)],
+            ),
             Route(is_quiet & (left == 0), ZERO, rows[is_quiet & (left == 0)]),
             Route(shifted, self.solved, rows[shifted], left[shifted]),
             Route(plain, self.solved, rows[plain]),

@@ -1,0 +1,1 @@
+"""Files and people: the schedule reader, the command line, pictures and diagnostics."""

@@ -1,0 +1,95 @@
+"""Points and laws as they are typed on the command line. Nothing is evaluated."""
+
+import inspect
+import re
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.types import Host
+from .._distributions import named
+from .._distributions.atoms import Deterministic, Empirical
+from .._distributions.distribution import Distribution
+from .._distributions.mixtures import HyperExponential
+from .reader import clocks, numerals
+from .reader.clocks import Timeline
+from .reader.timetable import Dialect, read_samples
+
+_MOST_POINTS = 10**7
+LAWS: dict[str, Any] = {
+    law.__name__.lower(): law
+    for law in (
+        *(named.Exponential, named.Erlang, named.Gamma, HyperExponential, Deterministic),
+        *(named.Uniform, named.Lognormal, named.Weibull, named.Lomax, Empirical),
+    )
+}
+_RANGE = re.compile(r"([^:]+):([^:]+):([1-9][^:]*)|([^:]+:[^:]+):([^:]+:[^:]+):([^:]+)")
+
+
+def points(flag: str, text: str, timeline: Timeline | None = None, unit: str = "minutes") -> Host:
+    """A comma-separated list of numbers, clock times and ranges a:b:n."""
+
+    def one(word: str) -> float:
+        if (number := numerals.parse(word, ".")) is not None:
+            return number
+        if flag != "--t" or not (moment := clocks.parse(word)):
+            raise ValueError(
+                f"{flag} takes numbers and ranges such as 1,5 or 0:30:7, but has {word!r}."
+            )
+        if not timeline:
+            raise ValueError(
+                f"--t has the clock time {word!r}, but the schedule has none. A range is a:b:n."
+            )
+        if moment.days and moment.zone is not None:
+            raise ValueError(
+                f"--t has {word!r}; give the time on the schedule's own clock, without a zone."
+            )
+        return timeline.elapsed_at(moment) / clocks.seconds_in(unit)
+
+    parts = []
+    for word in map(str.strip, text.split(",")):
+        found = _RANGE.fullmatch(word)
+        *ends, size = [part for part in found.groups() if part] if found else [""]
+        # 09:30:15 is a clock time, and so is 10:30:15am; 10:30:15 is a range.
+        if not found or (
+            found[1]
+            and (re.search(r"(^|:)0\d", word) or re.search(r"m\.?$|\d[tT ]\d", word.lower()))
+        ):
+            parts.append(np.array([one(word)]))
+            continue
+        count = checks.count(f"n in {flag} {word}", numerals.parse(size, ".") or 0.5, least=1)
+        checks.at_most(
+            f"points for {flag}", count + sum(map(len, parts)), _MOST_POINTS, "Use fewer."
+        )
+        low, high = map(one, ends)
+        checks.require(flag, np.array([low, high]), np.isfinite([low, high]), "finite in a range")
+        parts.append(np.linspace(low, high, count))
+    return np.concatenate(parts)
+
+
+def law(flag: str, text: str, dialect: Dialect) -> Distribution:
+    """A number, or name:key=value,... with lists as 1/2/3."""
+    if (number := numerals.parse(text.strip(), ".")) is not None:
+        return Deterministic(value=checks.nonnegative(flag, number))
+    name, _, rest = text.partition(":")
+    name = checks.choice(flag, name.strip().lower(), LAWS)
+    if name == "empirical":
+        if not rest.startswith("file="):
+            raise ValueError(
+                f"{flag} must be empirical:file=PATH, with one sample a line, but is {text!r}."
+            )
+        return Empirical(samples=read_samples(rest.removeprefix("file="), dialect))
+    keys = list(inspect.signature(LAWS[name]).parameters)
+    pairs = [[part.strip() for part in item.partition("=")[::2]] for item in rest.split(",")]
+    values = {
+        key.lower(): [numerals.parse(v.strip(), ".") for v in value.split("/")]
+        for key, value in pairs
+    }
+    is_list = name == "hyperexponential"
+    is_valid = all(None not in v and (is_list or len(v) == 1) for v in values.values())
+    if sorted(key.lower() for key, _ in pairs) != sorted(keys) or not is_valid:
+        form = ",".join(f"{key}={'A/B' if is_list else 'NUMBER'}" for key in keys)
+        raise ValueError(f"{flag} must have the form {name}:{form}, but is {text!r}.")
+    built: Distribution = LAWS[name](**{key: v if is_list else v[0] for key, v in values.items()})
+    return built

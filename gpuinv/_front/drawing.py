@@ -1,0 +1,77 @@
+"""Pictures of results that have been computed."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.accuracy import Result
+from .._base.checks import to_host
+from .._base.extras import optional
+from .._base.types import Host
+from .._queues.piecewise.model import PiecewiseQueue
+
+_MOST_LABELS = 12
+
+
+def matplotlib(module: str) -> Any:
+    return optional(f"matplotlib.{module}", "plot", "Plotting")
+
+
+def _trusted(result: Result) -> Host:
+    """Values that stand above their own error; the others would be drawn as noise."""
+    value = to_host(result.value)
+    return np.ma.masked_where(~(value > to_host(result.error)), value)
+
+
+def tail_map(ax: Any, queue: PiecewiseQueue, t: Host, x: Host, result: Result) -> Any:
+    rows, columns = np.argsort(t), np.argsort(x)
+    values = _trusted(result)[np.ix_(rows, columns)]
+    norm = matplotlib("colors").LogNorm(min(values.min() if values.count() else 1, 0.1), 1)
+    mesh = ax.pcolormesh(t[rows], x[columns], values.T, norm=norm, cmap="magma_r", rasterized=True)
+    ax.set(xlabel="time t", ylabel="workload x", xlim=(t.min(), t.max()), ylim=(x.min(), x.max()))
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label="P(W(t) > x)")
+    _load_above(ax, queue, float(t.max()))
+    return ax
+
+
+def _load_above(ax: Any, queue: PiecewiseQueue, end: float) -> None:
+    above, schedule = ax.inset_axes((0, 1.04, 1, 0.22), sharex=ax), queue._schedule.until(end)
+    loads = np.ma.masked_invalid(schedule.moment_rates(1)).filled(np.nan)
+    above.stairs(loads, schedule.edges, fill=True, color="0.6")
+    above.axhline(1, color="0.2", linewidth=0.8, linestyle=":")
+    above.set(ylabel="load", ylim=(0, None))
+    above.tick_params(labelbottom=False)
+    above.spines[["top", "right"]].set_visible(False)
+
+
+def tail_curves(ax: Any, along: Host, others: Host, result: Result, over_time: bool = False) -> Any:
+    """One curve over x for each t, or one over t for each x."""
+    values, order = _trusted(result), np.argsort(along)
+    shades = matplotlib("cm").viridis(np.linspace(0, 0.9, others.size))
+    for other, curve, shade in zip(others, values.T if over_time else values, shades, strict=True):
+        label = f"{'x' if over_time else 't'} = {other:g}"
+        ax.plot(
+            along[order], curve[order], color=shade, label=label, marker="." * (along.size < 20)
+        )
+    ax.set(xlabel="time t" if over_time else "workload x", ylabel="P(W(t) > x)")
+    if values.count():
+        ax.set_yscale("log")
+    if others.size <= _MOST_LABELS:
+        ax.legend(frameon=False)
+    return ax
+
+
+def quantile_bands(ax: Any, queue: PiecewiseQueue, t: Host, tails: Host, result: Result) -> Any:
+    """`tails` are the probabilities of exceeding each column of `result`."""
+    order, value = np.argsort(t), to_host(result.value)
+    value = np.ma.masked_where(~(to_host(result.error) <= value) | np.isinf(value), value)[order]
+    shades = matplotlib("cm").Blues(np.linspace(0.25, 0.9, tails.size))
+    for column, shade in zip(np.argsort(tails), shades, strict=True):
+        ax.fill_between(
+            t[order], value[:, column], color=shade, linewidth=0, label=f"{tails[column]:.3g}"
+        )
+    ax.set(xlabel="time t", ylabel="workload x", ylim=(0, None))
+    ax.margins(x=0)
+    ax.legend(title="P(W(t) > x)", frameon=False, loc="upper left")
+    _load_above(ax, queue, float(t.max()))
+    return ax

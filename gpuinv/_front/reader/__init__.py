@@ -1,0 +1,1 @@
+"""One reader for schedules and logs, from files and from frames."""

@@ -1,0 +1,97 @@
+"""Pictures of a time-varying queue. They need the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the Axes. The options are those of
+`Distribution.sf`. Values that are below their own error estimate are left out, so pass `rtol`
+to see very small probabilities.
+
+>>> queue = gi.PiecewiseMG1([10, 10], [1.2, 0.4], gi.Exponential(mean=1))
+>>> gi.plot.tail_curves(queue, 10, [0, 50, 100], rtol=1e-3).get_ylabel()
+'P(W(t) > x)'
+"""
+
+import typing as _typing
+
+from ._backend.calls import Options as _Options
+from ._base import checks as _checks
+from ._front import drawing as _drawing
+from ._front.piecewise import PiecewiseMG1 as _PiecewiseMG1
+from ._queues.mg1.model import MG1 as _MG1
+
+__all__ = ["quantile_bands", "tail_curves", "tail_map"]
+
+_Any = _typing.Any
+
+
+def tail_map(
+    queue: _PiecewiseMG1, t: _Any, x: _Any, ax: _Any = None, **options: _typing.Unpack[_Options]
+) -> _Any:
+    """P(W(t) > x) in colour on a log scale, with the load drawn above it.
+
+    >>> queue = gi.PiecewiseMG1([10, 10], [1.2, 0.4], gi.Exponential(mean=1))
+    >>> ax = gi.plot.tail_map(queue, np.linspace(0, 20, 200), np.linspace(0, 30, 100))
+    >>> ax.get_xlabel()
+    'time t'
+    """
+    t, x = _axis("t", t, least=2), _axis("x", x, least=2)
+    result = _piecewise(queue).workload(t).sf(x, **_with_errors(options))
+    return _drawing.tail_map(_axes(ax), queue, t, x, result)
+
+
+def quantile_bands(
+    queue: _PiecewiseMG1,
+    t: _Any,
+    overflow: _Any = (0.5, 1e-1, 1e-3, 1e-6),
+    ax: _Any = None,
+    **options: _typing.Unpack[_Options],
+) -> _Any:
+    """Over time, the workloads that are exceeded with the probabilities `overflow`.
+
+    >>> queue = gi.PiecewiseMG1([10, 10], [1.2, 0.4], gi.Exponential(mean=1))
+    >>> len(gi.plot.quantile_bands(queue, np.linspace(0, 20, 50), [0.1, 1e-9]).collections)
+    2
+    """
+    t, overflow = _axis("t", t, least=2), _axis("overflow", overflow)
+    result = _piecewise(queue).workload(t).isf(overflow, **_with_errors(options or {"rtol": 1e-3}))
+    return _drawing.quantile_bands(_axes(ax), queue, t, overflow, result)
+
+
+def tail_curves(
+    queue: _PiecewiseMG1 | _MG1,
+    t: _Any,
+    x: _Any,
+    ax: _Any = None,
+    **options: _typing.Unpack[_Options],
+) -> _Any:
+    """P(W(t) > x) against x on a log scale, one curve for each t.
+
+    >>> queue = gi.MG1(0.8, gi.Exponential(mean=1))
+    >>> len(gi.plot.tail_curves(queue, [1, 10, 100], np.linspace(0, 30, 100)).lines)
+    3
+    """
+    t, x = _axis("t", t), _axis("x", x)
+    result = queue.workload(t).sf(x, **_with_errors(options))
+    return _drawing.tail_curves(_axes(ax), x, t, result)
+
+
+def _piecewise(queue: _Any) -> _PiecewiseMG1:
+    if not isinstance(queue, _PiecewiseMG1):
+        raise TypeError(f"`queue` must be a gi.PiecewiseMG1, but is {queue!r}.")
+    return queue
+
+
+def _axis(name: str, points: _Any, least: int = 1) -> _Any:
+    _drawing.matplotlib("figure")
+    points = _checks.numbers(name, points)
+    points = _checks.all_nonnegative(
+        name, _checks.vector(name, points if points.ndim else [points])
+    )
+    _checks.require(f"the length of {name}", points.size, points.size >= least, f"at least {least}")
+    return points
+
+
+def _with_errors(options: _Options) -> _Options:
+    return {**options, "full_output": True}
+
+
+def _axes(ax: _Any) -> _Any:
+    return _drawing.matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
