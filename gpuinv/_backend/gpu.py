@@ -70,7 +70,7 @@ def _probe() -> Probe:
         return Probe(f"{stage}: {_describe(error)}")
     try:
         raw_kernel = cupy.RawKernel(cuda_kernel.source(), cuda_kernel.NAME)
-        kernel = partial(cuda_kernel.launch, raw_kernel, cupy)
+        kernel: Callable[..., Array] = partial(cuda_kernel.launch, raw_kernel, cupy)
         arrays = (matrix[None], np.array([1.0, 3.0]), matrix[:1])
         _compare(kernel(*map(cupy.asarray, arrays), None), portable_sum(HOST, *arrays))
     except Exception as error:

@@ -39,7 +39,8 @@ class FromTransform(Transformed):
         with np.errstate(all="ignore"):
             if self._function.shape:
                 raise ValueError(
-                    f"`transform` must give one number for each s, not shape {self._function.shape}."
+                    "`transform` must give one number for each s, not shape "
+                    f"{self._function.shape}."
                 )
             values = self._on_real_axis[np.isfinite(self._on_real_axis)]
             if not values.size or np.abs(values - 1).min() > 1e-7:

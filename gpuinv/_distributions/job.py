@@ -112,6 +112,14 @@ def scatter(shape: tuple[int, ...], parts: list[tuple[Host, Estimate]], fill: Ho
     return Estimate(value, error, likeliest_cause([part for _, part in parts]))
 
 
+def weighted_sum(terms: list[tuple[float, Estimate]]) -> Estimate:
+    return Estimate(
+        sum(weight * part.value for weight, part in terms),
+        sum(weight * part.error for weight, part in terms),
+        likeliest_cause([part for _, part in terms]),
+    )
+
+
 def likeliest_cause(estimates: list[Estimate]) -> str:
     worst = max(estimates, key=lambda e: np.max(e.error, initial=0), default=None)
     return worst.cause if worst else ""

@@ -14,7 +14,7 @@ from .._base.types import Array, Host
 from .atoms import Atoms
 from .distribution import Distribution
 from .inputs import as_law
-from .job import Job, Kind, likeliest_cause
+from .job import Job, Kind, likeliest_cause, weighted_sum
 from .law import Law
 from .named import Exponential
 
@@ -26,9 +26,7 @@ class Blend(Law):
         """Positive weights that sum to 1, and their laws."""
 
     def _blend(self, ask: Callable[[Law], Estimate]) -> Estimate:
-        found = [(weight, ask(law)) for weight, law in self._parts]
-        value, error = (sum(weight * part[i] for weight, part in found) for i in (0, 1))
-        return Estimate(value, error, likeliest_cause([part for _, part in found]))
+        return weighted_sum([(weight, ask(law)) for weight, law in self._parts])
 
     @property
     def _is_formula(self) -> bool:

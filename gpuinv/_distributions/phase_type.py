@@ -66,7 +66,8 @@ class PhaseType(Transformed):
         xp, right, parts = device.xp, (inverse @ column).tolist(), []
         flat = xp.reshape(s, (-1,))
         for part in device.tiles(flat.shape[0], row.size // 4):
-            points, solution = flat[part], {}
+            points = flat[part]
+            solution: dict[int, Array] = {}
             for i in reversed(range(row.size)):
                 coupled = (i + 1 + np.flatnonzero(triangle[i, i + 1 :])).tolist()
                 known = sum(complex(triangle[i, j]) * solution[j] for j in coupled)

@@ -1,6 +1,7 @@
 """Sums of a random number of independent terms."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, final
@@ -14,7 +15,7 @@ from . import series
 from .atoms import Atoms, Deterministic, constant_of
 from .distribution import Distribution
 from .inputs import as_law
-from .job import Job, Kind
+from .job import Block, Job, Kind
 from .named import Gamma, GammaFamily
 from .transformed import Transformed
 
@@ -61,10 +62,10 @@ class Compound(Transformed):
         return self._listed is not None
 
     def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
-        return (self._listed or super())._pairs(kind, rows, x, job)
+        return (self._listed._pairs if self._listed else super()._pairs)(kind, rows, x, job)
 
-    def _grid(self, kind: Kind, rows: Host, x: Host, job: Job) -> Any:
-        return (self._listed or super())._grid(kind, rows, x, job)
+    def _grid(self, kind: Kind, rows: Host, x: Host, job: Job) -> Iterator[Block]:
+        return (self._listed._grid if self._listed else super()._grid)(kind, rows, x, job)
 
     def _tail_transform(self, s: Array) -> Array:
         return self._resolved_tail_transform(s, math.inf)

@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -131,7 +131,8 @@ def _compute(given: argparse.Namespace) -> tuple[PiecewiseMG1, Report]:
         raise ValueError("The schedule never ends, so --t is needed.")
     workload = queue.workload(t, given.method)
     options = Options(atol=given.atol, rtol=given.rtol, backend=given.backend, full_output=True)
-    axis, quantity, method = "x", "probability", workload.sf
+    axis, quantity = "x", "probability"
+    method: Callable[..., Any] = workload.sf
     if given.command == "quantile":
         quantity = "quantile"
         axis, method = ("overflow", workload.isf) if given.q is None else ("q", workload.ppf)

@@ -62,7 +62,8 @@ class Report:
         text.append(f"The largest estimated error is {self.result.error.max():.0e}.")
         if (shown := rows.size * columns.size) < self.result.value.size:
             text.append(
-                f"Showing {shown:,} of {self.result.value.size:,} points; pipe or use --out for all."
+                f"Showing {shown:,} of {self.result.value.size:,} points; pipe or "
+                "use --out for all."
             )
         return "\n".join(text)
 

@@ -167,7 +167,8 @@ class _Inversion:
         call: Call,
     ) -> None:
         self.call, self.variables, self.method = call, variables, method
-        self.inside, self.places, trials = [], [], []
+        self.inside, self.places = [], []
+        trials: list[Host] = []
         for variable, (name, points) in zip(variables, call.points.items(), strict=True):
             wanted = points >= 0
             if isinstance(variable, Discrete):
@@ -197,7 +198,7 @@ class _Inversion:
         counts = [points.size for points in self.inside]
         reserve(40 * math.prod(counts) * math.prod(own_shape), f"The grid {counts} x {own_shape}")
         if 0 in counts:
-            error = np.zeros((*counts, math.prod(own_shape)))
+            error: Host = np.zeros((*counts, math.prod(own_shape)))
             value = error if self.transform.is_real else error.astype(complex)
         else:
             surface = self._surface()

@@ -59,7 +59,7 @@ class Layout:
     @property
     def size(self) -> int:
         top = max(self.top, 1e5 * self.band.width / self.shortest)
-        return math.ceil(self._count_below(top)[0])
+        return math.ceil(float(self._count_below(top)[0]))
 
     def quadrature(self, offset: float = 0.5) -> tuple[Host, Host]:
         """Frequencies at u = offset, offset + 1, ..., and weights for d omega / (2 pi)."""

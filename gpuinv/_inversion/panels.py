@@ -168,7 +168,7 @@ class Panels:
         nodes = np.repeat(self.representative[chosen, None], ORDER, axis=1)
         weights = np.zeros(nodes.shape)
         weights[:, 0] = 1
-        panel = np.searchsorted(self.cuts, chosen, side="right") - 1
+        panel: Host = np.searchsorted(self.cuts, chosen, side="right") - 1
         dense = self.cuts[panel + 1] - self.cuts[panel] > ORDER
         rank = np.searchsorted(self._dense, panel[dense])
         low, high = (end[rank] for end in self._ends)

@@ -184,7 +184,7 @@ class DiscreteQueue(Frozen):
 
     @cached_property
     def _joint(self) -> Host:
-        """P(., j) = P(., j + 1) after one slot's arrivals, plus the services of length j that start."""
+        """P(., j) = P(., j + 1) after one slot's arrivals, plus new services of length j."""
         after = self._after_departure
         starts = np.append(0, after[1:]) + after[0] * self._first_batch
         columns = [self.service[-1] * starts]

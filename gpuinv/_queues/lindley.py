@@ -42,7 +42,7 @@ class Walk:
         return float(special.logsumexp(self.logs + theta * self.steps))
 
     def _gap(self) -> Host:
-        """1 - U(z) at z = r exp(-2 pi i j / size), from tails so that it keeps its digits near 1."""
+        """1 - U(z) at z = r exp(-2 pi i j / size), from tails, to keep its digits near 1."""
         below, above = np.cumsum(self.pmf), np.append(np.cumsum(self.pmf[:0:-1])[::-1], 0)
         tails = np.zeros(self.size)
         # 1 - U = (1 - z) (sum of P(U > k) z^k over k >= 0, less sum of P(U <= k) z^k over k < 0)

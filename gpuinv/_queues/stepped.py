@@ -34,7 +34,7 @@ class Stepped(Tabulated):
         return state
 
     def _step_work(self, state: Host) -> float:
-        return 10.0 * state.size
+        return 10 * float(state.size)
 
     def _step_error(self) -> float:
         """The absolute error that one step adds."""

@@ -174,7 +174,8 @@ class Timeline:
             ):
                 raise sheet.fault(
                     row,
-                    f"{shown(cell)} is in another zone than the first row; give each an offset such as +02:00.",
+                    f"{shown(cell)} is in another zone than the first row; give each an offset "
+                    "such as +02:00.",
                 )
             moments.append(moment)
         wall = np.array([moment.seconds for moment in moments])
@@ -210,13 +211,15 @@ def _dates(
         row, cell = cells[int(np.isnan(readings).argmax(axis=1).max())]
         raise sheet.fault(
             row,
-            f"{shown(cell)} does not have day and month in the order of the other dates or of `dayfirst`.",
+            f"{shown(cell)} does not have day and month in the order of the other dates "
+            "or of `dayfirst`.",
         )
     if (differs := possible[0] - possible[0][0] != possible[-1] - possible[-1][0]).any():
         row, cell = cells[int(np.argmax(differs))]
         raise sheet.fault(
             row,
-            f"{shown(cell)} may have the day or the month first; say which with `dayfirst` (--day-first or --month-first).",
+            f"{shown(cell)} may have the day or the month first; say which with `dayfirst` "
+            "(--day-first or --month-first).",
         )
     return possible[0]
 

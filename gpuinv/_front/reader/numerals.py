@@ -10,7 +10,8 @@ from .sheets import Sheet
 
 _PATTERNS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '\u2019{group}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?",
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '\u2019{group}]\d{{3}})+)"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?",
         re.ASCII | re.IGNORECASE,
     )
     for mark, group in (".,", ",.")
@@ -50,6 +51,7 @@ def decimal_mark(sheet: Sheet, cells: list[tuple[Any, Any]]) -> str:
         if usual not in cell:
             raise sheet.fault(
                 row,
-                f"{cell!r} may have a decimal mark or a thousands mark; say which the decimal mark is with `decimal` (--decimal).",
+                f"{cell!r} may have a decimal mark or a thousands mark; say which the decimal "
+                "mark is with `decimal` (--decimal).",
             )
     return usual

@@ -77,7 +77,8 @@ def from_frame(frame: Any, most_rows: int) -> Sheet:
         names = list(frame.columns if hasattr(frame, "columns") else frame.keys())
     except AttributeError:
         raise TypeError(
-            f"`frame` must be a pandas DataFrame or a dict of columns, but is {type(frame).__name__}."
+            "`frame` must be a pandas DataFrame or a dict of columns, but is "
+            f"{type(frame).__name__}."
         ) from None
     header, index = headings(names), getattr(frame, "index", None)
     columns = [

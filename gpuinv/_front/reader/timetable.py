@@ -51,7 +51,8 @@ class Timetable:
         if (given is None) == (self.laws is None):
             found = "both" if self.laws else "neither"
             raise ValueError(
-                f"Give either `service` (--service) or the columns `mean` and `scv`, but there is {found}."
+                "Give either `service` (--service) or the columns `mean` and `scv`, but "
+                f"there is {found}."
             )
         return self.laws or given
 
@@ -112,7 +113,7 @@ def _timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
                 "is not `arrivals` over the row's length; keep one of the two columns",
             )
         rates = counted
-    laws = None
+    laws: list[Distribution] | None = None
     if "mean" in columns:
         pairs = list(zip(columns["mean"].tolist(), columns["scv"].tolist(), strict=True))
         known = {
@@ -128,7 +129,8 @@ def _check_layout(sheet: Sheet) -> None:
         first = sheet.header or [cell for _, cells in sheet.rows[:1] for cell in cells]
         found = f"begins with {shown(', '.join(first))}" if first else "is empty or has none"
         raise ValueError(
-            f"{sheet.name} needs a header with `start` or `duration`, and `rate` or `arrivals`, but {found}."
+            f"{sheet.name} needs a header with `start` or `duration`, and `rate` or "
+            f"`arrivals`, but {found}."
         )
     if ("mean" in sheet.header) != ("scv" in sheet.header):
         raise ValueError(

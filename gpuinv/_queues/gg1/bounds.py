@@ -15,7 +15,7 @@ from ..._base.checks import at_most
 from ..._base.types import EPS, Array, Host
 from ..._distributions.counts import Table, Tabulated
 from ..._distributions.distribution import Distribution, solved_tail_transform
-from ..._distributions.job import ONE_ROW, Job, Kind
+from ..._distributions.job import ONE_ROW, Job, Kind, weighted_sum
 from ..._distributions.mixtures import Mixed
 from ..._inversion.panels import Panels, fit
 from ..lindley import Walk
@@ -50,7 +50,7 @@ def _exceedance(service: Distribution, arrival: Distribution, y: Host) -> Estima
                 (weight, _exceedance(*((part, arrival) if law is service else (service, part)), y))
                 for weight, part in law._parts
             ]
-            return Estimate(*(sum(weight * part[i] for weight, part in found) for i in (0, 1)))
+            return weighted_sum(found)
     if not (atoms := arrival._atoms or service._atoms):
         return _by_quadrature(service, arrival, y)
     values, probs = atoms
@@ -94,7 +94,8 @@ def _by_quadrature(service: Distribution, arrival: Distribution, y: Host) -> Est
 
         def at_nodes(axes: Sequence[Panels], sign: int = sign) -> Estimate:
             parts = [at(sign * axes[0].nodes[part]) for part in slices(axes[0].nodes.size, 2048)]
-            return Estimate(*(np.concatenate([part[i] for part in parts]) for i in (0, 1)))
+            values, errors, _ = zip(*parts, strict=True)
+            return Estimate(np.concatenate(values), np.concatenate(errors))
 
         if points.size:
             surface = fit([Panels.graded(points)], at_nodes, lambda _: 2e-13)

@@ -151,7 +151,7 @@ class BusyGivenServed(OfQueue, Transformed):
         ) - power * math.log(radius)
 
     def _circle(self, power: int) -> tuple[float, int, float, float, float]:
-        """A radius and size that suffice; the coefficient at s = 0, its log factor and its error."""
+        """A radius and size that suffice; the coefficient at s = 0, its log factor and error."""
         size = 32
         while True:
             radius = self._radius(power, size)
@@ -204,9 +204,8 @@ class BusyGivenServed(OfQueue, Transformed):
     def _mass_at_zero(self) -> float:
         if self.served > 1:
             return 0.0
-        return (
-            self.service._mass_at_zero / self.service._stieltjes(np.array([self.rate + 0j]))[0].real
-        )
+        alone = float(self.service._stieltjes(np.array([self.rate + 0j]))[0].real)
+        return self.service._mass_at_zero / alone
 
     @property
     def _scale(self) -> float:

@@ -134,7 +134,8 @@ class MG1(Frozen):
         mean, s = self.service._moment(1), np.array([0.3, 1 + 2j, 7]) / self.service._scale
         if not np.allclose(self.service._stieltjes(s) * (1 + mean * s), 1, 1e-12, 0):
             raise ValueError(
-                f"`queue_at_arrival` needs an exponential service time, but `service` is {self.service!r}."
+                "`queue_at_arrival` needs an exponential service time, but `service` is "
+                f"{self.service!r}."
             )
         law = QueueAtArrival(1 / (1 + self.rate * mean), self.initial_customers)
         return Indexed(law, "j", j, f"{self!r}.queue_at_arrival({{}})")

@@ -67,10 +67,10 @@ class _Later(Smooth, Bounded):
         pmf = (z ** (self.initial + 1) * hc + idle * h) / (z - h)
         return (1 / s - pmf) / (1 - z) if is_tail else pmf
 
-    def _most(self, t: float) -> float:
+    def _most(self, t: float) -> int:
         """More customers than this have a probability below 1e-30."""
         arrivals = self.rate * t
-        return self.initial + math.ceil(arrivals + 12 * math.sqrt(arrivals) + 50) * (arrivals > 0)
+        return self.initial + math.ceil(arrivals + 12 * math.sqrt(arrivals) + 50) * bool(arrivals)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
         n, place = np.unique(np.minimum(x, self._most(rows[-1]) + 1), return_inverse=True)
@@ -99,7 +99,7 @@ class _Later(Smooth, Bounded):
             )
             value, error = (array.reshape(rows.size, -1) for array in (value, error))
             if size == most or np.all(value[:, -1] <= error[:, -1] + 1e-14):
-                # The estimates are those of a coarser attempt. Once a tail is lost in them, it ends.
+                # A tail never rises, so from where it is lost in round-off it counts as 0.
                 is_lost = np.logical_or.accumulate(value < np.minimum(error, 1e-14), axis=1)
                 return Estimate(np.where(is_lost, 0, value), np.where(is_lost, 0, error), cause)
             size = min(most, 3 * size)
@@ -141,7 +141,7 @@ class QueueAtArrival(Stepped):
         return without_tail(np.append(reached[0], (1 - self.served) * reached[1:]), 1e-305)
 
     def _step_work(self, state: Host) -> float:
-        return 30.0 * state.size
+        return 30 * float(state.size)
 
     def _support(self, rows: Host) -> tuple[Host, Host]:
         return self.initial * (rows == 0), self.initial + rows

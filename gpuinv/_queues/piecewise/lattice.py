@@ -53,6 +53,7 @@ class Chains:
         self.k = np.floor(x).astype(np.int64)
         self.last = self.t + (x - self.k) - 1
         self.epoch, phase = np.divmod(np.ceil((self.last + 1) / _PHASE_UNIT) * _PHASE_UNIT, 1)
+        self.chain: Host
         self.phases, self.chain = np.unique(phase, return_inverse=True)
         self.local: Host = None
         rates = self.schedule.job_rates * step
@@ -91,7 +92,7 @@ class Chains:
         reading = (
             self.k.size * terms * (3 * len(self.sizes) + 5 * (1 if self.local is None else _ORDER))
         )
-        return float(self.steps) * each + reading
+        return float(self.steps) * float(each) + float(reading)
 
     def _arrivals(self, start: Host, stop: Host, terms: int) -> Host:
         """P(A = a) for the work between two times, along a new last axis, by Panjer's recursion."""

@@ -12,6 +12,7 @@ import numpy as np
 from ..._base.accuracy import Estimate
 from ..._base.types import EPS, Host
 from ..._distributions import tilts
+from ..._distributions.distribution import Distribution
 from ..._distributions.job import Job, Kind, scatter
 from ..._distributions.smooth import Smooth
 from ..._distributions.transformed import logarithm
@@ -166,7 +167,7 @@ class Marched(Smooth):
         return from_start | (schedule.integral(1.0 * np.isinf(schedule.moment_rates(order)), t) > 0)
 
     @property
-    def _initial_laws(self) -> list:
+    def _initial_laws(self) -> list[Distribution]:
         return [self.start.law] if isinstance(self.start, Given) and self.start.law else []
 
     def _tilted_moments(self, t: Host, order: int, job: Job) -> Estimate:

@@ -52,7 +52,7 @@ class PiecewiseQueue(Frozen):
         rates = checks.all_nonnegative("rates", checks.vector("rates", rates))
         checks.same_length(durations=durations, rates=rates)
         if isinstance(service, str) or not (
-            hasattr(service, "__len__") and getattr(service, "ndim", 1)
+            hasattr(service, "__len__") and getattr(service, "ndim", None) != 0
         ):
             service = as_law("service", service)
         else:
@@ -157,10 +157,12 @@ class PiecewiseQueue(Frozen):
         levels = nodes = memory = 0
         if t.size:
             law = list(islice(law.workloads(t), 3))[-1] if isinstance(law, Varying) else law
-            start = law.initial
-            if isinstance(start, Distribution):
-                start = Given(start if constant_of(start) is None else None)
-            marched = Marched(law.schedule, start)
+            if isinstance(start := law.initial, Periodic):
+                marched = Marched(law.schedule, start)
+            elif (backlog := constant_of(start)) is None:
+                marched = Marched(law.schedule, Given(start))
+            else:
+                marched = Marched(law.schedule.draining_from(backlog), Given(None))
             t, x = Panels.graded(t + law.elapsed, marched._origins).nodes, Panels.graded(x).nodes
             with np.errstate(all="ignore"):
                 solver = marched.solver(t, x, 1e-10)

@@ -47,7 +47,7 @@ class Nesting:
         self.offsets = np.maximum(offsets, 1e-30 * t[-1])
         self.windows = windows_of(self.levels, self.offsets)[0]
         digits, time = resolution.digits + 1, resolution.time
-        oversampling = 4 + self.depth // 3
+        oversampling = 7 + self.depth // 2
         terms, averaged = round(time / math.pi + 8), round(0.6 * digits)
         # Equal contours in two intervals of equal load would meet the 0 / 0 of the paper's
         # section 7, so each level has its own A.
@@ -56,13 +56,13 @@ class Nesting:
             for level in range(self.depth - 1)
         ]
         self.reading: Contour = window_contour(digits - 0.7, 4.1, time, digits, self.windows.span)
-        effort = Effort(0, digits, digits / 7, resolution.band.flat, digits)
+        effort = Effort(0, digits, digits / 5, resolution.band.flat, digits)
         self.rule: Rule = TimeAxis(x).rule(effort, half=True)
 
     @property
     def nodes(self) -> int:
         later = sum(contour.weights.size for contour in self.contours)
-        return later + self.windows.counts.size * self.reading.weights.size + self.rule.size
+        return int(later + self.windows.counts.size * self.reading.weights.size + self.rule.size)
 
     @property
     def work(self) -> float:

@@ -171,7 +171,9 @@ def predict(
 
 def ripples(laws: list[Distribution], digits: float) -> Iterator[tuple[float, float]]:
     """Periods, and for how many of them a ripple lasts: n jobs damp it by exp(-2 pi^2 n scv)."""
-    for law in {leaf for law in laws for leaf in law._leaves if leaf._cost < 1000 or leaf._atoms}:
+    for law in {
+        leaf for whole in laws for leaf in whole._leaves if leaf._cost < 1000 or leaf._atoms
+    }:
         if law._atoms and (step := lattice_step(law._atoms[0])):
             yield step, math.inf
             continue

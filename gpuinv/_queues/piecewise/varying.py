@@ -56,7 +56,8 @@ class Rate(Frozen):
                 values = np.array([checks.number("rate(t)", function(at)) for at in t.tolist()])
             if (bad := ~(np.isfinite(values) & (values >= 0))).any():
                 raise ValueError(
-                    f"`rate` must be finite and at least 0, but rate({t[bad][0]:.6g}) is {values[bad][0]:g}."
+                    f"`rate` must be finite and at least 0, but rate({t[bad][0]:.6g}) is "
+                    f"{values[bad][0]:g}."
                 )
             return values
 
