@@ -112,6 +112,28 @@ def scatter(shape: tuple[int, ...], parts: list[tuple[Host, Estimate]], fill: Ho
     return Estimate(value, error, likeliest_cause([part for _, part in parts]))
 
 
+def logarithm(scaled: Estimate, log_factor: Host) -> Estimate:
+    """log(scaled) + log_factor. Where no digit is known, an upper bound with error inf."""
+    is_known = scaled.error < scaled.value
+    value = np.log(np.where(is_known, scaled.value, np.abs(scaled.value) + scaled.error))
+    error = np.where(is_known, -np.log1p(-scaled.error / scaled.value), np.inf)
+    return Estimate(
+        np.fmin(value + log_factor, 0), error + 2 * EPS * np.abs(log_factor), scaled.cause
+    )
+
+
+def log_sum(terms: list[Estimate]) -> Estimate:
+    """The log of a sum, from the logs of its terms. One without digits is its own bound."""
+    logs, errors = (
+        np.array([term.value for term in terms]),
+        np.array([term.error for term in terms]),
+    )
+    total = np.logaddexp.reduce(logs)
+    error = np.sum(np.nan_to_num(np.exp(logs - total)) * np.minimum(errors, 1), axis=0)
+    error = np.where(np.isinf(total) | (error > 0.5), errors.max(axis=0), error)
+    return Estimate(np.minimum(total, 0), error, likeliest_cause(terms))
+
+
 def weighted_sum(terms: list[tuple[float, Estimate]]) -> Estimate:
     return Estimate(
         sum(weight * part.value for weight, part in terms),

@@ -14,7 +14,7 @@ from .._base.types import Array, Host
 from .atoms import Atoms
 from .distribution import Distribution
 from .inputs import as_law
-from .job import Job, Kind, likeliest_cause, weighted_sum
+from .job import Job, Kind, log_sum, weighted_sum
 from .law import Law
 from .named import Exponential
 
@@ -36,15 +36,8 @@ class Blend(Law):
         if kind != "logsf":
             found = self._blend(lambda law: law._pairs(kind, rows, x, job))
             return found if kind == "density" else found._replace(value=np.minimum(found.value, 1))
-        parts = [law._pairs(kind, rows, x, job) for _, law in self._parts]
-        logs = np.array([np.log(w) + p.value for (w, _), p in zip(self._parts, parts, strict=True)])
-        total = np.logaddexp.reduce(logs)
-        # A part without digits still has its value as a bound.
-        errors = np.nan_to_num(np.exp(logs - total)) * np.minimum([p.error for p in parts], 1)
-        error = np.where(
-            np.isinf(total), np.max([p.error for p in parts], axis=0), errors.sum(axis=0)
-        )
-        return Estimate(np.minimum(total, 0), error, likeliest_cause(parts))
+        terms = [(np.log(weight), law._pairs(kind, rows, x, job)) for weight, law in self._parts]
+        return log_sum([part._replace(value=part.value + log) for log, part in terms])
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         return self._blend(lambda law: law._moments(rows, order, job))

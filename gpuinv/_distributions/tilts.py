@@ -48,16 +48,16 @@ class Chernoff:
         log_mgf = np.logaddexp(0, self.logs + np.log(self.thetas))
         return float(np.max(np.min((log_mgf - log_floor) / self.thetas, axis=1)))
 
-    def saddles(self, x: Host) -> Host:
-        """The number of the best theta, for each row and x."""
+    def least(self, x: Host) -> tuple[Host, Host]:
+        """For each row and x, the number of the best theta and log hc(-theta) - theta x there."""
         slopes = np.nan_to_num(np.diff(self.logs) / np.diff(self.thetas), nan=np.inf, posinf=np.inf)
-        return np.array([np.searchsorted(row, x) for row in np.maximum.accumulate(slopes, axis=1)])
+        best = np.array([np.searchsorted(row, x) for row in np.maximum.accumulate(slopes, axis=1)])
+        return best, np.take_along_axis(self.logs, best, axis=1) - self.thetas[best] * x
 
     def groups(self, x: Host, wanted: Host, slack: float) -> Iterator[tuple[int, Host]]:
         """Cover the `wanted` points by tilts that each lose at most a factor exp(slack)."""
-        best = self.saddles(x)
-        limit = np.take_along_axis(self.logs, best, axis=1) - self.thetas[best] * x + slack
-        pending = wanted.copy()
+        best, least = self.least(x)
+        limit, pending = least + slack, wanted.copy()
         while pending.any():
             # Serve the most tilted point with the least tilt that will do.
             row, column = np.unravel_index(np.argmax(np.where(pending, best, -1)), best.shape)

@@ -15,7 +15,7 @@ from .._inversion.rules import TimeAxis
 from .._inversion.tensor import SLOW, Transform, invert_on_grid
 from . import tilts
 from .distribution import Distribution
-from .job import Job, Kind, convert, scatter
+from .job import Job, Kind, convert, logarithm, scatter
 from .smooth import Smooth
 from .tail_fit import extrapolated
 
@@ -102,16 +102,6 @@ class Transformed(Smooth, Distribution):
         octaves, errors = ((factors * part.reshape(x.shape)) @ weights for part in tails[:2])
         kept = int(np.argmin(np.append(errors < 1e-2 * octaves, False)[44:])) + 44
         return extrapolated(octaves[:kept].sum(), octaves[:kept], kept - 1, errors[:kept].sum())
-
-
-def logarithm(scaled: Estimate, log_factor: Host) -> Estimate:
-    """log(scaled) + log_factor. Where no digit is known, an upper bound with error inf."""
-    is_known = scaled.error < scaled.value
-    value = np.log(np.where(is_known, scaled.value, np.abs(scaled.value) + scaled.error))
-    error = np.where(is_known, -np.log1p(-scaled.error / scaled.value), np.inf)
-    return Estimate(
-        np.fmin(value + log_factor, 0), error + 2 * EPS * np.abs(log_factor), scaled.cause
-    )
 
 
 def taylor_moment(law: Distribution, order: int, radius: float, device: Device) -> Estimate:

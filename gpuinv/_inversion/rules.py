@@ -141,7 +141,12 @@ class TimeAxis:
             unit = self.windows.points[0] if self.windows else 1.0
             far = _FAR_NODES[effort.level % len(_FAR_NODES)] / unit
             weight = float(far / 2 if half else far)
-            rules.append(Rule(1, lambda: np.array([far + 0j]), lambda _, f: weight * f, 1))
+            zeros = int(np.sum(self.points == 0))
+
+            def limit(device: Device, values: Array) -> Array:
+                return device.xp.broadcast_to(weight * values, (values.shape[0], zeros))
+
+            rules.append(Rule(1, lambda: np.array([far + 0j]), limit, 1))
         if self.windows:
             contour = window_contour(
                 effort.aliasing, effort.oversampling, effort.flat, effort.depth, self.windows.span

@@ -24,9 +24,9 @@ from ..._base.checks import to_host
 from ..._base.types import EPS, Array, Host
 from ..._distributions import tilts
 from ..._distributions.distribution import Distribution, solved_tail_transform
-from ..._distributions.job import ONE_ROW, Job, Kind, scatter
+from ..._distributions.job import ONE_ROW, Job, Kind, logarithm, scatter
 from ..._distributions.law import Law
-from ..._distributions.transformed import ROUGH, Transformed, logarithm
+from ..._distributions.transformed import ROUGH, Transformed
 from ..._inversion.line import Band, Layout, Line
 from ..._inversion.refinement import Allowed, refine
 from ..piecewise.planner import ripples

@@ -48,7 +48,8 @@ class Spans:
             schedule.rates[levels] * (schedule.job_rates[levels] > 0),
             schedule.drains[levels],
         )
-        scaled_rates = np.where(rates > 0, rates * np.exp(-steps.scales[levels]), 0)
+        fed = rates * schedule.feeds[levels]
+        scaled_rates = np.where(fed > 0, fed * np.exp(-steps.scales[levels]), 0)
         columns = np.array([lengths, steps.shifts[levels], rates, drains, scaled_rates])
         uploaded = device.put_complex(columns[:, :, None])
         self.lengths, self.shifts, self.rates, self.drains, self.scaled_rates = (

@@ -22,8 +22,9 @@ class Growth:
     """The bound for each of `thetas`, from `initial`, the log of f at time 0."""
 
     def __init__(self, schedule: Schedule, thetas: Host, initial: Host) -> None:
-        self.schedule, self.inflows = schedule, schedule.inflows(-thetas)
-        self.exponents = thetas * (self.inflows - schedule.drains[:, None])
+        self.schedule, inflows = schedule, schedule.inflows(-thetas)
+        self.exponents = thetas * (inflows - schedule.drains[:, None])
+        self.inflows = inflows * schedule.feeds[:, None]
         lengths = schedule.durations[:, None]
         self.total = np.cumsum(np.vstack([0 * thetas, self.exponents * lengths]), axis=0)
         sources = _log_source(self.inflows, self.exponents, lengths) - self.total[1:]

@@ -21,9 +21,9 @@ from ..._distributions.inputs import as_law
 from ..._inversion.panels import Panels
 from ..busy_root import require_stable
 from .growth import MOST_LEVELS
-from .marched import Marched
 from .nested import Nested
 from .planner import Plan
+from .problem import Problem
 from .schedule import Schedule
 from .starts import Given, Periodic
 from .varying import Rate, Varying
@@ -158,17 +158,20 @@ class PiecewiseQueue(Frozen):
         if t.size:
             law = list(islice(law.workloads(t), 3))[-1] if isinstance(law, Varying) else law
             if isinstance(start := law.initial, Periodic):
-                marched = Marched(law.schedule, start)
+                problem = Problem(law.schedule, start)
             elif (backlog := constant_of(start)) is None:
-                marched = Marched(law.schedule, Given(start))
+                problem = Problem(law.schedule, Given(start))
             else:
-                marched = Marched(law.schedule.draining_from(backlog), Given(None))
-            t, x = Panels.graded(t + law.elapsed, marched._origins).nodes, Panels.graded(x).nodes
+                problem = Problem(law.schedule.draining_from(backlog), Given(None))
+            t, x = (
+                Panels.graded(t + law.elapsed, problem.schedule.edges[:-1]).nodes,
+                Panels.graded(x).nodes,
+            )
             with np.errstate(all="ignore"):
-                solver = marched.solver(t, x, 1e-10)
+                solver = problem.solver(t, x, 1e-10)
                 resolution = list(islice(solver.resolutions(), 2))[-1]
                 levels, nodes = solver.steps.schedule.size, solver.layout(resolution).size
                 if method == "nested":
-                    nodes = list(islice(Nested(marched).nestings(t, x, 1e-10), 2))[-1].nodes
+                    nodes = list(islice(Nested(problem).nestings(t, x, 1e-10), 2))[-1].nodes
             memory = solver.bytes(resolution, x.size) + 16 * _TEMPORARIES * device.tile
         return Plan(method, device.name, shape, levels, nodes, 8 * math.prod(shape) + memory)

@@ -1,19 +1,105 @@
-"""Moments of the workload from P(W > 0) alone, for tails too heavy to tilt.
+"""Moments of the workload."""
 
-With p = P(W > 0), the vector m of moments 0..k obeys m' = R m - p e_1 in each interval, where
-R[k, k - j] = C(k, j) rate E S^j, less k at j = 1 < k. R is nilpotent, so
-
-    m(t) = sum_j R^j (t^j / j! m(0) - e_1 I_(j+1)(t)),    I_j the j-fold integral of p.
-"""
+import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
+from ..._base.accuracy import Estimate
 from ..._base.types import Host
+from ..._distributions.job import Job, scatter
+from ..._distributions.tilts import Chernoff
+from ..._inversion.line import Line
+from .problem import Problem
 from .schedule import Schedule
+from .starts import Periodic
+
+_NONE = np.empty(0)
+
+
+def are_infinite(problem: Problem, t: Host, order: int) -> Host:
+    if isinstance(problem.start, Periodic):
+        from_start = bool(np.isinf(problem.start.cycle.moment_rates(order + 1)).any())
+    else:
+        from_start = any(law._moment(order) == math.inf for law in problem.initial_laws)
+    schedule = problem.schedule.until(float(t[-1]))
+    return from_start | (schedule.integral(1.0 * np.isinf(schedule.moment_rates(order)), t) > 0)
+
+
+def finite(problem: Problem, t: Host, order: int, job: Job) -> Estimate:
+    """On a line left of 0, a moment is one more row for the march to read."""
+    if not (bounds := problem.chernoff(t)):
+        return _without_tilt(problem, t, order, job)
+    large = 1e6 * problem.scale**order
+    accuracy, parts = float(np.min(job.allowed(np.array([large])))) / large / 100, []
+
+    def on_line(times: Host, theta: float) -> Estimate:
+        solver = problem.solver(times, _NONE, accuracy, theta)
+
+        def finish(read: Host) -> Estimate:
+            value = read[:, 0] * np.exp(solver.log_factors)
+            return Estimate(value, solver.noise * np.abs(value))
+
+        return solver.solve(job, lambda line: line.moments(np.array([order])), _NONE, finish, 1)
+
+    # The round-off is about f(-theta) / theta^order, which is linear in log theta.
+    by_log = Chernoff(np.log(bounds.thetas), bounds.logs)
+    for choice, served in by_log.groups(np.array([order]), np.ones((t.size, 1), dtype=bool), 3.0):
+        parts.append((served[:, 0], on_line(t[served[:, 0]], float(bounds.thetas[choice]))))
+    return scatter(t.shape, parts, 0.0)
+
+
+def _without_tilt(problem: Problem, t: Host, order: int, job: Job) -> Estimate:
+    initial, relative_error = np.eye(order + 1)[0], 0.0
+    if isinstance(start := problem.start, Periodic):
+        cycle = start.cycle
+
+        def at_start(recursion: Recursion, last: Host, ends: Host) -> Host:
+            return recursion.periodic(np.vstack([ends, last]), cycle.end - start.work)
+
+        end = np.array([cycle.end])
+        initial, errors, _ = _from_integrals(Problem(cycle, start), end, order + 1, at_start, job)
+        relative_error = 2 * np.max(errors[1:] / initial[1:])
+    for law in problem.initial_laws:
+        initial = np.array([law._moment(k) for k in range(order + 1)])
+
+    def at_times(recursion: Recursion, integrals: Host, ends: Host) -> Host:
+        at_edges = recursion.at_edges(initial, ends)
+        return recursion.within(at_edges, *recursion.schedule.locate(t), integrals)[:, order]
+
+    value, error, cause = _from_integrals(problem, t, order, at_times, job)
+    return Estimate(value, error + relative_error * (initial[order] + np.abs(value)), cause)
+
+
+def _from_integrals(
+    problem: Problem, t: Host, order: int, use: Callable[["Recursion", Host, Host], Host], job: Job
+) -> Estimate:
+    """`use` takes I_1..I_order at the times t, and at the ends of the intervals before."""
+    schedule = problem.schedule.until(float(t[-1]))
+    times, place = np.unique(np.append(t, schedule.edges[1:-1]), return_inverse=True)
+    solver, recursion = problem.solver(times, _NONE, 1e-12), Recursion(schedule, order)
+
+    def finish(read: Host) -> Estimate:
+        integrals = (read * np.exp(solver.log_factors)[:, None])[place]
+        value = use(recursion, integrals[: t.size], integrals[t.size :])
+        return Estimate(value, solver.noise * np.abs(value))
+
+    def no_rows(line: Line) -> Host:
+        return np.empty((0, line.omega.size))
+
+    return solver.solve(job, no_rows, np.arange(1, order + 1), finish, order)
 
 
 class Recursion:
+    """Moments from p = P(W > 0) alone, for tails too heavy to tilt.
+
+    The vector m of moments 0..k obeys m' = R m - p e_1 in each interval, where R[k, k - j] is
+    C(k, j) rate E S^j, less k at j = 1 < k. R is nilpotent, so with I_j the j-fold integral of p,
+
+        m(t) = sum_j R^j (t^j / j! m(0) - e_1 I_(j+1)(t)).
+    """
+
     def __init__(self, schedule: Schedule, order: int) -> None:
         self.schedule, self.order = schedule, order
         generator = np.zeros((schedule.size, order + 1, order + 1))

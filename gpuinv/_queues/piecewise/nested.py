@@ -19,8 +19,7 @@ from ..._base.accuracy import Estimate
 from ..._base.checks import at_most, to_host
 from ..._base.progress import track
 from ..._base.types import EPS, Host
-from ..._distributions.job import Job, Kind
-from ..._distributions.smooth import Smooth
+from ..._distributions.job import Job, Kind, scatter
 from ..._distributions.transformed import ROUGH
 from ..._inversion.contours import Contour, euler_contour, window_contour
 from ..._inversion.refinement import refine
@@ -29,6 +28,7 @@ from .evolution import Spans, windows_of
 from .growth import Steps
 from .marched import Marched
 from .planner import Resolution, predict, resolutions
+from .problem import Problem
 from .schedule import Schedule
 
 MOST_INTERVALS = 32
@@ -41,7 +41,7 @@ class Nesting:
     """One attempt, at the ascending times t > 0."""
 
     def __init__(self, schedule: Schedule, t: Host, x: Host, resolution: Resolution) -> None:
-        self.steps = Steps.damped(schedule.until(float(t[-1])), 0.0)
+        self.steps = Steps.damped(schedule, 0.0)
         self.depth = self.steps.schedule.size
         self.levels, offsets = self.steps.schedule.locate(t)
         self.offsets = np.maximum(offsets, 1e-30 * t[-1])
@@ -69,7 +69,7 @@ class Nesting:
         reading = self.offsets.size * self.reading.weights.size * self.rule.size
         return float(reading + self.nodes * sum(c.weights.size for c in self.contours))
 
-    def run(self, device: Device, law: Marched, is_density: bool) -> Host:
+    def run(self, device: Device, problem: Problem, is_density: bool) -> Host:
         xp, schedule, windows = device.xp, self.steps.schedule, self.windows
         level_of = self.levels[windows.starts[:-1]]
         reading = Spans(device, self.steps, level_of, windows.reaches, self.reading)
@@ -91,7 +91,7 @@ class Nesting:
             queue += [spans.eta for spans in stepping[level : level + 1]]
         s = device.put(self.rule.nodes())[None, :]
         points = device.join([*queue, s], axis=1)
-        state = sum((start._tail_transform(points) for start in law._initial_laws), 0 * points)
+        state = sum((start._tail_transform(points) for start in problem.initial_laws), 0 * points)
         size, results = self.reading.weights.size, []
         for level in track(range(self.depth), "intervals"):
             tails = schedule.tails(device, np.array([level]), points)
@@ -117,40 +117,32 @@ class Nesting:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Nested(Smooth):
+class Nested(Marched):
     """Tail probabilities by the recursion. What the paper does not give comes from the march."""
-
-    marched: Marched
-
-    @property
-    def _origins(self) -> Host:
-        return self.marched._origins
-
-    @property
-    def _is_rough(self) -> bool:
-        return self.marched._is_rough
 
     def _chernoff(self, rows: Host) -> None:
         return None
 
     def nestings(self, t: Host, x: Host, accuracy: float) -> Iterator[Nesting]:
-        history, initial = self.marched.start.history(self.marched.schedule.until(float(t[-1])))
-        demand = predict(history, initial, 1 / max(t[-1], x[-1]), x[-1], accuracy)
+        schedule = self.problem.schedule.until(float(t[-1]))
+        demand = predict(
+            *self.problem.start.history(schedule), 1 / max(t[-1], x[-1]), x[-1], accuracy
+        )
         for resolution in islice(resolutions(demand, accuracy, 1), 6):
-            yield Nesting(self.marched.schedule, t, x, resolution)
+            yield Nesting(schedule, t, x, resolution)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+        schedule, is_zero = self.problem.schedule, self.problem.is_zero(x)
+        is_draining = schedule.drains[schedule.locate(rows)[0]].all()
         # At 0 the recursion has only a limit, which is slow while the initial workload lasts.
-        by_march = (x <= 1e-25 * self._scales(x[:1])) & (
-            domain == "density"
-            or not self.marched.schedule.drains[self.marched.schedule.locate(rows)[0]].all()
-        )
-        if by_march.any():
-            parts = [self.marched._nodes(domain, rows, x[by_march], wanted[:, by_march], job)]
-            if not by_march.all():
-                parts.append(self._nodes(domain, rows, x[~by_march], wanted[:, ~by_march], job))
-            value, error, _ = zip(*parts, strict=True)
-            return Estimate(np.hstack(value), np.hstack(error), parts[-1].cause)
+        if is_zero.any() and (domain == "density" or not is_draining):
+            parts = [
+                ((slice(None), part), solve(domain, rows, x[part], wanted[:, part], job))
+                for part, solve in ((is_zero, super()._nodes), (~is_zero, self._nodes))
+                if part.any()
+            ]
+            return scatter(wanted.shape, parts, 0.0)
+        x = np.where(is_zero, 0, x)
 
         def attempts() -> Iterator[Estimate]:
             accuracy = float(np.min(job.allowed(np.array([0.0, 1.0]))))
@@ -160,18 +152,9 @@ class Nested(Smooth):
                 at_most("terms", nesting.work, _MOST_WORK, 'Use method="march".')
                 if job.device.is_host:
                     cpu_kernel.expect(nesting.work)
-                value = nesting.run(job.device, self.marched, domain == "density")
+                value = nesting.run(job.device, self.problem, domain == "density")
                 yield Estimate(np.where(wanted, value, 0), np.full(value.shape, 500 * EPS))
 
         return refine(
             attempts(), job.allowed, ROUGH if self._is_rough else _GROWTH, rough=self._is_rough
         )
-
-    def _scales(self, rows: Host) -> Host:
-        return self.marched._scales(rows)
-
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
-        return self.marched._moments(rows, order, job)
-
-    def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
-        return self.marched._transforms(rows, s, job)

@@ -1,7 +1,7 @@
 """Intervals of constant arrival rate and service law."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,12 +19,15 @@ class Schedule(Frozen):
 
     An interval that does not drain only collects the work that arrives. That is how a constant
     initial workload is taken out exactly: until it is gone the server never idles.
+
+    A busy period is not counted if it begins in an interval with feeds[j] = 0.
     """
 
     durations: Host
     rates: Host
     which: Host
     drains: Host
+    feeds: Host
     laws: tuple[Distribution, ...]
 
     @classmethod
@@ -32,7 +35,8 @@ class Schedule(Frozen):
         """`laws` has one entry, or one for each interval."""
         numbers = {law: number for number, law in enumerate(dict.fromkeys(laws))}
         which = np.broadcast_to([numbers[law] for law in laws], durations.shape)
-        return cls(durations, rates, which, np.ones(durations.size), tuple(numbers))
+        ones = np.ones(durations.size)
+        return cls(durations, rates, which, ones, ones, tuple(numbers))
 
     @property
     def size(self) -> int:
@@ -55,7 +59,8 @@ class Schedule(Frozen):
     def _with(self, levels: Host, durations: Host) -> "Schedule":
         used, which = np.unique(self.which[levels], return_inverse=True)
         laws = tuple(self.laws[number] for number in used)
-        return Schedule(durations, self.rates[levels], which, self.drains[levels], laws)
+        drains, feeds = self.drains[levels], self.feeds[levels]
+        return Schedule(durations, self.rates[levels], which, drains, feeds, laws)
 
     def until(self, t: float) -> "Schedule":
         last, offset = self.locate(np.array(t))
@@ -75,6 +80,7 @@ class Schedule(Frozen):
             np.append(self.rates, later.rates),
             np.concatenate(which),
             np.append(self.drains, later.drains),
+            np.append(self.feeds, later.feeds),
             tuple(numbers),
         )
 
@@ -89,8 +95,7 @@ class Schedule(Frozen):
             durations = self.durations[levels]
             durations[last : last + 2] = offset, rest
             cut = self._with(levels, durations)
-        drains = cut.drains * (np.arange(cut.size) > last)
-        return Schedule(cut.durations, cut.rates, cut.which, drains, cut.laws)
+        return replace(cut, drains=cut.drains * (np.arange(cut.size) > last))
 
     def integral(self, by_interval: Host, t: Host) -> Host:
         """The integral up to t of a function that is constant on the intervals."""

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..._backend import cpu_kernel
-from ..._backend.device import Device
 from ..._backend.memory import reserve
 from ..._base.accuracy import Estimate
 from ..._base.checks import at_most
 from ..._base.types import EPS, Host
+from ..._distributions.job import Job
 from ..._distributions.transformed import ROUGH
 from ..._inversion.line import Layout, Line
-from ..._inversion.refinement import Allowed, refine
+from ..._inversion.refinement import refine
 from .evolution import windows_of
 from .growth import Steps
 from .march import March
@@ -49,7 +49,7 @@ class Solver:
         history, initial = start.history(schedule)
         scales = np.append(history.scales, initial._scale if initial else [])
         longest = max(history.end * (8 if isinstance(start, Periodic) else 1), x.max(initial=0))
-        self.start, self.accuracy = start, accuracy
+        self.start, self.t, self.accuracy = start, t, accuracy
         if theta:
             self.steps = Steps.tilted(schedule, theta, float(start.log_bound(np.array([theta]))[0]))
         else:
@@ -98,14 +98,14 @@ class Solver:
 
     def solve(
         self,
-        device: Device,
+        job: Job,
         rows: Callable[[Line], Host],
         powers: Host,
         finish: Callable[[Host], Estimate],
-        allowed: Allowed,
         columns: int,
     ) -> Estimate:
         """`finish` turns what `March.read` gives into values and their round-off."""
+        device = job.device
 
         def attempts() -> Iterator[Estimate]:
             patience = _PATIENCE * (1 if device.is_host and not cpu_kernel.loaded() else 3)
@@ -127,4 +127,4 @@ class Solver:
                 yield finish(march.read(state, self.levels, self.offsets, rows(line), powers))
 
         cause = ROUGH if self.demand.is_rough else SHARP
-        return refine(attempts(), allowed, cause, rough=self.demand.is_rough)
+        return refine(attempts(), job.allowed, cause, rough=self.demand.is_rough)

@@ -16,6 +16,7 @@ from ..._distributions.routed import Route, Routed
 from . import lattice, nested
 from .marched import Marched
 from .nested import Nested
+from .problem import Problem
 from .schedule import Schedule
 from .starts import Given, Periodic
 
@@ -60,9 +61,8 @@ class Workload(Routed):
             what, remedy = 'intervals with method="nested"', 'Use method="march".'
             checks.at_most(what, levels, nested.MOST_INTERVALS, remedy)
 
-    def solved(self, schedule: Schedule, start: Given | Periodic) -> Marched | Nested:
-        marched = Marched(schedule, start)
-        return Nested(marched) if self.method == "nested" else marched
+    def solved(self, schedule: Schedule, start: Given | Periodic) -> Marched:
+        return (Nested if self.method == "nested" else Marched)(Problem(schedule, start))
 
     @cached_property
     def law(self) -> Law:
