@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse, special, stats
+from scipy import fft, sparse, special, stats
 
 SEVEN_RATES = [0.6, 0.9, 1.2, 1.5, 1.1, 0.8, 0.5]
 #: P(W(t) > x) at t = 66, 70 and x = 1, 10, as printed in Table 6 of Choudhury, Lucantoni and
@@ -84,13 +84,14 @@ def rounded_service_sf(t, x, durations, rates, service_cdf, slots_per_unit=(8, 1
     table = []
     for slots in slots_per_unit:
         size = (t + max(x)) * slots + 2
+        length = fft.next_fast_len(6 * size, real=True)
         damping = np.exp(-6 * np.arange(size) / size)
         jobs = np.diff(service_cdf((np.arange(size) + 0.5) / slots), prepend=0)
-        spectrum, law = np.fft.rfft(jobs * damping, 6 * size) - 1, np.eye(1, size)[0]
+        spectrum, law = np.fft.rfft(jobs * damping, length) - 1, np.eye(1, size)[0]
         for slot in range(t * slots):
             law = np.concatenate([[law[0] + law[1]], law[2:], [0]])
             added = np.exp(rate_at[slot // slots] / slots * spectrum)
-            law = np.fft.irfft(np.fft.rfft(law * damping, 6 * size) * added)[:size] / damping
+            law = np.fft.irfft(np.fft.rfft(law * damping, length) * added, length)[:size] / damping
         table.append(1 - np.cumsum(law)[np.multiply(x, slots)])
     for order in range(2, len(table) + 1):
         table = [fine + (fine - coarse) / (2**order - 1) for coarse, fine in pairwise(table)]

@@ -127,8 +127,10 @@ class TailFit:
     def _tiles(self, device: Device, group: Host) -> Iterator[Array]:
         xp, moduli = device.xp, np.abs(group)
         size, damping = moduli.max() or 1e-300, np.nan_to_num(group.real).min()
-        weight = np.log(self.sizes) - damping * self.edges[:-1]
-        end = 1 + int(np.max(np.flatnonzero(weight > max(weight.max(), 0) - 50), initial=-1))
+        # Roughly the log of each piece's part in the integral.
+        weight = np.log(self.sizes * np.minimum(self.radii, 1 / size)) - damping * self.edges[:-1]
+        floor = max(weight.max(), np.log(min(self.edges[0], 1 / size) + 1e-300)) - 45
+        end = 1 + int(np.max(np.flatnonzero(weight > floor), initial=-1))
         near = min(end, int(np.searchsorted(self.edges[1:], 2 / size)))
         # Pieces close to 0, on the scale of s, share one series.
         terms = np.arange(_TERMS)

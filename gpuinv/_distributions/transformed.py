@@ -41,9 +41,11 @@ class Transformed(Smooth, Distribution):
         value, error, cause = scatter(x.shape, parts, np.nan)
         return Estimate(value[None, :], error[None, :], ROUGH if cause == SLOW else cause)
 
-    def _invert(self, transform: Transform, x: Host, job: Job) -> Estimate:
+    def _invert(self, transform: Transform, x: Host, job: Job, shift: float = 5.0) -> Estimate:
         axes = [TimeAxis(x)]
-        found = invert_on_grid(transform, axes, job.device, job.allowed, rough=self._is_rough)
+        found = invert_on_grid(
+            transform, axes, job.device, job.allowed, rough=self._is_rough, largest_shift=shift
+        )
         return Estimate(found.value[:, 0], found.error[:, 0], found.cause)
 
     def _density_transform(self, s: Array) -> Array:
@@ -54,11 +56,12 @@ class Transformed(Smooth, Distribution):
         assert bounds
         relative = float(np.min(job.allowed(np.array([-1.0, -700.0]))))
         inner = job.to(Tolerance(0, relative))
-        for choice, served in bounds.groups(x, (x > 0)[None, :], tilts.slack_for(relative)):
+        for choice, served in bounds.groups(x, (x > 0)[None, :], slack=2.0):
             theta, log_size = float(bounds.thetas[choice]), float(bounds.logs[0, choice])
             tilted = partial(self._tilted_transform, theta, math.exp(-log_size))
             points = x[served[0]]
-            found = self._invert(Transform(tilted, cost=self._cost), points, inner)
+            # Near the pole that ends the strip, hc has lost digits already.
+            found = self._invert(Transform(tilted, cost=self._cost), points, inner, shift=2.0)
             parts.append((served[0], logarithm(found, log_size - theta * points)))
         return parts
 

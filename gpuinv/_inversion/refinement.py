@@ -11,6 +11,8 @@ Allowed = Callable[[Host], Host]
 
 #: Near a kink the error falls only like 1 / resolution, and is then twice the last change.
 _SAFETY = 2.5
+#: A rough function is refined to this relative error even when the tolerance is out of reach.
+_DECENT = 2e-5
 
 
 def refine(
@@ -31,6 +33,7 @@ def refine(
     value = next(iterator).value
     error = np.full(value.shape, np.inf)
     earlier_change: Host = None
+    excesses: list[float] = []
     for attempt in iterator:
         change = np.where(attempt.value == value, 0.0, np.abs(attempt.value - value))
         estimate = _SAFETY * change + attempt.error
@@ -44,7 +47,17 @@ def refine(
         if np.all(settled | ~usable) and not (rough and earlier_change is None):
             return Estimate(value, error, ROUND_OFF if np.all(usable) else cause)
         earlier_change = change
+        excesses.append(
+            np.max(error / np.maximum(allowed(value), 1e-300), where=~settled, initial=1)
+        )
+        if rough and np.max(error) < _DECENT * np.max(np.abs(value)) and _is_hopeless(excesses):
+            break
     return Estimate(value, error, cause)
+
+
+def _is_hopeless(excesses: list[float]) -> bool:
+    """Whether the tolerance is more than four attempts away, at the pace of the last two."""
+    return len(excesses) >= 3 and excesses[-1] > (excesses[-3] / excesses[-1]) ** 2
 
 
 def better(first: Estimate, second: Estimate) -> Estimate:

@@ -27,6 +27,9 @@ MOST_NODES = 2e9
 _PATIENCE = 2e7
 _MOST_LEVELS = 11
 _WIDEST_BAND = 3e5
+#: A transform of this cost is not surveyed; it starts from a wide band instead.
+_DEAREST_SURVEY = 1000.0
+_UNSURVEYED_BAND = 80.0
 
 SLOW = (
     "The function seems to have a jump, a kink or a fast oscillation, so the sums converge "
@@ -81,23 +84,31 @@ def invert_on_grid(
     *,
     size: Host | None = None,
     rough: bool = False,
+    largest_shift: float = 5.0,
 ) -> Estimate:
-    """The inverse at all combinations of the axes' points, with a last axis of components."""
+    """The inverse at all combinations of the axes' points, with a last axis of components.
+
+    Noise in the transform is amplified by exp(`largest_shift`) along each axis, at most.
+    """
     size = size_of_inverse(transform, axes, device) if size is None else size
     scale = size * reduce(np.multiply.outer, [axis.growth() for axis in axes])[..., None]
     relative = float(np.min(allowed(scale) / scale, where=scale > 0, initial=1e-4))
-    findings = [_survey(transform, axes, which, device) for which in range(len(axes))]
+    findings = [
+        _survey(transform, axes, which, device) if transform.cost < _DEAREST_SURVEY else None
+        for which in range(len(axes))
+    ]
     # The first attempt only checks the second, so both aim well below the tolerance.
     digits = -math.log(min(max(relative / 100, 1e-14), 1e-12 if len(axes) == 1 else 1e-7))
-    shift = min(max((math.log(10 / EPS) - digits) / len(axes), 2.5), 5.0)
+    shift = min(max((math.log(10 / EPS) - digits) / len(axes), 2.5), largest_shift)
     if relative < 1e-12:
         shift = min(shift, 3.0)
     noise = EPS * math.exp(shift * len(axes)) / 4 ** len(axes) * scale
 
     def rules_at(level: int) -> list[Rule]:
+        unseen = 0.0 if transform.cost < _DEAREST_SURVEY else _UNSURVEYED_BAND
         aliasing, rules = digits + 2 + 4 * level, []
         for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
-            flat = max(12 * 2.2**level, found.flat * 1.3**level if found else 0)
+            flat = max(12 * 2.2**level, (found.flat if found else unseen) * 1.3**level)
             effort = Effort(
                 level, aliasing, aliasing / (2 * shift), flat, digits + shift - 2 + level
             )

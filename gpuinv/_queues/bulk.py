@@ -123,7 +123,7 @@ class _Transient(Stepped):
             served = _convolve(state, places[::-1])
             left = np.append(served[: places.size].sum(), served[places.size :])
         later = _convolve(left, self.queue._arrivals[0])
-        return without_tail(later / later.sum(), _NOISE * later.max() / 10)
+        return without_tail(later / later.sum(), 3 * _NOISE * later.max())
 
     def _step_work(self, state: Host) -> float:
         return (
@@ -159,7 +159,10 @@ class _Steady(Tabulated, Distribution):
             # The distance to the limit falls like the least value of E exp(theta U) per step.
             rate = -min(walk.log_mgf(walk.decay * part) for part in (0.3, 0.5, 0.7))
             steps = np.array([2.0 + math.ceil(30 / rate)])
-            _Transient(self.queue)._check_rows(steps)
+            work = steps[0] * _Transient(self.queue)._step_work(
+                np.empty(arrivals.size + walk.size // 2)
+            )
+            checks.at_most("operations", work, 3e10, 'Use method="cepstrum".')
             table = _Transient(self.queue)._table(steps, Job(HOST, Tolerance(1e-12).allowed))
         else:
             table = walk.by_roots() if self.method == "roots" else walk.by_cepstrum()

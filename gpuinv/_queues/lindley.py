@@ -8,7 +8,7 @@ work on a circle between 1 and the first zero beyond it, where |U| < 1.
 import math
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, linalg, special
 
 from .._base.checks import at_most
 from .._base.types import EPS, Host
@@ -18,6 +18,7 @@ from .stepped import without_tail
 
 _LONGEST_FFT = 2**25
 _MOST_ROOTS = 1000
+_HIGHEST_DEGREE = 1200
 _DIGITS = 38.0
 
 
@@ -56,13 +57,13 @@ class Walk:
     def _log_z(self) -> Host:
         return self.decay / 2 - 2j * np.pi * np.arange(self.size // 2 + 1) / self.size
 
-    def _from_log_plus(self, log_plus: Host, extra_error: float = 0.0) -> Table:
+    def _from_log_plus(self, log_plus: Host) -> Table:
         """W's law, from log plus(z) on the circle, up to a constant."""
         scaled = fft.irfft(np.exp(log_plus[0] - log_plus), self.size)
         pmf = scaled[: self.size // 2] * self.undamping
         # The last terms stand for negative powers, which must vanish.
         stray = np.abs(scaled[-self.size // 16 :]).max() / self.decay
-        error = (8 * stray + 32 * EPS * scaled.sum()) / pmf.sum() + extra_error
+        error = (8 * stray + 32 * EPS * scaled.sum()) / pmf.sum()
         return Table(pmf[None, :] / pmf.sum(), 0.0, float(error))
 
     def by_cepstrum(self) -> Table:
@@ -73,17 +74,23 @@ class Walk:
     def by_roots(self) -> Table:
         """minus(z) is the product of 1 - root / z over the roots with |root| <= 1."""
         at_most("roots", -self.lowest, _MOST_ROOTS, 'Use method="cepstrum".')
+        coefficients = np.pad(-self.pmf, (0, max(0, 1 - self.lowest - self.pmf.size)))
+        coefficients[-self.lowest] += 1
+        table = self._from_roots(self._inner_roots(coefficients))
+        if not table.atol < 2e-11 and coefficients.size <= _HIGHEST_DEGREE:
+            table = self._from_roots(_eigenvalue_roots(coefficients)[: -self.lowest])
+        return table
+
+    def _from_roots(self, roots: Host) -> Table:
         log_plus, inverse = np.log(self._gap()), np.exp(-self._log_z())
-        for root in self._inner_roots():
+        for root in roots:
             log_plus -= np.log(1 - root * inverse)
         cause = 'The roots are too close together to be found accurately; use method="cepstrum".'
         return self._from_log_plus(log_plus)._replace(cause=cause)
 
-    def _inner_roots(self) -> Host:
+    def _inner_roots(self, coefficients: Host) -> Host:
         """Aberth's iteration on z^m (1 - U(z)), held inside the unit disc."""
         count = -self.lowest
-        coefficients = np.pad(-self.pmf, (0, max(0, count + 1 - self.pmf.size)))
-        coefficients[count] += 1
         polynomial = np.polynomial.Polynomial(coefficients)
         slope = polynomial.deriv()
         roots = 0.9 ** (1 / count) * np.exp(2j * np.pi * (np.arange(count) + 0.1) / count)
@@ -98,3 +105,12 @@ class Walk:
             if np.abs(steps[1:]).max(initial=0) < 1e-14:
                 break
         return roots
+
+
+def _eigenvalue_roots(coefficients: Host) -> Host:
+    """All roots, the smallest first. In a cluster each is off, but their product is right."""
+    degree = coefficients.size - 1
+    companion, leading = np.eye(degree, k=-1), np.eye(degree)
+    companion[:, -1], leading[-1, -1] = -coefficients[:-1], coefficients[-1]
+    roots = linalg.eigvals(companion, leading)
+    return roots[np.argsort(np.abs(roots))]

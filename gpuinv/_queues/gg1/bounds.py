@@ -20,7 +20,7 @@ from ..._distributions.mixtures import Mixed
 from ..._inversion.panels import Panels, fit
 from ..lindley import Walk
 
-_MOST_POINTS = 4 * 10**6
+_MOST_POINTS = 2 * 10**6
 _NEGLIGIBLE = 1e-17
 _CAUSE = "The lattice law of S - A is not known well enough; ask for a looser tolerance."
 
@@ -115,12 +115,17 @@ class RoundedWait(Tabulated, Distribution):
     step: float
     upward: bool
 
+    def _steps_of(self, law: Distribution) -> int:
+        """Where the lattice ends. A heavy tail is cut short, at the price of an error."""
+        steps = math.ceil(_extent(law) / self.step) + 1
+        if steps > _MOST_POINTS and _values(law, "sf", np.array(_MOST_POINTS * self.step)) > 1e-7:
+            at_most("lattice points", steps, _MOST_POINTS, "Use a larger `step`.")
+        return min(steps, _MOST_POINTS)
+
     @cached_property
     def _exceedances(self) -> tuple[int, Estimate]:
         """The lowest value of the rounded U, and P(U > k) from there on."""
-        highest = math.ceil(_extent(self.service) / self.step) + 1
-        lowest = -math.ceil(_extent(self.interarrival) / self.step) - 1
-        at_most("lattice points", highest - lowest, _MOST_POINTS, "Use a larger `step`.")
+        highest, lowest = self._steps_of(self.service), -self._steps_of(self.interarrival)
         # ceil(U) > k means U > k, and floor(U) > k means U >= k + 1.
         k = np.arange(lowest, highest) + (not self.upward)
         nudge = 0.0
@@ -140,10 +145,9 @@ class RoundedWait(Tabulated, Distribution):
         walk = Walk(*self._step_law)
         table = walk.by_cepstrum()
         # Errors in the tails of U change its mean.
-        bias = (
-            float(np.sqrt(np.sum(self._exceedances[1].error) * np.max(self._exceedances[1].error)))
-            / walk.drift
-        )
+        tails, errors, _ = self._exceedances[1]
+        cut = max(tails[-1], 1 - tails[0]) * tails.size * (tails.size > _MOST_POINTS)
+        bias = float(np.sqrt(errors.sum() * errors.max()) + 4 * cut) / walk.drift
         return table._replace(atol=table.atol + bias, cause=_CAUSE)
 
     def _table(self, rows: Host, job: Job) -> Table:

@@ -165,7 +165,7 @@ class BusyGivenServed(OfQueue, Transformed):
                 abs(value - other[0]) <= 4 * EPS * self.served
                 and error < 1e-13 + 100 * EPS * self.served
             )
-            if is_clean or size >= min(_MOST_CIRCLE_NODES, max(1024, 32 * self.served)):
+            if is_clean or size >= min(_MOST_CIRCLE_NODES, max(512, 8 * self.served)):
                 return radius, size, value, log_factor, error
             size *= 2
 

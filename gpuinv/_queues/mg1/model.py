@@ -12,14 +12,12 @@ from ..._distributions.distribution import Distribution
 from ..._distributions.indexed import Indexed
 from ..._distributions.inputs import as_law
 from ..._distributions.mixtures import Mixture
-from ..._distributions.sums import repeated
 from ..busy_root import require_stable
-from ..piecewise.schedule import Schedule
-from ..piecewise.workload import ZERO, Workload
+from ..piecewise.workload import ZERO
 from ..poisson_count import PoissonCount
 from .busy import BusyByServed, BusyPeriod, NumberServed, on_its_lattice
 from .steady import Sojourn, SteadyWorkload
-from .transient import QueueAtArrival, QueueAtTime
+from .transient import QueueAtArrival, QueueAtTime, workload
 
 _MOST_CUSTOMERS = 10**6
 
@@ -63,8 +61,7 @@ class MG1(Frozen):
         """
         if t is None:
             return SteadyWorkload(self.rate, self.service) if self._steady_load() else ZERO
-        schedule = Schedule.of(np.array([np.inf]), np.array([self.rate]), (self.service,))
-        law = Workload.of(schedule, repeated(self.service, self.initial_customers), "march")
+        law = workload(self.rate, self.service, self.initial_customers)
         return Indexed(law, "t", t, f"{self!r}.workload({{}})")
 
     def queue_length(self, t: Any = None) -> Distribution:

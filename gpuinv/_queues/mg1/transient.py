@@ -1,6 +1,7 @@
 """The number in the system at a time t, and at later arrivals."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,19 +11,27 @@ from scipy import linalg
 from ..._base.accuracy import Estimate, Tolerance
 from ..._base.checks import at_most
 from ..._base.types import Array, Host
+from ..._distributions.atoms import constant_of
 from ..._distributions.counts import Bounded, Finite
 from ..._distributions.distribution import Distribution
-from ..._distributions.job import Job, Kind
+from ..._distributions.job import Block, Job, Kind
 from ..._distributions.routed import Route, Routed
 from ..._distributions.smooth import Smooth
+from ..._distributions.sums import repeated
 from ..._distributions.transformed import ROUGH
 from ..._inversion.rules import IndexAxis, TimeAxis
 from ..._inversion.tensor import SLOW, Transform, invert_on_grid
 from ..busy_root import busy_root
-from ..piecewise.workload import check_times
+from ..piecewise.schedule import Schedule
+from ..piecewise.workload import Workload, check_times
 from ..stepped import Stepped, without_tail
 
 _LONGEST_TAIL = 20_000
+
+
+def workload(rate: float, service: Distribution, initial: int) -> Workload:
+    schedule = Schedule.of(np.array([np.inf]), np.array([rate]), (service,))
+    return Workload.of(schedule, repeated(service, initial), "march")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +50,8 @@ class QueueAtTime(Routed):
     def _routes(self, rows: Host) -> list[Route]:
         start = Finite(np.append(np.zeros(self.initial), 1), (self.initial, self.initial))
         still = (rows == 0) | (self.rate == self.initial == 0)
-        later = _Later(self.rate, self.service, self.initial)
+        kind = _ConstantService if constant_of(self.service) else _Later
+        later = kind(self.rate, self.service, self.initial)
         return [Route(still, start, rows[still]), Route(~still, later, rows[~still])]
 
 
@@ -117,6 +127,21 @@ class _Later(Smooth, Bounded):
     @property
     def _is_rough(self) -> bool:
         return self.service._is_rough
+
+
+class _ConstantService(_Later):
+    """More than n are present exactly when the workload exceeds n service times."""
+
+    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+        law, length = workload(self.rate, self.service, self.initial), self.service._moment(1)
+        if kind != "density":
+            return law._at(kind, rows, length * x, job)
+        value, error, cause = law._at("sf", np.tile(rows, 2), length * np.append(x - 1, x), job)
+        before, after = np.split(value, 2)
+        return Estimate(np.maximum(before - after, 0), sum(np.split(error, 2)), cause)
+
+    def _grid(self, kind: Kind, rows: Host, x: Host, job: Job) -> Iterator[Block]:
+        return Bounded._grid(self, kind, rows, x, job)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -38,6 +38,13 @@ class Growth:
         logs = np.logaddexp(carried, _log_source(self.inflows[level], exponents, offset))
         return np.where(np.isnan(logs), np.inf, logs)
 
+    def forgotten(self, t: Host) -> Host:
+        """For the first theta, how many intervals leave no trace in the bound at each t."""
+        level, offset = self.schedule.locate(t)
+        since = self.total[level, 0] + self.exponents[level, 0] * offset
+        traces = np.maximum.accumulate(self.at_edges[:, 0] - self.total[:, 0])
+        return np.clip(np.searchsorted(traces, self.at(t)[:, 0] - since - 45) - 1, 0, level)
+
 
 def _log_source(inflows: Host, exponents: Host, lengths: Host) -> Host:
     """log of rate hc (exp(phi T) - 1) / phi."""

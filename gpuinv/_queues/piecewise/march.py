@@ -116,7 +116,7 @@ class March:
             )
 
     def advance(self, state: Array, batch: Batch) -> Iterator[tuple[Array, Array]]:
-        """The state (1, 1, nodes) after each step, and that step's u. Four launches a step."""
+        """The state (1, rows, nodes) after each step, and that step's u. Four launches a step."""
         device, heights = self.device, self.device.put(self.resolution.step_contour.heights)
         for step in slices(batch.eta.shape[0], 1):
             to_u = batch.gather[step, ...], batch.arrivals[step, ...]

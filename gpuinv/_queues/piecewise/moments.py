@@ -34,8 +34,8 @@ def finite(problem: Problem, t: Host, order: int, job: Job) -> Estimate:
     large = 1e6 * problem.scale**order
     accuracy, parts = float(np.min(job.allowed(np.array([large])))) / large / 100, []
 
-    def on_line(times: Host, theta: float) -> Estimate:
-        solver = problem.solver(times, _NONE, accuracy, theta)
+    def on_line(recent: Problem, times: Host, theta: float) -> Estimate:
+        solver = recent.solver(times, _NONE, accuracy, theta)
 
         def finish(read: Host) -> Estimate:
             value = read[:, 0] * np.exp(solver.log_factors)
@@ -46,7 +46,9 @@ def finite(problem: Problem, t: Host, order: int, job: Job) -> Estimate:
     # The round-off is about f(-theta) / theta^order, which is linear in log theta.
     by_log = Chernoff(np.log(bounds.thetas), bounds.logs)
     for choice, served in by_log.groups(np.array([order]), np.ones((t.size, 1), dtype=bool), 3.0):
-        parts.append((served[:, 0], on_line(t[served[:, 0]], float(bounds.thetas[choice]))))
+        theta, rows = float(bounds.thetas[choice]), np.flatnonzero(served)
+        for run, recent, times in problem.recent(t[rows], theta):
+            parts.append((rows[run], on_line(recent, times, theta)))
     return scatter(t.shape, parts, 0.0)
 
 

@@ -68,7 +68,7 @@ class Resolution:
     digits: float
     time: float
     band: Band
-    levels: int
+    levels: float
 
     @property
     def step_contour(self) -> Contour:
@@ -89,7 +89,7 @@ def _shift(digits: float) -> float:
     return min(max(35.5 - digits, 4.0), 8.0)
 
 
-def resolutions(demand: Demand, allowed: float, levels: int) -> Iterator[Resolution]:
+def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resolution]:
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
     digits = min(max(-math.log(max(allowed, 1e-300) / 40), 11.0), 30.0)
     for attempt in range(12):

@@ -1,5 +1,6 @@
 """A schedule with its start: all that the march needs to know."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,6 +50,22 @@ class Problem(Frozen):
         logs = Growth(schedule, thetas, self.start.log_bound(thetas)).at(t)
         usable = np.logical_and.accumulate(np.any(logs < 1e12, axis=0))
         return tilts.Chernoff(thetas[usable], logs[:, usable]) if usable.sum() > 1 else None
+
+    def recent(self, t: Host, theta: float) -> Iterator[tuple[slice, "Problem", Host]]:
+        """Runs of t, each with the problem that starts empty when its past ceases to matter.
+
+        Under a tilt an old peak can be huge, and marching down from it would take many steps.
+        """
+        schedule, thetas = self.schedule.until(float(t[-1])), np.array([theta])
+        growth = Growth(schedule, thetas, self.start.log_bound(thetas))
+        dropped = np.minimum.accumulate(growth.forgotten(t)[::-1])[::-1]
+        levels, first = schedule.locate(t)[0], 0
+        while first < t.size:
+            skip = int(dropped[first])
+            stop = int(np.searchsorted(dropped, max(levels[first], skip + 1)))
+            problem = Problem(schedule.since(skip), Given(None)) if skip else self
+            yield slice(first, stop), problem, t[first:stop] - schedule.edges[skip]
+            first = stop
 
     def solver(self, t: Host, x: Host, accuracy: float, theta: float = 0.0) -> Solver:
         return Solver(self.schedule, self.start, t, x[~self.is_zero(x)], accuracy, theta)

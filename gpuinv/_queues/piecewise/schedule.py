@@ -66,6 +66,9 @@ class Schedule(Frozen):
         last, offset = self.locate(np.array(t))
         return self._with(np.arange(last + 1), np.append(self.durations[:last], offset))
 
+    def since(self, level: int) -> "Schedule":
+        return self._with(np.arange(level, self.size), self.durations[level:])
+
     def divided(self, pieces: Host) -> "Schedule":
         levels = np.repeat(np.arange(self.size), pieces)
         return self._with(levels, (self.durations / pieces)[levels])

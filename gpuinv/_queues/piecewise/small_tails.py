@@ -56,18 +56,21 @@ def _by_tilts(
     problem: Problem, t: Host, x: Host, wanted: Host, job: Job, relative: float
 ) -> Estimate:
     bounds, parts, slack = problem.chernoff(t), [], tilts.slack_for(relative)
+    inner = job.to(Tolerance(0, relative))
     assert bounds
     for choice, served in bounds.groups(x, wanted, slack):
-        rows, columns = served.any(axis=1), served.any(axis=0)
-        theta, mask = float(bounds.thetas[choice]), served[np.ix_(rows, columns)]
-        solver = problem.solver(t[rows], x[columns], relative * math.exp(-slack) / 10, theta)
-        sizes = np.exp(bounds.logs[rows, choice] - solver.log_factors)[:, None]
-        scaled = readout.tails(
-            problem, solver, x[columns], mask, job.to(Tolerance(0, relative)), sizes
-        )
-        value, error, cause = logarithm(scaled, solver.log_factors[:, None] - theta * x[columns])
-        error[solver.is_clamped] = np.inf
-        parts.append((served, Estimate(value[mask], error[mask], cause)))
+        theta, numbers = float(bounds.thetas[choice]), np.flatnonzero(served.any(axis=1))
+        for run, recent, times in problem.recent(t[numbers], theta):
+            rows = numbers[run]
+            columns = np.flatnonzero(served[rows].any(axis=0))
+            points, mask = x[columns], served[np.ix_(rows, columns)]
+            solver = recent.solver(times, points, relative * math.exp(-slack) / 10, theta)
+            sizes = np.exp(bounds.logs[rows, choice] - solver.log_factors)[:, None]
+            scaled = readout.tails(recent, solver, points, mask, inner, sizes)
+            value, error, cause = logarithm(scaled, solver.log_factors[:, None] - theta * points)
+            error[solver.is_clamped] = np.inf
+            row, column = np.nonzero(mask)
+            parts.append(((rows[row], columns[column]), Estimate(value[mask], error[mask], cause)))
     return scatter(wanted.shape, parts, 0.0)
 
 

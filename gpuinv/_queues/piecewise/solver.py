@@ -68,11 +68,11 @@ class Solver:
         self.longest, self.shortest = longest, min(x.min(initial=np.inf), 4 * scales.min(), longest)
         briefest = min(self.offsets.min(), history.durations.min(), scales.min())
         self.top = 1e11 * max(1 / max(briefest, 1e-40 * longest), history.rates.max())
-        self.noise = 40 * EPS * math.sqrt(history.size)
+        self.noise = 40 * EPS * math.sqrt(history.size * start.cycles)
         self.depth = history.size if isinstance(start, Periodic) else self.steps.schedule.size
 
     def resolutions(self) -> Iterator[Resolution]:
-        return resolutions(self.demand, self.accuracy, self.depth)
+        return resolutions(self.demand, self.accuracy, self.depth * self.start.cycles)
 
     def layout(self, resolution: Resolution) -> Layout:
         return Layout(self.steps.abscissa, resolution.band, self.longest, self.shortest, self.top)
@@ -84,7 +84,9 @@ class Solver:
         ).weights.size
         stepping = 4 * (self.depth - 1) * resolution.step_contour.weights.size
         cycles = 5 if isinstance(self.start, Periodic) else 1
-        return float(self.layout(resolution).size * (reading + cycles * stepping))
+        # Roots cost more sums when hc itself comes from Cauchy's formula.
+        sums = 2 if self.demand.is_rough else 1
+        return float(self.layout(resolution).size * (reading + cycles * stepping) * sums)
 
     def bytes(self, resolution: Resolution, columns: int) -> int:
         """The states that are kept, the rows that read them, and the table of results."""

@@ -4,28 +4,29 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 
 import numpy as np
 
-from ..._base.checks import to_host
 from ..._base.frozen import Frozen
 from ..._base.types import Array, Host
 from ..._distributions.distribution import Distribution
 from ..._distributions.tilts import last_true
 from ..._inversion.line import Line
+from .cycle import fixed_point
 from .growth import Growth, Steps
-from .march import March
 from .planner import Resolution
 from .schedule import Schedule
-
-_MOST_CYCLES = 400
 
 
 class Start(Frozen, ABC):
     @property
     @abstractmethod
     def decay(self) -> float: ...
+
+    @property
+    def cycles(self) -> float:
+        """How many times over the error of a level adds up."""
+        return 1.0
 
     @abstractmethod
     def log_bound(self, thetas: Host) -> Host:
@@ -63,13 +64,19 @@ class Given(Start):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Periodic(Start):
-    """The fixed point of one cycle of the march. The cycle is an affine map, so GMRES finds it."""
+    """The workload after `cycle` has been repeated for ever."""
 
     cycle: Schedule
 
     @cached_property
     def work(self) -> float:
         return float(self.cycle.moment_rates(1) @ self.cycle.durations)
+
+    @property
+    def cycles(self) -> float:
+        """The relaxation time, about a service time over (1 - load)^2, in cycles."""
+        relaxation = float(self.cycle.scales.max()) / (1 - self.work / self.cycle.end) ** 2
+        return min(max(relaxation / self.cycle.end, 1.0), 1e6)
 
     @cached_property
     def decay(self) -> float:
@@ -89,41 +96,11 @@ class Periodic(Start):
         return self.cycle.then(self.cycle).then(schedule), None
 
     def on_line(self, line: Line, resolution: Resolution, log_scale: float) -> Array:
-        device, abscissa = line.device, line.layout.abscissa
-        xp, theta = device.xp, np.array([-abscissa])
-        if abscissa > 0:
+        if (abscissa := line.layout.abscissa) > 0:
             steps = Steps.damped(self.cycle, abscissa)
         else:
-            steps = Steps.tilted(self.cycle, -abscissa, float(self.log_bound(theta)[0]))
-        march = March(steps, line, resolution)
-        batches = list(march.batches(steps.schedule.size))
-        # In these units every node has about the same say.
-        units = to_host(line.weights) / np.abs(line.host_nodes + 1 / self.cycle.scales.max())
-        units = np.abs(units) * (1 if abscissa > 0 else 1 / self.cycle.scales.max())
-        pull = to_host(line.weights) / (line.host_nodes + 1 / self.cycle.end) / units
-
-        def residual(vector: Host) -> Host:
-            state, busy = device.put(vector.view(complex) * units)[None, None, :], 0.0
-            for batch in batches:
-                states, boundaries = zip(*march.advance(state, batch), strict=True)
-                state = states[-1]
-                busy += xp.sum(xp.real(device.join(list(boundaries)) * batch.busy_weights))
-            after = to_host(state)[0, 0] * (np.exp(steps.scales[-1] - steps.scales[0]) / units)
-            if abscissa > 0:
-                # An infinite workload is a fixed point too. The right one keeps the server
-                # busy for just the work that arrives.
-                after += pull * (self.work - float(busy)) / self.cycle.end
-            return after.view(float) - vector
-
-        size = 2 * units.size
-        source = residual(np.zeros(size))
-        solvers = import_module("scipy.sparse.linalg")
-        # The map is affine, so a long probe loses fewer digits to the subtraction.
-        operator = solvers.LinearOperator(
-            (size, size),
-            lambda v: source * 2.0**-20 - residual(v.ravel() * 2.0**20) * 2.0**-20,
-            dtype=float,
+            initial = float(self.log_bound(np.array([-abscissa]))[0])
+            steps = Steps.tilted(self.cycle, -abscissa, initial)
+        return fixed_point(steps, line, resolution, self.work) * math.exp(
+            steps.scales[0] - log_scale
         )
-        rtol = max(math.exp(-resolution.digits - 3), 1e-14 * math.sqrt(self.cycle.size))
-        vector, _ = solvers.gmres(operator, source, rtol=rtol, restart=_MOST_CYCLES, maxiter=1)
-        return device.put(vector.view(complex) * units * np.exp(steps.scales[0] - log_scale))

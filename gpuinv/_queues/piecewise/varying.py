@@ -31,7 +31,8 @@ from .workload import Workload, check_times
 
 _ORDER = 16
 _MOST_PIECES = 20_000
-_PATIENCE = 40_000
+_MOST_GRADED_TIMES = 30
+_PATIENCE = 25_000
 _COARSE = (
     "The rate changes too fast for the steps that can be afforded; ask for a looser tolerance."
 )
@@ -120,10 +121,16 @@ class Varying(Law):
         """On ever finer meshes, each of which has the times t among its edges."""
         end = self.rate.end if self.initial is None else float(t.max()) or self.rate.end
         fixed = np.unique(np.concatenate([[0, end], t[t < end], self.rate.corners]))
-        fixed = fixed[(fixed <= end) & (np.diff(fixed, append=np.inf) > 1e-13 * fixed)]
         # The orders hold once a step is short against a service time and an interarrival time.
         longest = min(4 * self.service._scale, 4 / (self.rate.values.max() or 1 / end), end / 8)
-        cells = np.ceil(np.diff(fixed) / max(longest, 16 * end / _PATIENCE)).astype(int)
+        longest = max(longest, 16 * end / _PATIENCE)
+        # What the last steps before t leave has had no time to fade, so they are shorter.
+        if (times := np.unique(t)).size <= _MOST_GRADED_TIMES:
+            fixed = np.union1d(
+                fixed, np.maximum(times[:, None] - longest * 0.5 ** np.arange(10), 0)
+            )
+        fixed = fixed[(fixed <= end) & (np.diff(fixed, append=np.inf) > 1e-13 * fixed)]
+        cells = np.ceil(np.diff(fixed) / longest - 1e-9).astype(int).clip(1)
         checks.at_most("steps", 8 * cells.sum(), MOST_LEVELS, "Ask for fewer times per call.")
         for halvings in range(12):
             if halvings > 2 and 2 * cells.sum() > _PATIENCE:
