@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.cauchy import cauchy_sum
-from .._backend.device import Device
+from .._backend.device import HOST, Device
 from .._base.types import Array, Host
 from .contours import taper
 
@@ -25,17 +25,17 @@ class Band:
 
     flat: float
     depth: float
+    dense: float
     sparse: float
-    oversampling: float = 1.0
+
+    @classmethod
+    def for_inversion(cls, flat: float, depth: float, sparse: float, excess: float = 1.0) -> "Band":
+        """Dense enough that images of the function, 2 pi / spacing away, miss the window."""
+        return cls(flat, depth, excess * (2.3 * flat + 5.5 * depth) / (2 * math.pi), sparse)
 
     @property
     def width(self) -> float:
         return self.flat + 2 * self.depth
-
-    @property
-    def dense(self) -> float:
-        """Enough that images of the function, 2 pi / spacing away, miss the window."""
-        return self.oversampling * (2.3 * self.flat + 5.5 * self.depth) / (2 * math.pi)
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,16 @@ class Line:
         upper, lower = factors * upper, (factors * lower).conj()
         return np.concatenate([upper + lower, -1j * (upper - lower)])
 
+    def transferred(self, rows: Host, other: "Line") -> Host:
+        """Rows for the nodes of `other`, at the same abscissa, as rows for these nodes."""
+        used = _used(rows)
+        rows, total = rows[:, :used] * other._host_weights[:used], 0.0
+        for part in HOST.tiles(used, self.omega.size, least=128):
+            # A real product, with the complex matrix viewed as pairs of columns.
+            matrix = self.continuation(other.host_nodes[part]).view(float)
+            total = total + np.hstack([rows[:, part].real, -rows[:, part].imag]) @ matrix
+        return np.asarray(total).view(complex)
+
     def inversion(self, x: Host) -> Host:
         """Rows r such that exp(-abscissa x) f(x) = Re(r @ weighted), for x > 0."""
         band, phase = self.layout.band, x[:, None] * self.omega
@@ -137,10 +147,14 @@ class Line:
 
     def reader(self, rows: Host) -> tuple[int, Array]:
         """How many nodes `rows` use, and `rows` as one real matrix for `read`."""
-        used = int(np.flatnonzero(rows.any(axis=0)).max(initial=0)) + 1
+        used = _used(rows)
         rows = rows[:, :used]
         return used, self.device.put(np.concatenate([rows.real, -rows.imag], axis=1).T)
 
     def read(self, weighted: Array, reader: Array) -> Array:
         xp = self.device.xp
         return xp.concat([xp.real(weighted), xp.imag(weighted)], axis=-1) @ reader
+
+
+def _used(rows: Host) -> int:
+    return int(np.flatnonzero(rows.any(axis=0)).max(initial=0)) + 1

@@ -129,12 +129,9 @@ class WaitingTime(Transformed):
                 reach = longest or max(
                     self._scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0)
                 )
-                band = Band(
-                    factor * flat,
-                    29.0 + min(attempt, 3),
-                    6 + attempt / 2,
-                    oversampling=2 if theta else 1.5,
-                )
+                depth, sparse = 29.0 + min(attempt, 3), 6 + attempt / 2
+                # The principal value uses every second node.
+                band = Band.for_inversion(factor * flat, depth, sparse, 2 if theta else 1.5)
                 layout = Layout(-theta, band, reach, shortest, 1e40 * 1e4**attempt / shortest)
                 if attempt > 1 and layout.size > _MOST_NODES:
                     return

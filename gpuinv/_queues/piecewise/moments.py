@@ -41,7 +41,7 @@ def finite(problem: Problem, t: Host, order: int, job: Job) -> Estimate:
             value = read[:, 0] * np.exp(solver.log_factors)
             return Estimate(value, solver.noise * np.abs(value))
 
-        return solver.solve(job, lambda line: line.moments(np.array([order])), _NONE, finish, 1)
+        return solver.solve(job, lambda line, _: line.moments(np.array([order])), _NONE, finish, 1)
 
     # The round-off is about f(-theta) / theta^order, which is linear in log theta.
     by_log = Chernoff(np.log(bounds.thetas), bounds.logs)
@@ -87,7 +87,7 @@ def _from_integrals(
         value = use(recursion, integrals[: t.size], integrals[t.size :])
         return Estimate(value, solver.noise * np.abs(value))
 
-    def no_rows(line: Line) -> Host:
+    def no_rows(line: Line, _: object) -> Host:
         return np.empty((0, line.omega.size))
 
     return solver.solve(job, no_rows, np.arange(1, order + 1), finish, order)

@@ -68,6 +68,8 @@ class Resolution:
     digits: float
     time: float
     band: Band
+    #: Enough to hold the transform, which takes far fewer nodes than inverting it does.
+    carrier: Band
     levels: float
 
     @property
@@ -97,12 +99,12 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
             1.6**attempt if demand.is_rough else min(1.2**attempt, 1.2) * 1.5 ** max(attempt - 1, 0)
         )
         finer = digits + min(1.7 * attempt, 4.5) + 0.1 * attempt
-        space, time = (
-            factor * max(1.2 * digits, demand.space),
-            factor * max(0.5 * digits, demand.time),
-        )
-        band = Band(space, finer, finer / 10 * min(factor, 3) ** 0.5)
-        yield Resolution(finer, time, band, levels)
+        space = factor * max((1.2 if demand.is_rough else 1.6) * digits, demand.space)
+        sparse = finer / 10 * min(factor, 3) ** 0.5
+        band = Band.for_inversion(space, finer, sparse)
+        dense = max(sparse, factor * (digits / 5 + demand.space / 5.5))
+        carrier = band if demand.is_rough else Band(factor * (demand.space + 10), 10, dense, sparse)
+        yield Resolution(finer, factor * max(0.7 * digits, demand.time), band, carrier, levels)
 
 
 def cumulants(exponent: Callable[[Host], Host], s: float, step: float) -> tuple[Host, Host]:

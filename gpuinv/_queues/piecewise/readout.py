@@ -1,11 +1,12 @@
 """Tail probabilities, densities and transforms, as rows for the march to read."""
 
+from functools import partial
+
 import numpy as np
 
 from ..._base.accuracy import Estimate
 from ..._base.types import EPS, Host
 from ..._distributions.job import Job, scatter
-from ..._inversion.line import Line
 from .problem import Problem
 from .schedule import Schedule
 from .solver import Solver
@@ -30,17 +31,13 @@ def tails(
         return Estimate(np.where(wanted, value, 0), np.where(wanted, noise, 0))
 
     powers = np.zeros(int(is_zero.any()))
-    return solver.solve(job, lambda line: line.inversion(x[~is_zero]), powers, finish, x.size)
+    return solver.solve(job, partial(solver.inversion, x=x[~is_zero]), powers, finish, x.size)
 
 
 def densities(problem: Problem, solver: Solver, x: Host, wanted: Host, job: Job) -> Estimate:
     schedule, levels, is_zero = solver.steps.schedule, solver.levels, problem.is_zero(x)
     noise = solver.noise / np.where(is_zero, solver.offsets[:, None], x)
     collecting = schedule.drains[levels] == 0
-
-    def rows(line: Line) -> Host:
-        # The density has the transform P(W > 0) - s f(s). The window removes the constant.
-        return -line.host_nodes * line.inversion(x[~is_zero])
 
     def finish(read: Host) -> Estimate:
         read = read * np.exp(solver.log_factors)[:, None]
@@ -51,6 +48,7 @@ def densities(problem: Problem, solver: Solver, x: Host, wanted: Host, job: Job)
         value = _in_order(read, is_zero, at_zero) * np.exp(solver.steps.abscissa * x)
         return Estimate(np.where(wanted, value, 0), np.where(wanted, noise, 0))
 
+    rows = partial(solver.inversion, x=x[~is_zero], derivative=True)
     return solver.solve(job, rows, np.array([0, -1]), finish, x.size)
 
 
@@ -84,7 +82,7 @@ def transforms(problem: Problem, t: Host, s: Host, job: Job) -> Estimate:
             return Estimate(1 - points * (real + 1j * imag), np.full(real.shape, solver.noise))
 
         value, error, cause = solver.solve(
-            job, lambda line: line.continuation(points), np.empty(0), finish, 2 * points.size
+            job, lambda line, _: line.continuation(points), np.empty(0), finish, 2 * points.size
         )
         found = Estimate((1 - value) / points, (error + EPS) / np.abs(points), cause)
         parts.append(((slice(None), is_right), found))

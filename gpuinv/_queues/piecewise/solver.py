@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..._backend import cpu_kernel
+from ..._backend.device import HOST
 from ..._backend.memory import reserve
 from ..._base.accuracy import Estimate
 from ..._base.checks import at_most
@@ -65,7 +66,8 @@ class Solver:
             self.steps.scales[self.levels] + self.steps.shifts[self.levels] * self.offsets
         )
         self.is_clamped = offsets < self.offsets
-        self.longest, self.shortest = longest, min(x.min(initial=np.inf), 4 * scales.min(), longest)
+        self.longest, self.grain = longest, min(4 * scales.min(), longest)
+        self.shortest = min(x.min(initial=np.inf), self.grain)
         briefest = min(self.offsets.min(), history.durations.min(), scales.min())
         self.top = 1e11 * max(1 / max(briefest, 1e-40 * longest), history.rates.max())
         self.noise = 40 * EPS * math.sqrt(history.size * start.cycles)
@@ -75,7 +77,23 @@ class Solver:
         return resolutions(self.demand, self.accuracy, self.depth * self.start.cycles)
 
     def layout(self, resolution: Resolution) -> Layout:
+        """The nodes that the march carries."""
+        if self.demand.is_rough:
+            return self._inversion_layout(resolution)
+        top = max(self.top, 1e7 * resolution.band.width / self.shortest)
+        return Layout(self.steps.abscissa, resolution.carrier, 2 * self.longest, self.grain, top)
+
+    def _inversion_layout(self, resolution: Resolution) -> Layout:
         return Layout(self.steps.abscissa, resolution.band, self.longest, self.shortest, self.top)
+
+    def inversion(
+        self, line: Line, resolution: Resolution, x: Host, derivative: bool = False
+    ) -> Host:
+        """Rows that give exp(-abscissa x) sf(x) from the nodes of `line`, or the density so."""
+        fine = line if self.demand.is_rough else Line(HOST, self._inversion_layout(resolution))
+        # The density has the transform P(W > 0) - s f(s). The window removes the constant.
+        rows = -fine.host_nodes * fine.inversion(x) if derivative else fine.inversion(x)
+        return rows if fine is line else line.transferred(rows, fine)
 
     def work(self, resolution: Resolution) -> float:
         windows = windows_of(self.levels, self.offsets)[0]
@@ -86,7 +104,10 @@ class Solver:
         cycles = 5 if isinstance(self.start, Periodic) else 1
         # Roots cost more sums when hc itself comes from Cauchy's formula.
         sums = 2 if self.demand.is_rough else 1
-        return float(self.layout(resolution).size * (reading + cycles * stepping) * sums)
+        transfer = 0 if self.demand.is_rough else 50 * self._inversion_layout(resolution).size
+        return float(
+            self.layout(resolution).size * ((reading + cycles * stepping) * sums + transfer)
+        )
 
     def bytes(self, resolution: Resolution, columns: int) -> int:
         """The states that are kept, the rows that read them, and the table of results."""
@@ -94,14 +115,15 @@ class Solver:
             5 * self.depth if isinstance(self.start, Periodic) else 0
         )
         return int(
-            self.layout(resolution).size * (32 * kept + 80 * columns)
+            32 * kept * self.layout(resolution).size
+            + 80 * columns * self._inversion_layout(resolution).size
             + 64 * self.levels.size * columns
         )
 
     def solve(
         self,
         job: Job,
-        rows: Callable[[Line], Host],
+        rows: Callable[[Line, Resolution], Host],
         powers: Host,
         finish: Callable[[Host], Estimate],
         columns: int,
@@ -126,7 +148,9 @@ class Solver:
                 line = Line(device, self.layout(resolution))
                 state = self.start.on_line(line, resolution, float(self.steps.scales[0]))
                 march = March(self.steps, line, resolution)
-                yield finish(march.read(state, self.levels, self.offsets, rows(line), powers))
+                yield finish(
+                    march.read(state, self.levels, self.offsets, rows(line, resolution), powers)
+                )
 
         cause = ROUGH if self.demand.is_rough else SHARP
         return refine(attempts(), job.allowed, cause, rough=self.demand.is_rough)
