@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.accuracy import finite_size
 from .._base.checks import to_host
 from .._base.types import Array, Host
 from .device import Device, device_of
@@ -38,7 +39,7 @@ class UserTransform:
         device = device_of(nodes[0])
         xp = device.xp
         spread = xp.broadcast_arrays(*nodes) if len(nodes) > 1 else nodes
-        flat = [xp.reshape(array, (-1,)) for array in spread]
+        flat = [array if array.ndim == 1 else xp.reshape(array, (-1,)) for array in spread]
         if self._takes_arrays(device):
             values = self._at_once(device, flat)
         else:
@@ -52,18 +53,19 @@ class UserTransform:
 
     def is_real(self) -> bool:
         """Whether the inverse is real, which it is exactly when F(conj s) = conj F(s)."""
-        values = self(*(np.append(points, points.conj()) for points in self._trial))
-        upper, mirrored = np.split(values, 2)
-        return not np.any(np.abs(upper - mirrored.conj()) > 1e-13 * np.abs(upper).max(initial=0))
+        values = self(*(np.concatenate([points, points.conj()]) for points in self._trial))
+        upper, mirrored = values[: len(values) // 2], values[len(values) // 2 :]
+        limit = 1e-13 * finite_size(upper).max(initial=0)
+        return not (np.abs(upper - mirrored.conj()) > limit).any()
 
     def _takes_arrays(self, device: Device) -> bool:
         if device.name not in self._takes:
             try:
                 values = to_host(self._at_once(device, [device.put(a) for a in self._trial]))
-                size = np.abs(np.nan_to_num(self._expected)).max(initial=0)
-                self._takes[device.name] = np.allclose(
-                    values, self._expected, rtol=1e-9, atol=1e-12 * size, equal_nan=True
-                )
+                expected, size = self._expected, finite_size(self._expected)
+                close = np.abs(values - expected) <= 1e-9 * size + 1e-12 * size.max(initial=0)
+                both_odd = ~(np.isfinite(values) | np.isfinite(expected))
+                self._takes[device.name] = bool((close | both_odd).all())
             except Exception:  # libraries refuse foreign arrays in many ways
                 self._takes[device.name] = False
         return self._takes[device.name]

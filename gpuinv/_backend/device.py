@@ -66,6 +66,15 @@ def slices(count: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def swapped(array: Array, axis: int) -> Array:
+    """`array` with `axis` and the last axis exchanged."""
+    if isinstance(array, np.ndarray):
+        return array.swapaxes(axis, -1)
+    order = list(range(array.ndim))
+    order[axis], order[-1] = order[-1], axis
+    return device_of(array).xp.permute_dims(array, tuple(order))
+
+
 def device_of(array: Any) -> Device:
     """The device that holds `array`. Lists and numbers are on the host."""
     if isinstance(array, np.ndarray | np.generic) or not compat.is_array_api_obj(array):

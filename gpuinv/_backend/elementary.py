@@ -40,6 +40,8 @@ def over(numerator: Array, z: Array, limit: Array | float) -> Array:
     """numerator / z, and `limit` where z is 0."""
     xp = device_of(z).xp
     at_zero = z == 0
+    if device_of(z).is_host and not at_zero.any():
+        return numerator / z
     return xp.where(at_zero, xp.zeros_like(z) + limit, numerator / xp.where(at_zero, z + 1, z))
 
 

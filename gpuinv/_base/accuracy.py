@@ -48,10 +48,15 @@ class Estimate(NamedTuple):
 ROUND_OFF = "Round-off limits the accuracy in double precision; ask for a looser tolerance."
 
 
+def finite_size(value: Host) -> Host:
+    """The modulus, and 0 where that is not finite."""
+    return np.where(np.isfinite(value), np.abs(value), 0.0)
+
+
 def exact(value: Host, rtol: float = 1e-15) -> Estimate:
     """The value of a formula, whose only error is rounding."""
     value = np.asarray(value, dtype=float)
-    return Estimate(value, np.where(np.isfinite(value), rtol * np.abs(value), 0.0))
+    return Estimate(value, rtol * finite_size(value))
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class Tolerance:
     def allowed(self, value: Host) -> Host:
         if not self.rtol:
             return self.atol
-        return self.atol + self.rtol * np.where(np.isfinite(value), np.abs(value), 0.0)
+        return self.atol + self.rtol * finite_size(value)
 
     def missed(self, estimate: Estimate) -> Host:
         return ~(estimate.error <= self.allowed(estimate.value))

@@ -48,7 +48,7 @@ def numbers(name: str, values: Any, dtype: type = float) -> Host:
 
 def require(name: str, values: Host, valid: Host, allowed: str) -> None:
     """Raise for the first entry of `values` that is not `valid`."""
-    if not np.all(valid):
+    if not np.asarray(valid).all():
         where = tuple(np.argwhere(~np.asarray(valid))[0])
         index = f"[{', '.join(map(str, where))}]" if np.size(values) > 1 else ""
         raise ValueError(

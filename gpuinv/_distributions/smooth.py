@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._backend.memory import reserve
-from .._base.accuracy import ROUND_OFF, Estimate
+from .._base.accuracy import ROUND_OFF, Estimate, Tolerance
 from .._base.checks import to_host
 from .._base.types import Host
 from .._inversion.panels import Panels, Surface, distinct, fit
@@ -18,6 +18,7 @@ from .tilts import Chernoff
 #: Points farther out than this many scales get a bound instead of a value.
 _FARTHEST = 1e30
 _MOST_ROUGH_POINTS = (4096, 4 * 10**6)
+_ON_JUMP = "The tail jumps at this x, and an inversion gives the middle. Ask for a larger x."
 NO_TILT = (
     "No exponential tilt is available (the tail is heavy, or the method has none), so small "
     "probabilities have an absolute error near 1e-13 at best. Ask for `atol` instead."
@@ -40,6 +41,10 @@ class Smooth(Law):
     @property
     def _origins(self) -> Host | None:
         """The rows at which the law is not smooth in its index. None if it is nowhere smooth."""
+        return None
+
+    def _jumps(self, rows: Host, x: Host) -> tuple[Host, float] | None:
+        """The grid points that may lie on a jump, and the least distance between jumps."""
         return None
 
     def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
@@ -102,6 +107,17 @@ class Smooth(Law):
         cause = "x is too far out to resolve; ask for a smaller one."
         return Estimate(np.full(rows.size, ABOVE_SUPPORT[kind]), error, cause)
 
+    def _half_jumps(self, rows: Host, x: Host, where: Host, step: float, job: Job) -> Host:
+        """Exactly on a jump an inversion settles on the middle, so look to both sides."""
+        half = np.zeros(where.shape)
+        if (columns := where.any(axis=0)).any():
+            offsets = min(step, self._scales(rows).min()) / 16 * np.array([-2, -1, 1, 2])
+            points, place = np.unique(x[columns, None] + offsets, return_inverse=True)
+            wanted, loose = np.ones((rows.size, points.size), dtype=bool), job.to(Tolerance(1e-4))
+            beside = self._nodes("sf", rows, points, wanted, loose).value[:, place.reshape(-1, 4)]
+            half[:, columns] = np.abs(beside @ np.array([-0.5, 1, -1, 0.5]))
+        return half * where
+
     def _surface(
         self,
         domain: Kind,
@@ -122,6 +138,10 @@ class Smooth(Law):
                 wanted[first.representative[pairs[0]], second.representative[pairs[1]]] = True
                 wanted = second.spread(first.spread(wanted, 0), 1)
             value, error, cause = self._nodes(domain, first.nodes, second.nodes, wanted, inner)
+            if domain != "density" and (jumps := self._jumps(first.nodes, second.nodes)):
+                half = self._half_jumps(first.nodes, second.nodes, jumps[0] & wanted, jumps[1], job)
+                error = error + (half / np.exp(value) if domain == "logsf" else half)
+                cause = _ON_JUMP if half.max() >= error.max() / 2 else cause
             if domain == "sf" and cause == ROUND_OFF and job.wants_digits(kind):
                 cause = NO_TILT
             return Estimate(np.where(wanted, value, 0), np.where(wanted, error, 0), cause)

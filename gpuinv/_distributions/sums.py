@@ -97,6 +97,9 @@ class Compound(Transformed):
             unit,
         )
 
+    def _jumps(self, rows: Host, x: Host) -> tuple[Host, float] | None:
+        return self._jumps_of_sums(x)
+
     def _support(self, rows: Host) -> tuple[Host, Host]:
         least, most = self.component._support(rows)
         return least * np.argmax(self.sizes > 0), np.nan_to_num(

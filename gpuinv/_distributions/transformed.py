@@ -14,6 +14,7 @@ from .._inversion.circles import coefficients
 from .._inversion.rules import TimeAxis
 from .._inversion.tensor import SLOW, Transform, invert_on_grid
 from . import tilts
+from .atoms import is_multiple, step_of_atoms
 from .distribution import Distribution
 from .job import Job, Kind, convert, logarithm, scatter
 from .smooth import Smooth
@@ -47,6 +48,11 @@ class Transformed(Smooth, Distribution):
             transform, axes, job.device, job.allowed, rough=self._is_rough, largest_shift=shift
         )
         return Estimate(found.value[:, 0], found.error[:, 0], found.cause)
+
+    def _jumps_of_sums(self, x: Host) -> tuple[Host, float] | None:
+        """`_jumps` for a law that is a sum of its leaves."""
+        step = step_of_atoms([self])
+        return (is_multiple(x[None, :], step), step) if step else None
 
     def _density_transform(self, s: Array) -> Array:
         return self._stieltjes(s) - self._mass_at_zero

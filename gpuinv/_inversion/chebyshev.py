@@ -24,9 +24,14 @@ def analysis(order: int) -> Host:
     return matrix
 
 
+@cache
+def _last_columns(order: int) -> Host:
+    return analysis(order)[:, -3:].copy()
+
+
 def tail(values: Host) -> Host:
     """The size of the last coefficients along the last axis: the interpolation error."""
-    return np.abs(values @ analysis(values.shape[-1])[:, -3:]).sum(axis=-1)
+    return np.abs(values @ _last_columns(values.shape[-1])).sum(axis=-1)
 
 
 def basis(u: Array, order: int) -> Array:
@@ -37,7 +42,26 @@ def basis(u: Array, order: int) -> Array:
         row = twice * rows[-1]
         row -= rows[-2]
         rows.append(row)
-    return xp.stack(rows)
+    return xp.reshape(xp.concat(rows), (order, *u.shape))
+
+
+@cache
+def _in_two_levels(order: int, side: int) -> Host:
+    """From values at the nodes to the coefficients of T_(side a) T_b, for b < side."""
+    table = basis(nodes(order), order)
+    return np.linalg.inv((table[::side, None] * table[:side]).reshape(order, order))
+
+
+def evaluate(values: Array, u: Array) -> Array:
+    """One interpolant at many points. Two short recurrences take the place of a long one."""
+    device, order, side = device_of(u), values.shape[0], 6
+    coefficients = device.xp.reshape(values @ device.put(_in_two_levels(order, side)), (-1, side))
+    inner = basis(u, side + 1)
+    sums, outer = coefficients @ inner[:side, :], inner[side, :]
+    later, last = sums[-1, :], 0.0
+    for row in range(order // side - 2, 0, -1):  # Clenshaw's rule
+        later, last = sums[row, :] + 2 * outer * later - last, later
+    return sums[0, :] + outer * later - last
 
 
 def interpolate(values: Host, u: Host) -> Host:

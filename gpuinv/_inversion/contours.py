@@ -9,13 +9,14 @@ control one each (Choudhury, Lucantoni and Whitt 1994). A taper in the weights e
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
 
-from .._backend.device import Device
+from .._backend.device import Device, slices
 from .._base.types import Array, Host
 
 
@@ -29,21 +30,41 @@ class Contour:
     def heights(self) -> Host:
         return self.spacing * np.arange(self.weights.size)
 
-    @property
+    @cached_property
     def nodes(self) -> Host:
         return self.shift + 1j * self.heights
 
+    @cached_property
+    def _side(self) -> int:
+        return math.isqrt(self.weights.size - 1) + 1
+
+    def _factors(self, device: Device, fractions: Host) -> tuple[Array, Array]:
+        """exp(z_k u) for k = a m + b is coarse_a fine_b, and both are running products."""
+        exponents = np.array([[self.shift, 1j * self.spacing * self._side], [0, 1j * self.spacing]])
+        xp = device.xp
+        seeds = xp.exp(device.put_complex(fractions)[..., None, None] * device.put(exponents))
+        chosen = np.minimum(np.arange(self._side), 1)
+        factors = xp.cumulative_prod(device.take(seeds, chosen, axis=-1), axis=-1)
+        return factors[..., 0, :], factors[..., 1, :]
+
     def weights_at(self, device: Device, fractions: Host) -> Array:
         """weight_k exp(z_k t / T) for t / T in `fractions`, along a new last axis."""
-        xp, size = device.xp, self.weights.size
-        # exp(i (a m + b) h) = exp(i a m h) exp(i b h) takes 2 sqrt(k) exponentials, not k.
-        side = math.isqrt(size - 1) + 1
-        steps = 1j * self.spacing * np.arange(side)
-        exponents = device.put(np.concatenate([self.shift + side * steps, steps]))
-        factors = xp.exp(device.put_complex(fractions)[..., None] * exponents)
-        products = factors[..., :side, None] * factors[..., None, side:]
-        flat = xp.reshape(products, (*fractions.shape, side * side))
-        return flat[..., :size] * device.put_complex(self.weights)
+        coarse, fine = self._factors(device, fractions)
+        products = coarse[..., :, None] * fine[..., None, :]
+        flat = device.xp.reshape(products, (*fractions.shape, self._side**2))
+        return flat[..., : self.weights.size] * device.put_complex(self.weights)
+
+    def sums(self, device: Device, fractions: Host, values: Array) -> Array:
+        """`weights_at` for `fractions` (windows, points), times (windows, nodes, batch)."""
+        xp, side, (windows, nodes, batch) = device.xp, self._side, values.shape
+        if batch > 1:
+            return self.weights_at(device, fractions) @ values
+        # A single function is summed without forming the weights.
+        terms = [values[..., 0] * device.put_complex(self.weights)]
+        terms.append(device.zeros((windows, side * side - nodes), is_complex=True))
+        coarse, fine = self._factors(device, fractions)
+        table = xp.reshape(xp.concat(terms, axis=1), (windows, side, side))
+        return ((coarse @ table) * fine) @ device.put_complex(np.ones((side, 1)))
 
 
 def _contour(aliasing: float, oversampling: float, taper_values: Host) -> Contour:
@@ -107,11 +128,11 @@ class Windows:
             new |= np.diff(groups) != 0
         return cls(points, np.concatenate([[0], np.flatnonzero(new) + 1, [points.size]]))
 
-    @property
+    @cached_property
     def counts(self) -> Host:
         return np.diff(self.starts)
 
-    @property
+    @cached_property
     def reaches(self) -> Host:
         return self.points[self.starts[1:] - 1]
 
@@ -119,10 +140,30 @@ class Windows:
     def earliest(self) -> Host:
         return self.points[self.starts[:-1]]
 
-    @property
+    @cached_property
     def span(self) -> float:
         """The largest ratio within a window, rounded up so that contours can be reused."""
         return math.ceil(4 * float(np.max(self.reaches / self.earliest))) / 4
+
+    @cached_property
+    def fractions(self) -> Host:
+        return self.points / np.repeat(self.reaches, self.counts)
+
+    @cached_property
+    def _whole(self) -> tuple[slice, Host, Host]:
+        numbers, is_real = self.padded(np.arange(self.counts.size))
+        return slice(None), numbers, np.flatnonzero(is_real)
+
+    def rectangles(self, most: int) -> Iterator[tuple[slice, Host, Host]]:
+        """Windows, about `most` of their padded points, and which of those are not padding."""
+        widest = int(self.counts.max())
+        if widest * self.counts.size <= most:
+            yield self._whole
+            return
+        for group in slices(self.counts.size, max(1, most // widest)):
+            numbers, is_real = self.padded(np.arange(group.start, group.stop))
+            for columns in slices(numbers.shape[1], max(1, 4 * most)):
+                yield group, numbers[:, columns], np.flatnonzero(is_real[:, columns])
 
     def padded(self, chosen: Host) -> tuple[Host, Host]:
         """The `chosen` windows' point numbers as a rectangle, and which are not padding."""

@@ -11,7 +11,7 @@ from .._backend.callables import UserTransform
 from .._backend.calls import Call, Options, compute
 from .._backend.memory import reserve
 from .._base import checks
-from .._base.accuracy import Estimate, warn_missed
+from .._base.accuracy import Estimate, finite_size, warn_missed
 from .._base.types import Array, Host
 from . import circles, laguerre
 from .coefficients import coefficients
@@ -178,7 +178,7 @@ class _Inversion:
             self.inside.append(inside)
             self.places.append((wanted, inverse))
             reach = inside[-1] if inside.size and inside[-1] else 1.0
-            turns = np.roll(_TRIALS, len(trials))
+            turns = _TRIALS[np.arange(_TRIALS.size) - len(trials) % _TRIALS.size]
             if isinstance(variable, Continuous):
                 trials.append(variable.abscissa + 4 * turns / reach)
             else:
@@ -190,7 +190,7 @@ class _Inversion:
     def allowed(self, value: Host, size: Host | None = None) -> Host:
         if self.call.tolerance:
             return self.call.tolerance.allowed(value)
-        own = np.where(np.isfinite(value), np.abs(value), 0)
+        own = finite_size(value)
         return _DEFAULT * np.maximum(own, self.size if size is None else size)
 
     def answer(self) -> tuple[Array, Array | None]:
@@ -222,9 +222,10 @@ class _Inversion:
             trusted = estimate.error < np.abs(estimate.value)
             largest = np.abs(estimate.value).max(initial=0, where=trusted)
             missed = ~(estimate.error <= _DEFAULT * max(largest, np.max(self.size)))
-        grids = np.ix_(*(panels.nodes for panels in surface.axes), [0])[:-1]
-        points = dict(zip(self.call.points, grids, strict=True))
-        warn_missed(tolerance or "1e-10 of the size of f", missed, estimate, points)
+        if missed.any():
+            grids = np.ix_(*(panels.nodes for panels in surface.axes), [0])[:-1]
+            points = dict(zip(self.call.points, grids, strict=True))
+            warn_missed(tolerance or "1e-10 of the size of f", missed, estimate, points)
         return surface
 
     def _at_nodes(self, panels: Sequence[Panels]) -> Estimate:

@@ -21,7 +21,10 @@ from .contours import taper
 
 @dataclass(frozen=True)
 class Band:
-    """The resolution of a line: at x it keeps frequencies up to flat / x whole."""
+    """The resolution of a line: at x it keeps frequencies up to flat / x whole.
+
+    They end at `width` / x. The taper in between lets what is x away leak in by exp(-depth).
+    """
 
     flat: float
     depth: float
@@ -51,7 +54,8 @@ class Layout:
     def _count_below(self, omega: Host) -> tuple[Host, Host]:
         """u(omega) and its derivative."""
         dense, thinning = self.band.dense, self.band.dense - self.band.sparse
-        low = 1 / self.longest
+        # An even spacing of 1 / (12 longest) puts the images far enough away.
+        low = max(1, dense / 12) / self.longest
         high = max(low, 6 * self.band.width / self.shortest)
         u = dense * np.arcsinh(omega / low) - thinning * np.arcsinh(omega / high)
         return u, dense / np.hypot(omega, low) - thinning / np.hypot(omega, high)
@@ -134,7 +138,7 @@ class Line:
     def inversion(self, x: Host) -> Host:
         """Rows r such that exp(-abscissa x) f(x) = Re(r @ weighted), for x > 0."""
         band, phase = self.layout.band, x[:, None] * self.omega
-        window = taper((phase - band.flat) / (2 * band.depth), band.depth)
+        window = taper((phase - band.flat) / (2 * band.depth), min(band.depth, 36.0))
         rows = np.zeros(phase.shape, dtype=complex)
         kept = window > 0
         rows[kept] = 2 * window[kept] * np.exp(1j * phase[kept])

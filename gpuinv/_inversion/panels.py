@@ -4,6 +4,7 @@ Inverses are smooth on panels that shrink geometrically towards their singularit
 are computed and checked at the nodes only, and each further point costs a short dot product.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from .._backend.device import HOST, Device, slices
+from .._backend.device import HOST, Device, slices, swapped
 from .._base.accuracy import Estimate
 from .._base.progress import track
 from .._base.types import Array, Host
@@ -97,16 +98,16 @@ class Panels:
         """Give all nodes of an interpolated panel the largest of their values."""
         if not self._dense.size:
             return values
-        moved = np.moveaxis(values, axis, 0).copy()
+        moved = values.swapaxes(axis, 0).copy()
         moved[self._dense_nodes] = moved[self._dense_nodes].max(axis=1, keepdims=True)
-        return np.moveaxis(moved, 0, axis)
+        return moved.swapaxes(axis, 0)
 
     def interpolation_error(self, values: Host, axis: int) -> Host:
-        moved = np.moveaxis(values, axis, -1)
+        moved = swapped(values, axis)
         error = np.zeros(moved.shape)
         tails = chebyshev.tail(moved[..., self._dense_nodes])
         error[..., self._dense_nodes] = np.where(np.isnan(tails), np.inf, tails)[..., None]
-        return np.moveaxis(error, -1, axis)
+        return swapped(error, axis)
 
     def split(self, bad_nodes: Host) -> "Panels":
         """Divide the interpolated panels that hold a bad node."""
@@ -122,10 +123,9 @@ class Panels:
         xp, analysis = device.xp, device.put(chebyshev.analysis(ORDER))
         centres, radii = (self._ends[1] + self._ends[0]) / 2, (self._ends[1] - self._ends[0]) / 2
         first, last = self.cuts[self._dense], self.cuts[self._dense + 1]
-        owner = np.repeat(np.arange(first.size), last - first)
         offsets = np.append(0, np.cumsum(last - first)).tolist()
-        inside = np.concatenate([self.points[a:b] for a, b in zip(first, last, strict=True)])
-        local = device.put((inside - centres[owner]) / radii[owner])
+        pieces = zip(first, last, centres, radii, strict=True)
+        local = device.put(np.concatenate([(self.points[a:b] - c) / r for a, b, c, r in pieces]))
         block = _POINTS_PER_BLOCK if device.is_host else device.tile // ORDER
         bases: dict[int, Array] = {}
 
@@ -133,16 +133,25 @@ class Panels:
             if start not in bases:
                 if not reused:
                     bases.clear()
-                bases[start] = chebyshev.basis(local[start : min(start + block, owner.size)], ORDER)
+                bases[start] = chebyshev.basis(
+                    local[start : min(start + block, offsets[-1])], ORDER
+                )
             return bases[start]
 
         def expand(values: Array) -> Array:
             parts, done = [], 0
+            is_single = math.prod(values.shape[:-1]) == 1 and values.dtype == xp.float64
             for panel, node in enumerate(self._dense_nodes[:, 0].tolist()):
                 parts.append(values[..., done:node])
                 done = node + ORDER
-                coefficients = xp.matmul(values[..., node:done], analysis)
                 low, high = offsets[panel : panel + 2]
+                if is_single and high - low > _POINTS_PER_BLOCK // 4:
+                    own = xp.reshape(values[..., node:done], (ORDER,))
+                    for part in slices(high - low, 2 * block):
+                        line = chebyshev.evaluate(own, local[low:high][part])
+                        parts.append(xp.reshape(line, (*values.shape[:-1], -1)))
+                    continue
+                coefficients = xp.matmul(values[..., node:done], analysis)
                 for start in range(low - low % block, high, block):
                     columns = slice(max(low - start, 0), min(high - start, block))
                     parts.append(xp.matmul(coefficients, basis_at(start)[:, columns]))
@@ -188,8 +197,7 @@ class Surface:
     def values(self, device: Device = HOST) -> Array:
         values = device.put(self.estimate.value)
         for axis, panels in enumerate(self.axes):
-            moved = panels.expander(device)(device.xp.moveaxis(values, axis, -1))
-            values = device.xp.moveaxis(moved, -1, axis)
+            values = swapped(panels.expander(device)(swapped(values, axis)), axis)
         return values
 
     def blocks(self, device: Device) -> Iterator[tuple[Host, Array]]:
@@ -251,7 +259,7 @@ def fit(
         for axis, (panels, tail) in enumerate(zip(axes, tails, strict=True)):
             # A panel cannot be smoother than the error of its own nodes.
             bad = (tail > np.maximum(limit / 4, error)) | (np.isinf(tail) & np.isfinite(value))
-            bad = np.moveaxis(bad, axis, 0).reshape(bad.shape[axis], -1).any(axis=1)
+            bad = bad.swapaxes(axis, 0).reshape(bad.shape[axis], -1).any(axis=1)
             finer.append(panels.split(bad) if bad.any() else panels)
         if finer == list(axes):
             break

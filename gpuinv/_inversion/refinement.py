@@ -9,8 +9,9 @@ from .._base.types import Host
 
 Allowed = Callable[[Host], Host]
 
-#: Near a kink the error falls only like 1 / resolution, and is then twice the last change.
-_SAFETY = 2.5
+#: Near a kink the error falls only like 1 / resolution. It is then twice the last change, or
+#: little more than that change with the long strides that are taken when kinks are expected.
+_SAFETY, _ROUGH_SAFETY = 2.5, 1.5
 #: A rough function is refined to this relative error even when the tolerance is out of reach.
 _DECENT = 2e-5
 
@@ -36,7 +37,7 @@ def refine(
     excesses: list[float] = []
     for attempt in iterator:
         change = np.where(attempt.value == value, 0.0, np.abs(attempt.value - value))
-        estimate = _SAFETY * change + attempt.error
+        estimate = (_ROUGH_SAFETY if rough else _SAFETY) * change + attempt.error
         if rough and earlier_change is not None:
             estimate = np.fmax(estimate, earlier_change / 2)
         # A finer rule may reach nodes where the transform overflows; keep what we had.
@@ -57,7 +58,7 @@ def refine(
 
 def _is_hopeless(excesses: list[float]) -> bool:
     """Whether the tolerance is more than four attempts away, at the pace of the last two."""
-    return len(excesses) >= 3 and excesses[-1] > (excesses[-3] / excesses[-1]) ** 2
+    return len(excesses) >= 3 and excesses[-1] > max(200, (excesses[-3] / excesses[-1]) ** 2)
 
 
 def better(first: Estimate, second: Estimate) -> Estimate:

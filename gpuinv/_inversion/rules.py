@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import next_fast_len
 
-from .._backend.device import Device, slices
+from .._backend.device import Device
 from .._base.types import Array, Host
 from .contours import Contour, Windows, euler_contour, octave, window_contour
 
@@ -63,29 +63,32 @@ def _joined(rules: list[Rule]) -> Rule:
 def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: bool) -> Rule:
     unit_nodes = contour.nodes if half else np.append(contour.nodes, contour.nodes.conj())
     reaches, size = windows.reaches, unit_nodes.size
-    reach_of_point = np.repeat(reaches, windows.counts)
-    fractions = windows.points / reach_of_point
-    factors = np.exp(abscissa * windows.points) / reach_of_point
+    fractions = windows.fractions
+    factors = np.exp(abscissa * windows.points) * fractions / windows.points
 
-    def weights(device: Device, numbers: Host) -> Array:
-        upper = contour.weights_at(device, fractions[numbers])
-        return upper if half else device.xp.concat([upper, device.xp.conj(upper)], axis=-1)
+    def sums_at(device: Device, numbers: Host, values: Array) -> Array:
+        xp, count = device.xp, contour.weights.size
+        upper = contour.sums(device, fractions[numbers], values[:, :count, :])
+        if half:
+            return upper
+        return upper + xp.conj(
+            contour.sums(device, fractions[numbers], xp.conj(values[:, count:, :]))
+        )
 
     def apply(device: Device, values: Array) -> Array:
         xp, batch = device.xp, values.shape[0]
         by_window = xp.permute_dims(xp.reshape(values, (batch, reaches.size, size)), (1, 2, 0))
-        parts = []
-        for group in device.tiles(reaches.size, int(windows.counts.max()) * size):
-            numbers, is_real = windows.padded(np.arange(group.start, group.stop))
-            for columns in slices(numbers.shape[1], max(1, 4 * device.tile // size)):
-                sums = weights(device, numbers[:, columns]) @ by_window[group, ...]
-                kept = np.flatnonzero(is_real[:, columns])
-                parts.append(device.take(xp.reshape(sums, (-1, batch)), kept))
+        parts = [
+            device.take(
+                xp.reshape(sums_at(device, numbers, by_window[group, ...]), (-1, batch)), kept
+            )
+            for group, numbers, kept in windows.rectangles(device.tile // size)
+        ]
         return device.join(parts).T * device.put_complex(factors)
 
     return Rule(
         reaches.size * size,
-        lambda: (abscissa + unit_nodes / reaches[:, None]).ravel(),
+        lambda: (abscissa + unit_nodes * (1 / reaches[:, None])).ravel(),
         apply,
         windows.points.size * size,
     )
@@ -148,8 +151,10 @@ class TimeAxis:
 
             rules.append(Rule(1, lambda: np.array([far + 0j]), limit, 1))
         if self.windows:
+            # A taper that widens with the band shuts out jumps ever closer to the point.
+            span = max(self.windows.span, effort.flat / (2 * effort.depth))
             contour = window_contour(
-                effort.aliasing, effort.oversampling, effort.flat, effort.depth, self.windows.span
+                effort.aliasing, effort.oversampling, effort.flat, effort.depth, span
             )
             rules.append(_contour_rule(contour, self.windows, self.abscissa, half))
         return _joined(rules)
@@ -173,6 +178,8 @@ class IndexAxis:
 
     points: Host
     radius: float = 1.0
+    #: An index beyond which all coefficients are negligible, so that they cannot alias.
+    degree: float = math.inf
 
     @cached_property
     def windows(self) -> Windows | None:
@@ -207,6 +214,8 @@ class IndexAxis:
     def _fft_rule(self, indices: Host, effort: Effort, half: bool) -> Rule:
         size = even_fast_length(2 * effort.oversampling * (indices[-1] + 1))
         radius = self.radius * math.exp(-effort.aliasing / size)
+        if (enough := max(self.degree, indices[-1]) + 2) < size:
+            size, radius = even_fast_length(enough * (1 + effort.level / 16)), self.radius
 
         def apply(device: Device, values: Array) -> Array:
             sums = circle_sums(device, values, size, indices.astype(np.int64))

@@ -8,6 +8,7 @@ find the bandwidth needed, and at negative times, where a causal function has no
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -74,7 +75,7 @@ def survey(
             continue
         ranks = (np.argsort(-near.roughness), np.argsort(-near.low))
         near = near[np.unique([rank[: _TESTS_PER_WINDOW // 2] for rank in ranks])]
-        times = np.array([windows.earliest[window] / reach, 1.0])
+        times = (windows.earliest[window] / reach, 1.0)
         content, noise = _band_content(sample, near.centre, reach, times, flat=200, span=8)
         matters = content > np.maximum(negligible[window], 1e-12 * noise)
         band = (near.low + near.length) * reach
@@ -122,7 +123,7 @@ def _measure(
 ) -> _Segments:
     """Roughness is the interpolation error times the length: about a pole's residue."""
     heights = chebyshev.sample_points(low, low + length, _ORDER)
-    values = np.moveaxis(sample(4 / longest + 1j * heights), -1, 0)
+    values = sample(4 / longest + 1j * heights).transpose(2, 0, 1)
     tails = chebyshev.tail(values)
     # Rounding a node moves the value by eps * height * slope.
     slopes = np.abs(values[..., -1] - values[..., _ORDER // 2]) / length
@@ -132,24 +133,36 @@ def _measure(
 
 
 def _band_content(
-    sample: Sampler, centres: Host, reach: Host, fractions: Host, flat: float, span: float
+    sample: Sampler,
+    centres: Host,
+    reach: Host,
+    fractions: tuple[float, ...],
+    flat: float,
+    span: float,
 ) -> tuple[Host, Host]:
     """The amplitude at times `fractions` * `reach` of the frequencies about each centre.
 
     Also the sum of the terms' sizes, which sets the round-off.
     """
-    contour = window_contour(40.0, 4.0, flat, 30.0, span)
-    reach = np.broadcast_to(reach, centres.shape)[:, None]
-    nodes, weights = contour.nodes, contour.weights
-    if one_sided := not centres.any():
-        weights = 2 * weights
-    else:
-        nodes, weights = np.append(nodes, nodes.conj()), np.tile(weights, 2)
-    values = np.moveaxis(sample(nodes / reach + 1j * centres[:, None]), -1, 0) / reach
-    rows = weights[:, None] * np.exp(nodes[:, None] * fractions)
+    one_sided = not centres.any()
+    nodes, rows, sizes = _band_rule(fractions, flat, span, one_sided)
+    inverse = np.reshape(1 / reach, (-1, 1))
+    values = sample(nodes * inverse + 1j * centres[:, None]).transpose(2, 0, 1)
     sums = (values @ rows).real if one_sided else values @ rows
-    sizes = np.abs(values) @ np.abs(rows)
-    return np.abs(sums).max(axis=(0, 2), initial=0), sizes.max(axis=(0, 2), initial=0)
+    content, noise = (np.abs(sums) * inverse, (np.abs(values) @ sizes) * inverse)
+    return content.max(axis=(0, 2), initial=0), noise.max(axis=(0, 2), initial=0)
+
+
+@lru_cache(maxsize=16)
+def _band_rule(
+    fractions: tuple[float, ...], flat: float, span: float, one_sided: bool
+) -> tuple[Host, Host, Host]:
+    contour = window_contour(40.0, 4.0, flat, 30.0, span)
+    nodes, weights = contour.nodes, 2 * contour.weights
+    if not one_sided:
+        nodes, weights = np.append(nodes, nodes.conj()), np.tile(contour.weights, 2)
+    rows = weights[:, None] * np.exp(nodes[:, None] * np.array(fractions))
+    return nodes, rows, np.abs(rows)
 
 
 def _onset_of_growth(
@@ -168,7 +181,7 @@ def _onset_of_growth(
         tests.append((np.tile(suspects.centre, 2), scales, 50.0))
     onset = np.inf
     for centres, scales, flat in tests:
-        content, noise = _band_content(sample, centres, scales, np.array([-0.5]), flat, span=2)
+        content, noise = _band_content(sample, centres, scales, (-0.5,), flat, span=2)
         grows = content > np.maximum(negligible, 1e-9 * noise)
         onset = min(onset, scales[grows].min(initial=np.inf) / 4)
     return onset

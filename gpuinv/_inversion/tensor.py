@@ -11,8 +11,8 @@ from functools import reduce
 
 import numpy as np
 
-from .._backend.device import Device
-from .._base.accuracy import Estimate
+from .._backend.device import Device, swapped
+from .._base.accuracy import Estimate, finite_size
 from .._base.checks import at_most, to_host
 from .._base.progress import track
 from .._base.types import EPS, Array, Host
@@ -59,7 +59,7 @@ class Transform:
 
     def on_grid(self, device: Device, nodes: Sequence[Host]) -> Array:
         """Values on the tensor product of `nodes`, with a last axis of components."""
-        grids = (device.put_complex(grid) for grid in np.ix_(*nodes))
+        grids = map(device.put_complex, nodes if len(nodes) == 1 else np.ix_(*nodes))
         return device.xp.reshape(self.function(*grids), (*(n.size for n in nodes), -1))
 
 
@@ -94,9 +94,12 @@ def invert_on_grid(
     scale = size * reduce(np.multiply.outer, [axis.growth() for axis in axes])[..., None]
     relative = float(np.min(allowed(scale) / scale, where=scale > 0, initial=1e-4))
     findings = [
-        _survey(transform, axes, which, device) if transform.cost < _DEAREST_SURVEY else None
+        _survey(transform, axes, which, device, relative)
+        if transform.cost < _DEAREST_SURVEY
+        else None
         for which in range(len(axes))
     ]
+    rough = rough or any(found and found.is_rough for found in findings)
     # The first attempt only checks the second, so both aim well below the tolerance.
     digits = -math.log(min(max(relative / 100, 1e-14), 1e-12 if len(axes) == 1 else 1e-7))
     shift = min(max((math.log(10 / EPS) - digits) / len(axes), 2.5), largest_shift)
@@ -106,11 +109,14 @@ def invert_on_grid(
 
     def rules_at(level: int) -> list[Rule]:
         unseen = 0.0 if transform.cost < _DEAREST_SURVEY else _UNSURVEYED_BAND
-        aliasing, rules = digits + 2 + 4 * level, []
+        aliasing, rules = digits + 1 + 3 * level, []
         for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
-            flat = max(12 * 2.2**level, (found.flat if found else unseen) * 1.3**level)
+            flat = max(
+                14 * 2.0**level,
+                (found.flat if found else unseen) * (1.8 if rough else 1.3) ** level,
+            )
             effort = Effort(
-                level, aliasing, aliasing / (2 * shift), flat, digits + shift - 2 + level
+                level, aliasing, aliasing / (2 * shift), flat, digits + shift + 1 + level
             )
             rules.append(axis.rule(effort, half=transform.is_real and which == 0))
         return rules
@@ -119,21 +125,21 @@ def invert_on_grid(
         values = math.prod(rule.size for rule in rules) * math.prod(transform.shape)
         return values * transform.cost + rules[0].work / 5
 
+    second = rules_at(1)
     at_most(
         "values of the transform",
-        math.prod(rule.size for rule in rules_at(1)),
+        math.prod(rule.size for rule in second),
         MOST_NODES,
         "Use fewer variables, fewer points, or a looser tolerance.",
     )
-    rough = rough or any(found and found.is_rough for found in findings)
 
     def attempts() -> Iterator[Estimate]:
         for level in range(_MOST_LEVELS):
-            rules = rules_at(level)
+            rules = second if level == 1 else rules_at(level)
             if level > 1 and cost(rules) > (10 if level == 2 else 1) * _PATIENCE:
                 return
             value = _contract(transform, rules, device)
-            yield Estimate(value, noise + 2 * EPS * np.abs(np.nan_to_num(value, posinf=0)))
+            yield Estimate(value, noise + 2 * EPS * finite_size(value))
 
     value, error, cause = refine(attempts(), allowed, SLOW, rough=rough)
     for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
@@ -151,7 +157,7 @@ def invert_on_grid(
 
 
 def _survey(
-    transform: Transform, axes: Sequence[Axis], which: int, device: Device
+    transform: Transform, axes: Sequence[Axis], which: int, device: Device, relative: float
 ) -> Findings | None:
     """Survey one axis, the other variables held at a real node. Errors are relative to size."""
     axis = axes[which]
@@ -171,9 +177,9 @@ def _survey(
         return np.concatenate([(upper + mirrored) / 2, (upper - mirrored) / 2j], axis=-1)
 
     s = np.array([4, 4 + 4j]) / axis.windows.reaches[:, None]
-    size = np.nan_to_num(np.abs(s[..., None] * sample(s)), posinf=0).max(axis=(1, 2))
+    size = finite_size(s[..., None] * sample(s)).max(axis=(1, 2))
     # Before a delay f has no size of its own; what follows sets the round-off.
-    negligible = 1e-12 * np.maximum(size, 1e-3 * size.max())
+    negligible = max(1e-12, min(relative, 1e-4) / 100) * np.maximum(size, 1e-3 * size.max())
     is_time = isinstance(axis, TimeAxis)
     found = survey(
         sample,
@@ -192,9 +198,9 @@ def _contract(transform: Transform, rules: list[Rule], device: Device) -> Host:
     components = math.prod(transform.shape)
 
     def along(axis: int, values: Array) -> Array:
-        moved = xp.moveaxis(values, axis, -1)
+        moved = swapped(values, axis)
         flat = rules[axis].apply(device, xp.reshape(moved, (-1, moved.shape[-1])))
-        return xp.moveaxis(xp.reshape(flat, (*moved.shape[:-1], -1)), -1, axis)
+        return swapped(xp.reshape(flat, (*moved.shape[:-1], -1)), axis)
 
     def contracted(outer: list[Host]) -> Array:
         """Invert all axes after the `outer` ones, which are slabs of their nodes."""

@@ -31,7 +31,7 @@ from ..._inversion.line import Band, Layout, Line
 from ..._inversion.refinement import Allowed, refine
 from ..piecewise.planner import ripples
 
-_MOST_NODES = 16_000
+_MOST_NODES = 26_000
 
 
 @final
@@ -119,7 +119,7 @@ class WaitingTime(Transformed):
         def attempts() -> Iterator[Estimate]:
             for attempt in range(10):
                 factor = (
-                    1.6**attempt
+                    1.8**attempt
                     if self._is_rough
                     else 1.25 * 1.5 ** (attempt - 1)
                     if attempt
@@ -129,7 +129,8 @@ class WaitingTime(Transformed):
                 reach = longest or max(
                     self._scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0)
                 )
-                depth, sparse = 29.0 + min(attempt, 3), 6 + attempt / 2
+                depth = max(29.0 + min(attempt, 3), factor * flat / 3 * self._is_rough)
+                sparse = 6 + attempt / 2
                 # The principal value uses every second node.
                 band = Band.for_inversion(factor * flat, depth, sparse, 2 if theta else 1.5)
                 layout = Layout(-theta, band, reach, shortest, 1e40 * 1e4**attempt / shortest)

@@ -74,6 +74,9 @@ class BusyPeriod(OfBusyPeriod, Transformed):
     def _tail_transform(self, s: Array) -> Array:
         return self._root(s, 1.0)[1] / s
 
+    def _jumps(self, rows: Host, x: Host) -> tuple[Host, float] | None:
+        return self._jumps_of_sums(x)
+
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         unit, u = self._scale, np.eye(order + 1)[1]
         found = self._series_moment(
@@ -179,6 +182,9 @@ class BusyGivenServed(OfQueue, Transformed):
 
     def _tail_transform(self, s: Array) -> Array:
         return (1 - self._stieltjes(s)) / s
+
+    def _jumps(self, rows: Host, x: Host) -> tuple[Host, float] | None:
+        return self._jumps_of_sums(x)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
         found = super()._nodes(domain, rows, x, wanted, job)

@@ -87,7 +87,7 @@ class MG1(Frozen):
         """
         if not (load := self._steady_load()):
             return self.service
-        if not self.service._atoms:
+        if not any(leaf._atoms for leaf in self.service._leaves):
             return Sojourn(self.rate, self.service)
         # The jumps all belong to those who do not wait, and are known exactly.
         delayed = Sojourn(self.rate, self.service, delayed=True)

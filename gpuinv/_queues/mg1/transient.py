@@ -89,11 +89,12 @@ class _Later(Smooth, Bounded):
         )
         value, error, cause = invert_on_grid(
             transform,
-            [TimeAxis(rows), IndexAxis(n)],
+            [TimeAxis(rows), IndexAxis(n, degree=self._most(rows[-1]))],
             job.device,
             job.allowed,
             size=np.ones((rows.size, n.size, 1)),
             rough=self._is_rough,
+            largest_shift=4.3,
         )
         return Estimate(value[:, place, 0], error[:, place, 0], ROUGH if cause == SLOW else cause)
 

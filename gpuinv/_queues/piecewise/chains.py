@@ -31,7 +31,7 @@ TOO_LONG = "The exact chain for these service times is too long; ask for a loose
 def phase_cuts(schedule: Schedule, step: float, backlog: float) -> Host:
     """Phases from 0 to 1, between which a chain is analytic in its phase, and varies slowly."""
     rates = np.minimum(schedule.job_rates * step, _MOST_JOBS)
-    pieces = math.ceil(rates.max() + min(np.abs(np.diff(rates)).sum() / 8, _MOST_JOBS)) or 1
+    pieces = math.ceil(rates.max() + min(np.abs(np.diff(rates)).sum() / 8, 4 * rates.max())) or 1
     cuts = np.append(
         np.append(schedule.edges[:-1], backlog) / step % 1, np.linspace(0, 1, pieces + 1)
     )
@@ -170,13 +170,13 @@ class Chains:
         at_nodes = np.einsum("pa,pan->pn", arrivals, by_piece[self.chain[points, None], columns])
         return chebyshev.interpolate(at_nodes, self.local[points]), chebyshev.tail(at_nodes)
 
-    def solve(self, allowed: Allowed) -> Estimate | None:
+    def solve(self, allowed: Allowed, least: float = 1e-300) -> Estimate | None:
         """Enlarge the chains until what they leave out is small. None if that takes too long."""
         states = 32 + math.ceil(self.backlog) + 4 * max(self.sizes, default=0)
         floor, best = 1e-17 / (100.0 * states) ** self.order, None
         while self.work(states, terms := max(2, self.terms(floor))) <= _PATIENCE:
             earlier, best = best, self.run(states, terms, floor)
-            limit = np.maximum(allowed(best.value), 1e-300)
+            limit = np.maximum(allowed(best.value), least)
             missed = best.error > limit
             if earlier:  # round-off and interpolation errors do not fall with the size
                 missed &= (best.error > 1e-9 * best.value) | (best.error < earlier.error / 2)
@@ -185,6 +185,6 @@ class Chains:
                 )
             if not missed.any():
                 return best
-            states *= 2
+            states *= 2 if best.error.max() < 1e-3 else 3
             floor = max(min(floor, np.min(limit) / (100 * self.steps)), floor * 1e-60, 1e-308)
         return best if best and best.error.max() < 1e-6 else None

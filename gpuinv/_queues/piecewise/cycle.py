@@ -23,7 +23,7 @@ from .planner import Resolution
 from .schedule import Schedule
 
 _PLAIN_CYCLES = 10
-_MOST_MATRIX_NODES = 2500
+_MOST_MATRIX_NODES = 1500
 #: The map is affine, so a long probe loses fewer digits when its constant is subtracted.
 _PROBE = 2.0**20
 

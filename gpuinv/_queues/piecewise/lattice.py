@@ -31,16 +31,20 @@ class OnLattice(Law):
     step: float
     backlog: float
     general: Law
+    #: The time at the start of `schedule` that stands in for a periodic past.
+    warm_up: float = 0.0
 
     def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
         if kind == "density":
             return self._slopes(rows, x, job)
-        found = self._chains(rows, x).solve(job.through("sf", kind).allowed)
+        floor = 1e-20 if self.warm_up else 1e-300
+        found = self._chains(rows, x).solve(job.through("sf", kind).allowed, floor)
         if found is None:
             return self.general._pairs(kind, rows, x, job)
-        found = convert("sf", kind, found)
-        # Only a tail below the smallest float is worth another method.
-        if kind == "logsf" and (deep := ~(found.value > -650)).any():
+        deep = found.value < 1e12 * floor
+        found = convert("sf", kind, found._replace(error=found.error + floor))
+        # Only a tail below what the chain can hold is worth another method.
+        if (deep := deep & (found.error > job.allowed(found.value) + 1e-299)).any():
             other = self.general._pairs(kind, rows[deep], x[deep], job)
             found.value[deep], found.error[deep], _ = better(
                 other, Estimate(found.value[deep], found.error[deep])
@@ -48,7 +52,7 @@ class OnLattice(Law):
         return found
 
     def _chains(self, t: Host, x: Host, order: int = 0) -> Chains:
-        return Chains(self.schedule, self.step, self.backlog, t, x, order)
+        return Chains(self.schedule, self.step, self.backlog, t + self.warm_up, x, order)
 
     def _slopes(self, t: Host, x: Host, job: Job) -> Estimate:
         """The density as a one-sided difference, to the right unless a kink is in the way."""
@@ -71,10 +75,11 @@ class OnLattice(Law):
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         """Gauss's rule over one step of x, on the pieces between the kinks."""
-        cuts = phase_cuts(self.schedule.until(float(rows[-1])), self.step, self.backlog)
+        t = rows + self.warm_up
+        cuts = phase_cuts(self.schedule.until(float(t[-1])), self.step, self.backlog)
         nodes, weights = special.roots_legendre(8 + order // 2)
         if rows.size * cuts.size * nodes.size <= _MOST_QUADRATURE_POINTS:
-            ends = np.sort((cuts[:-1] - rows[:, None] / self.step) % 1, axis=1)
+            ends = np.sort((cuts[:-1] - t[:, None] / self.step) % 1, axis=1)
             ends = np.pad(ends, [(0, 0), (1, 1)], constant_values=(0, 1))[:, :, None]
             radii = np.diff(ends, axis=1) / 2
             r = np.minimum(ends[:, :-1] + radii * (1 + nodes), 1 - 1e-9)

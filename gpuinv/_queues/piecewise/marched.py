@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._base.accuracy import Estimate
 from ..._base.types import Host
+from ..._distributions.atoms import is_multiple, step_of_atoms
 from ..._distributions.job import Job, Kind, scatter
 from ..._distributions.smooth import Smooth
 from ..._distributions.tilts import Chernoff
@@ -36,6 +37,16 @@ class Marched(Smooth):
 
     def _chernoff(self, rows: Host) -> Chernoff | None:
         return self.problem.chernoff(rows)
+
+    def _jumps(self, rows: Host, x: Host) -> tuple[Host, float] | None:
+        """Until the server first idles, W(t) + t is the initial workload plus whole jobs."""
+        schedule, initial = self.problem.schedule, self.problem.initial_laws
+        has_atom = not schedule.drains[0] or step_of_atoms(initial)
+        if not has_atom or not (step := step_of_atoms(initial + schedule.active_laws)):
+            return None
+        return is_multiple(x + schedule.integral(schedule.drains, rows)[:, None], step) & (
+            x > step / 8
+        ), step
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
         problem = self.problem

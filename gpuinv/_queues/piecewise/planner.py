@@ -82,7 +82,7 @@ class Resolution:
 
     def window_contour(self, span: float) -> Contour:
         aliasing, shift = self.digits + 1.5, _shift(self.digits)
-        depth = self.digits + shift / span - 1.5
+        depth = self.digits + shift / span + 0.5
         return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, span)
 
 
@@ -95,16 +95,23 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
     digits = min(max(-math.log(max(allowed, 1e-300) / 40), 11.0), 30.0)
     for attempt in range(12):
-        factor = (
-            1.6**attempt if demand.is_rough else min(1.2**attempt, 1.2) * 1.5 ** max(attempt - 1, 0)
-        )
+        # A smooth solution converges so fast that a small first step is a sound check.
+        factor = 1.8 ** (attempt + 1) if demand.is_rough else 0.8 * 1.5**attempt if attempt else 1.0
         finer = digits + min(1.7 * attempt, 4.5) + 0.1 * attempt
-        space = factor * max((1.2 if demand.is_rough else 1.6) * digits, demand.space)
+        space = factor * max(1.6 * digits, demand.space / (1 + demand.is_rough))
         sparse = finer / 10 * min(factor, 3) ** 0.5
         band = Band.for_inversion(space, finer, sparse)
+        if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
+            band = Band.for_inversion(space / 2, max(finer, space / 3), sparse, excess=0.85)
         dense = max(sparse, factor * (digits / 5 + demand.space / 5.5))
         carrier = band if demand.is_rough else Band(factor * (demand.space + 10), 10, dense, sparse)
-        yield Resolution(finer, factor * max(0.7 * digits, demand.time), band, carrier, levels)
+        yield Resolution(
+            finer,
+            factor * max(0.7 * digits, demand.time / (1 + 0.8 * demand.is_rough)),
+            band,
+            carrier,
+            levels,
+        )
 
 
 def cumulants(exponent: Callable[[Host], Host], s: float, step: float) -> tuple[Host, Host]:

@@ -69,6 +69,9 @@ class Schedule(Frozen):
     def since(self, level: int) -> "Schedule":
         return self._with(np.arange(level, self.size), self.durations[level:])
 
+    def repeated(self, count: int) -> "Schedule":
+        return self._with(np.tile(np.arange(self.size), count), np.tile(self.durations, count))
+
     def divided(self, pieces: Host) -> "Schedule":
         levels = np.repeat(np.arange(self.size), pieces)
         return self._with(levels, (self.durations / pieces)[levels])

@@ -101,7 +101,7 @@ class Solver:
             windows.span
         ).weights.size
         stepping = 4 * (self.depth - 1) * resolution.step_contour.weights.size
-        cycles = 5 if isinstance(self.start, Periodic) else 1
+        cycles = 15 if isinstance(self.start, Periodic) else 1
         # Roots cost more sums when hc itself comes from Cauchy's formula.
         sums = 2 if self.demand.is_rough else 1
         transfer = 0 if self.demand.is_rough else 50 * self._inversion_layout(resolution).size

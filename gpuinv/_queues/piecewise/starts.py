@@ -10,10 +10,10 @@ import numpy as np
 from ..._base.frozen import Frozen
 from ..._base.types import Array, Host
 from ..._distributions.distribution import Distribution
-from ..._distributions.tilts import last_true
+from ..._distributions.tilts import ladder, last_true
 from ..._inversion.line import Line
 from .cycle import fixed_point
-from .growth import Growth, Steps
+from .growth import MOST_LEVELS, Growth, Steps
 from .planner import Resolution
 from .schedule import Schedule
 
@@ -91,6 +91,15 @@ class Periodic(Start):
     def log_bound(self, thetas: Host) -> Host:
         once = Growth(self.cycle, thetas, np.full(thetas.size, -np.inf))
         return once.at_edges[-1] - np.log(-np.expm1(once.total[-1]))
+
+    def warm_up(self) -> Schedule | None:
+        """Cycles after which a start from empty is forgotten, to 1e-20. None if too many."""
+        thetas = ladder(self.decay, float(self.cycle.scales.max()))
+        exponents = Growth(self.cycle, thetas, 0 * thetas).total[-1]
+        # The two queues have met unless the fuller one never idled: Chernoff's bound on that.
+        counts = (46 + np.logaddexp(0, self.log_bound(thetas) + np.log(thetas))) / -exponents
+        count = math.ceil(np.min(counts, where=counts > 0, initial=1e9))
+        return self.cycle.repeated(count) if count * self.cycle.size <= MOST_LEVELS else None
 
     def history(self, schedule: Schedule) -> tuple[Schedule, Distribution | None]:
         return self.cycle.then(self.cycle).then(schedule), None

@@ -68,12 +68,21 @@ class Workload(Routed):
     def law(self) -> Law:
         """The law at times t > 0 of the whole schedule."""
         if isinstance(self.initial, Periodic):
-            return self.solved(self.schedule, self.initial) if self.initial.work else ZERO
+            return self._periodic(self.initial) if self.initial.work else ZERO
         if (backlog := constant_of(self.initial)) is not None:
             return self._from_constant(backlog)
         if (atoms := self.initial._atoms) and atoms[0].size <= _MOST_BACKLOGS:
             return Backlogs(tuple(zip(atoms[1], map(self._from_constant, atoms[0]), strict=True)))
         return self.solved(self.schedule, Given(self.initial))
+
+    def _periodic(self, start: Periodic) -> Law:
+        law, step = (
+            self.solved(self.schedule, start),
+            lattice.step_of(start.cycle.then(self.schedule)),
+        )
+        if step and (before := start.warm_up()):
+            return lattice.OnLattice(before.then(self.schedule), step, 0.0, law, before.end)
+        return law
 
     def _from_constant(self, backlog: float) -> Law:
         law = FromConstant(
