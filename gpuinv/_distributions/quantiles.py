@@ -14,8 +14,6 @@ Probabilities = Callable[[Kind, Host, Host, Job], Estimate]
 
 _MOST_ROUNDS = 40
 _RUNGS = 7
-#: From this level up, an absolute tolerance is enough to bracket a quantile.
-_SHALLOW = 1e-10
 
 
 def bisect(at: Probabilities, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
@@ -54,8 +52,8 @@ class Search:
             if not pending.size:
                 break
             width = (self.high - self.low)[pending]
-            self._count(pending) if self.is_discrete else self._interpolate(pending)
-            unsettled = self.error[pending] > self.job.allowed(self.value[pending])
+            can_improve = (self._count if self.is_discrete else self._interpolate)(pending)
+            unsettled = can_improve & (self.error[pending] > self.job.allowed(self.value[pending]))
             pending = pending[unsettled & ((self.high - self.low)[pending] <= 0.5 * width)]
         return Estimate(self.value, self.error, self.cause)
 
@@ -89,15 +87,9 @@ class Search:
             steps = 2.0 ** (stride * np.arange(_RUNGS))
             x = first[pending, None] * steps
             x = np.column_stack([least[pending], np.ceil(x) if self.is_discrete else x])
-            smallest = np.exp(self.log_q[pending].min())
-            if smallest >= _SHALLOW:
-                atol = min(smallest / 20, 1e-10 if attempt else 1e-7)
-                value, error, _ = self._tails(pending, x, "sf", Tolerance(atol))
-                bounds = np.log(np.maximum(value - error, 0)), np.log(value + error)
-            else:
-                value, error, _ = self._tails(pending, x, "logsf", Tolerance(1e-4))
-                bounds = value - error, value + error
-            self._narrow(pending, x, *bounds)
+            atol = min(np.exp(self.log_q[pending].min()) / 20, 1e-10 if attempt > 2 else 1e-5)
+            value, error, _ = self._tails(pending, x, "sf", Tolerance(atol, 1e-3))
+            self._narrow(pending, x, np.log(np.maximum(value - error, 0)), np.log(value + error))
             upward = np.isinf(self.high[pending]) & (self.low[pending] >= x[:, -2])
             downward = (self.high[pending] <= x[:, 1]) & (
                 self.high[pending] > 4 * self.low[pending]
@@ -111,7 +103,7 @@ class Search:
             if not (pending := pending[upward | downward]).size:
                 return
 
-    def _count(self, pending: Host) -> None:
+    def _count(self, pending: Host) -> Host:
         low, high = self.low[pending, None], self.high[pending, None]
         x = np.floor(low + (high - low) * np.linspace(0, 1, 2 * ORDER))
         value, error, _ = self._logs_near_level(pending, x, 1e-9)
@@ -120,8 +112,10 @@ class Search:
         self._narrow(pending, x, value - error - 8 * EPS, most)
         self.value[pending] = self.high[pending]
         self.error[pending] = np.maximum(self.high[pending] - self.low[pending] - 1, 0)
+        return self.error[pending] > 0
 
-    def _interpolate(self, pending: Host) -> None:
+    def _interpolate(self, pending: Host) -> Host:
+        """Return where a shorter bracket would do better."""
         low, high, log_q = self.low[pending], self.high[pending], self.log_q[pending]
         x = chebyshev.sample_points(low, high, ORDER)
         # x changes by about x / |log q| per unit of log sf.
@@ -135,7 +129,8 @@ class Search:
             left, right = np.where(reached, left, middle), np.where(reached, middle, right)
         drop = chebyshev.interpolate(value, right - 1e-4) - chebyshev.interpolate(value, right)
         nearby = np.abs(chebyshev.nodes(ORDER) - right[:, None]) < 0.3
-        noise = np.where(nearby, error, 0).max(axis=1) + chebyshev.tail(value)
+        own = np.where(nearby, error, 0).max(axis=1)
+        noise = own + chebyshev.tail(value)
         # A level outside the interpolant's range shows as a residual.
         noise += np.abs(chebyshev.interpolate(value, right) - log_q)
         root = low + (high - low) * (1 + left) / 2
@@ -146,3 +141,9 @@ class Search:
         spread = np.where(is_smooth, spread, high - low)
         wins = spread < self.error[pending]
         self.value[pending[wins]], self.error[pending[wins]] = root[wins], spread[wins]
+        closest = np.argmin(np.abs(chebyshev.nodes(ORDER) - right[:, None]), axis=1)
+        return ~(
+            is_smooth
+            & (noise < 3 * error[np.arange(pending.size), closest])
+            & (error.min(axis=1) > own / 3)
+        )

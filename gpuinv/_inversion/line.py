@@ -87,12 +87,12 @@ class Line:
         self.host_nodes, self._host_weights = layout.abscissa + 1j * self.omega, weights
         self.nodes, self.weights = device.put(self.host_nodes), device.put_complex(weights)
         self.heights = device.put(-self.omega * layout.longest)
-        self._pole = 1 / math.sqrt(layout.longest * layout.shortest) - layout.abscissa
+        self._pole = float(1 / math.sqrt(layout.longest * layout.shortest) - layout.abscissa)
         self._known = (self.weights / (self.nodes + self._pole))[None, None, :]
 
     def relative(self, points: Array) -> Array:
         """Points as `cauchy_sum` takes them, free of the unit of length."""
-        return (points - self.layout.abscissa) * self.layout.longest
+        return (points - float(self.layout.abscissa)) * float(self.layout.longest)
 
     def normaliser(self, points: Array) -> Array:
         """The factor that turns a Cauchy sum at `points` into Cauchy's formula.

@@ -29,7 +29,7 @@ from ..._distributions.law import Law
 from ..._distributions.transformed import ROUGH, Transformed
 from ..._inversion.line import Band, Layout, Line
 from ..._inversion.refinement import Allowed, refine
-from ..piecewise.planner import ripples
+from ..piecewise.demand import ripples
 
 _MOST_NODES = 26_000
 

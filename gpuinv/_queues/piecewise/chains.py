@@ -18,10 +18,11 @@ from ..._base.progress import track
 from ..._base.types import EPS, Host
 from ..._inversion import chebyshev
 from ..._inversion.refinement import Allowed
+from .demand import predict
 from .schedule import Schedule
 
 #: Multiplications, about a nanosecond each.
-_PATIENCE = 1e10
+_PATIENCE = 2e10
 _MOST_JOBS = 500
 _ORDER = 14
 _PHASE_UNIT = 2.0**-42
@@ -172,7 +173,8 @@ class Chains:
 
     def solve(self, allowed: Allowed, least: float = 1e-300) -> Estimate | None:
         """Enlarge the chains until what they leave out is small. None if that takes too long."""
-        states = 32 + math.ceil(self.backlog) + 4 * max(self.sizes, default=0)
+        extent = predict(self.schedule, None, 1 / self.schedule.end, 0.0, 1e-12).extent / self.step
+        states = 32 + math.ceil(self.backlog + 1.5 * extent) + 4 * max(self.sizes, default=0)
         floor, best = 1e-17 / (100.0 * states) ** self.order, None
         while self.work(states, terms := max(2, self.terms(floor))) <= _PATIENCE:
             earlier, best = best, self.run(states, terms, floor)

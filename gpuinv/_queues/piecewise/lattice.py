@@ -8,7 +8,7 @@ from scipy import special
 from ..._base.accuracy import Estimate, Tolerance
 from ..._base.types import Host
 from ..._distributions.atoms import lattice_step
-from ..._distributions.job import Job, Kind, convert
+from ..._distributions.job import SMALLEST_FLOAT, Job, Kind, convert
 from ..._distributions.law import Law
 from ..._inversion.refinement import better
 from .chains import TOO_LONG, Chains, phase_cuts
@@ -41,10 +41,10 @@ class OnLattice(Law):
         found = self._chains(rows, x).solve(job.through("sf", kind).allowed, floor)
         if found is None:
             return self.general._pairs(kind, rows, x, job)
-        deep = found.value < 1e12 * floor
-        found = convert("sf", kind, found._replace(error=found.error + floor))
         # Only a tail below what the chain can hold is worth another method.
-        if (deep := deep & (found.error > job.allowed(found.value) + 1e-299)).any():
+        deep = convert("sf", kind, found._replace(error=np.full(x.size, floor))).error
+        found = convert("sf", kind, found._replace(error=found.error + floor))
+        if (deep := deep > job.allowed(found.value) + SMALLEST_FLOAT).any():
             other = self.general._pairs(kind, rows[deep], x[deep], job)
             found.value[deep], found.error[deep], _ = better(
                 other, Estimate(found.value[deep], found.error[deep])

@@ -24,10 +24,11 @@ from ..._distributions.transformed import ROUGH
 from ..._inversion.contours import Contour, euler_contour, window_contour
 from ..._inversion.refinement import refine
 from ..._inversion.rules import Effort, Rule, TimeAxis
+from .demand import predict
 from .evolution import Spans, windows_of
 from .growth import Steps
 from .marched import Marched
-from .planner import Resolution, predict, resolutions
+from .planner import Resolution, resolutions
 from .problem import Problem
 from .schedule import Schedule
 

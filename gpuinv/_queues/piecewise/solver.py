@@ -15,10 +15,11 @@ from ..._distributions.job import Job
 from ..._distributions.transformed import ROUGH
 from ..._inversion.line import Layout, Line
 from ..._inversion.refinement import refine
+from .demand import predict
 from .evolution import windows_of
 from .growth import Steps
 from .march import March
-from .planner import Resolution, predict, resolutions
+from .planner import Resolution, resolutions
 from .schedule import Schedule
 from .starts import Periodic, Start
 
