@@ -55,7 +55,8 @@ import numpy as np, gpuinv as gi
 from gpuinv._backend import gpu
 gpu.probe()
 t = np.linspace(0, 20, 2 * 10**6)
-print(np.abs(gi.invert_laplace(lambda s: 1 / (s + 1), t, backend="auto") - np.exp(-t)).max() < 1e-10)
+found = gi.invert_laplace(lambda s: 1 / (s + 1), t, backend="auto")
+print(np.abs(found - np.exp(-t)).max() < 1e-10)
 try:
     gi.invert_laplace(lambda s: 1 / s, 1, backend="cupy")
 except RuntimeError as error:

@@ -20,7 +20,7 @@ from .tensor import NOT_FINITE, Transform
 
 LARGEST_INDEX = 4 * 10**6
 _MOST_CIRCLES = 120
-_PATIENCE = 1e8
+_PATIENCE = 3e7
 _NO_CIRCLE = (
     "No circle about 0 was found on which the function is analytic and finite. Check that it "
     "has a power series in z, and that it can be evaluated for complex z."

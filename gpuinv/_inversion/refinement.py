@@ -14,6 +14,10 @@ Allowed = Callable[[Host], Host]
 _SAFETY, _ROUGH_SAFETY = 2.5, 1.5
 #: A rough function is refined to this relative error even when the tolerance is out of reach.
 _DECENT = 2e-5
+_NOISY = (
+    "Finer sums were worse, so the transform seems to lose digits for large arguments. Rewrite "
+    "it without a difference of nearly equal terms, or ask for a looser tolerance."
+)
 
 
 def refine(
@@ -35,6 +39,7 @@ def refine(
     error = np.full(value.shape, np.inf)
     earlier_change: Host = None
     excesses: list[float] = []
+    recent: list[Estimate] = []
     for attempt in iterator:
         change = np.where(attempt.value == value, 0.0, np.abs(attempt.value - value))
         estimate = (_ROUGH_SAFETY if rough else _SAFETY) * change + attempt.error
@@ -51,9 +56,19 @@ def refine(
         excesses.append(
             np.max(error / np.maximum(allowed(value), 1e-300), where=~settled, initial=1)
         )
+        recent = [*recent[-2:], Estimate(value, error, _NOISY)]
+        if not rough and _is_drowning(recent):
+            return recent[0]
         if rough and np.max(error) < _DECENT * np.max(np.abs(value)) and _is_hopeless(excesses):
             break
     return Estimate(value, error, cause)
+
+
+def _is_drowning(recent: list[Estimate]) -> bool:
+    """Whether a small error has doubled twice in a row, as noise does under a wider band."""
+    first, *later = (float(np.max(estimate.error)) for estimate in recent)
+    is_small = first < 1e-6 * np.max(np.abs(recent[0].value))
+    return len(later) == 2 and bool(is_small) and 4 * first < 2 * later[0] < later[1]
 
 
 def _is_hopeless(excesses: list[float]) -> bool:

@@ -10,10 +10,9 @@ from scipy.fft import next_fast_len
 
 from .._backend.device import Device
 from .._base.types import Array, Host
+from . import initial_value
 from .contours import Contour, Windows, euler_contour, octave, window_contour
 
-#: Where the limit s F(s) is taken for t = 0, in successive attempts.
-_FAR_NODES = (1e20, 1e30, 1e45, 1e70, 1e100)
 _PROBES = np.array([4, 4 + 4j, 4 + 12j])
 _SMALLEST_EULER_INDEX = 2048
 
@@ -117,6 +116,8 @@ class TimeAxis:
 
     points: Host
     abscissa: float = 0.0
+    #: Where the limit of s F(s) is taken, for t = 0.
+    far: float = 1e30
 
     @cached_property
     def windows(self) -> Windows | None:
@@ -141,15 +142,12 @@ class TimeAxis:
     def rule(self, effort: Effort, half: bool) -> Rule:
         rules = []
         if self.points[0] == 0:
-            unit = self.windows.points[0] if self.windows else 1.0
-            far = _FAR_NODES[effort.level % len(_FAR_NODES)] / unit
-            weight = float(far / 2 if half else far)
-            zeros = int(np.sum(self.points == 0))
-
-            def limit(device: Device, values: Array) -> Array:
-                return device.xp.broadcast_to(weight * values, (values.shape[0], zeros))
-
-            rules.append(Rule(1, lambda: np.array([far + 0j]), limit, 1))
+            nodes = self.far * 1.17**effort.level * initial_value.RATIOS
+            weights = initial_value.WEIGHTS * nodes / (2 if half else 1)
+            columns = np.repeat(weights[:, None], np.sum(self.points == 0), axis=1)
+            rules.append(
+                Rule(nodes.size, lambda: nodes + 0j, lambda d, f: f @ d.put_complex(columns), 1)
+            )
         if self.windows:
             # A taper that widens with the band shuts out jumps ever closer to the point.
             span = max(self.windows.span, effort.flat / (2 * effort.depth))

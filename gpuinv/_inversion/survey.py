@@ -63,6 +63,9 @@ def survey(
 ) -> Findings:
     """`negligible` is an amplitude for each window, and `widest` the limit on `flat`."""
     reaches = windows.reaches
+    onset = np.inf
+    if may_grow:
+        onset, highest = _look_right(sample, reaches, negligible.max())
     rough, innermost = _rough_segments(sample, reaches, negligible.min(), highest)
     flat, error, is_rough = 0.0, np.zeros(reaches.size), False
     for window, reach in enumerate(reaches if rough.low.size else ()):
@@ -76,15 +79,19 @@ def survey(
         ranks = (np.argsort(-near.roughness), np.argsort(-near.low))
         near = near[np.unique([rank[: _TESTS_PER_WINDOW // 2] for rank in ranks])]
         times = (windows.earliest[window] / reach, 1.0)
-        content, noise = _band_content(sample, near.centre, reach, times, flat=200, span=8)
-        matters = content > np.maximum(negligible[window], 1e-12 * noise)
+        floors, scales = (negligible[window], 1e-12), np.full(near.low.size, reach)
+        content = _confirmed(sample, near.centre, scales, times, (200, 8), floors)
+        if not content.any():
+            continue
+        # A jump has content at every height, but only close to it. A sharper band tells.
+        is_rough, near, scales = True, near[content > 0], scales[content > 0]
+        content = _confirmed(sample, near.centre, scales, times, (200, 100), floors)
         band = (near.low + near.length) * reach
-        flat = max(flat, band[matters & (band <= widest)].max(initial=0))
-        error[window] = 3 * content[matters & (band > widest)].sum()
-        is_rough |= bool(matters.any())
-    if may_grow:
-        onset = _onset_of_growth(sample, reaches, innermost, negligible.max())
-        error[reaches >= onset] = np.inf
+        flat = max(flat, band[(content > 0) & (band <= widest)].max(initial=0))
+        error[window] = 3 * content[band > widest].sum()
+    if may_grow and innermost.low.size:
+        onset = min(onset, _look_right_of(sample, innermost, reaches.max(), negligible.max()))
+    error[reaches >= onset] = np.inf
     return Findings(flat, error, is_rough, bool(np.isinf(error).any()))
 
 
@@ -128,8 +135,35 @@ def _measure(
     # Rounding a node moves the value by eps * height * slope.
     slopes = np.abs(values[..., -1] - values[..., _ORDER // 2]) / length
     noise = 100 * EPS * (np.abs(values).max(axis=-1) + (low + length) * slopes)
-    roughness = np.where(tails > noise, tails, 0).max(axis=0, initial=0) * length
-    return _Segments(low, length, np.where(roughness > negligible, roughness, 0))
+    tails = np.where((tails > noise) & (tails * length > negligible), tails, 0)
+    if (suspects := tails.any(axis=0)).any():
+        # A formula that cancels is rough even between neighbouring nodes. A pole is not.
+        middle = (low + 0.53 * length)[suspects, None]
+        close = middle + np.maximum(1e-3 / longest, 1e-14 * middle) * np.arange(10)
+        jitter = np.abs(np.diff(sample(4 / longest + 1j * close), 3, axis=1)).max(axis=1).T
+        tails[:, suspects] *= tails[:, suspects] > 4 * jitter
+    return _Segments(low, length, tails.max(axis=0, initial=0) * length)
+
+
+def _confirmed(
+    sample: Sampler,
+    centres: Host,
+    reaches: Host,
+    fractions: tuple[float, ...],
+    shape: tuple[float, float],
+    floors: tuple[float, float],
+) -> Host:
+    """`_band_content`, or 0 where it is below a floor or does not repeat with other nodes.
+
+    `shape` is the flat and the span. The floors are absolute, and relative to the terms' sizes.
+    """
+    content, noise = _band_content(sample, centres, reaches, fractions, *shape)
+    content[content <= np.maximum(floors[0], floors[1] * noise)] = 0
+    if (found := content > 0).any():
+        moved = tuple(fraction / 1.0001 for fraction in fractions)
+        again = _band_content(sample, centres[found], 1.0001 * reaches[found], moved, *shape)[0]
+        content[found] *= np.abs(again / content[found] - 1) < 0.02
+    return np.where(content > 0, content, 0)
 
 
 def _band_content(
@@ -165,23 +199,30 @@ def _band_rule(
     return nodes, rows, np.abs(rows)
 
 
-def _onset_of_growth(
-    sample: Sampler, reaches: Host, innermost: _Segments, negligible: float
-) -> float:
-    """The time from which a singularity lies right of the contours; inf if none is found.
+def _look_right(sample: Sampler, reaches: Host, negligible: float) -> tuple[float, float]:
+    """The time from which a singularity is right of the contours, and the height to survey.
 
-    A pole p right of the line adds exp(p t) at t < 0, seen best at t = -(5 to 20) / Re p.
+    A pole p right of the line adds exp(p t) at t < 0, seen best at t = -(5 to 20) / Re p, and
+    not from lines farther right. If all those show something, the formula has lost its digits.
     """
     longest = reaches.max()
-    scales = longest / 4.0 ** np.arange((20 + np.log2(longest) - np.log2(reaches.min())) / 2)
-    tests = [(np.zeros(scales.size), scales, 80.0)]
-    if innermost.low.size:
-        suspects = innermost[np.argsort(-innermost.roughness)[: _BEAM // 4]]
-        scales = np.minimum(longest, np.append(16 / suspects.length, 64 / suspects.length))
-        tests.append((np.tile(suspects.centre, 2), scales, 50.0))
-    onset = np.inf
-    for centres, scales, flat in tests:
-        content, noise = _band_content(sample, centres, scales, (-0.5,), flat, span=2)
-        grows = content > np.maximum(negligible, 1e-9 * noise)
-        onset = min(onset, scales[grows].min(initial=np.inf) / 4)
-    return onset
+    scales = longest / 4.0 ** np.arange((22 + np.log2(longest) - np.log2(reaches.min())) / 2)
+    content, noise = _band_content(sample, np.zeros(scales.size), scales, (-0.5,), 80, 2)
+    is_faulty = content > np.maximum(negligible, 1e-13 * noise)
+    if not is_faulty.any():
+        return np.inf, np.inf
+    last_clean = int(np.flatnonzero(~is_faulty & (noise > 0)).max(initial=-1))
+    highest = 20 / scales[max(last_clean, 0)] if is_faulty[last_clean + 1 :].any() else np.inf
+    if not (scales := scales[: last_clean + 1]).size:
+        return np.inf, max(highest, 100 / reaches.min())
+    grows = _confirmed(sample, 0 * scales, scales, (-0.5,), (80, 2), (negligible, 1e-9)) > 0
+    return scales[grows].min(initial=np.inf) / 4, max(highest, 100 / reaches.min())
+
+
+def _look_right_of(sample: Sampler, rough: _Segments, longest: float, negligible: float) -> float:
+    """The same time, for singularities far up the line, near the `rough` segments."""
+    suspects = rough[np.argsort(-rough.roughness)[: _BEAM // 4]]
+    scales = np.minimum(longest, np.append(16 / suspects.length, 64 / suspects.length))
+    centres = np.tile(suspects.centre, 2)
+    grows = _confirmed(sample, centres, scales, (-0.5,), (50, 2), (negligible, 1e-9)) > 0
+    return float(scales[grows].min(initial=np.inf) / 4)

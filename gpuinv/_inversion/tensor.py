@@ -6,7 +6,7 @@ one-dimensional one used n times, in any order.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -16,9 +16,10 @@ from .._base.accuracy import Estimate, finite_size
 from .._base.checks import at_most, to_host
 from .._base.progress import track
 from .._base.types import EPS, Array, Host
+from .initial_value import far_enough
 from .refinement import Allowed, refine
 from .rules import Effort, IndexAxis, Rule, TimeAxis
-from .survey import Findings, survey
+from .survey import Findings, Sampler, survey
 
 Axis = TimeAxis | IndexAxis
 
@@ -93,6 +94,7 @@ def invert_on_grid(
     size = size_of_inverse(transform, axes, device) if size is None else size
     scale = size * reduce(np.multiply.outer, [axis.growth() for axis in axes])[..., None]
     relative = float(np.min(allowed(scale) / scale, where=scale > 0, initial=1e-4))
+    axes = [_with_limit(transform, axes, which, device) for which in range(len(axes))]
     findings = [
         _survey(transform, axes, which, device, relative)
         if transform.cost < _DEAREST_SURVEY
@@ -156,26 +158,38 @@ def invert_on_grid(
     return Estimate(value, np.where(np.isfinite(value), error, np.inf), cause)
 
 
-def _survey(
-    transform: Transform, axes: Sequence[Axis], which: int, device: Device, relative: float
-) -> Findings | None:
-    """Survey one axis, the other variables held at a real node. Errors are relative to size."""
-    axis = axes[which]
-    if not axis.windows:
-        return None
+def _sampler(transform: Transform, axes: Sequence[Axis], which: int, device: Device) -> Sampler:
+    """The transform along one axis, the other variables held at a real node."""
     nodes = [other.probes()[0][-1, :1] for other in axes]
 
-    def sample(s: Host) -> Host:
-        def values(at: Host) -> Host:
-            nodes[which] = axis.argument(at.ravel())
-            return to_host(transform.on_grid(device, nodes)).reshape(*at.shape, -1)
+    def values(at: Host) -> Host:
+        nodes[which] = axes[which].argument(at.ravel())
+        return to_host(transform.on_grid(device, nodes)).reshape(*at.shape, -1)
 
-        if transform.is_real:
-            return values(s)
+    def parts(s: Host) -> Host:
         # The real and imaginary parts of f are real functions, each with its own transform.
         upper, mirrored = values(s), values(s.conj()).conj()
         return np.concatenate([(upper + mirrored) / 2, (upper - mirrored) / 2j], axis=-1)
 
+    return values if transform.is_real else parts
+
+
+def _with_limit(transform: Transform, axes: Sequence[Axis], which: int, device: Device) -> Axis:
+    if not isinstance(axis := axes[which], TimeAxis) or axis.points[0] > 0:
+        return axis
+    unit = axis.windows.points[0] if axis.windows else 1.0
+    far = far_enough(_sampler(transform, axes, which, device), max(unit, 1e-200))
+    return replace(axis, far=far + abs(axis.abscissa))
+
+
+def _survey(
+    transform: Transform, axes: Sequence[Axis], which: int, device: Device, relative: float
+) -> Findings | None:
+    """Survey one axis. Errors are relative to the size of the function."""
+    axis = axes[which]
+    if not axis.windows:
+        return None
+    sample = _sampler(transform, axes, which, device)
     s = np.array([4, 4 + 4j]) / axis.windows.reaches[:, None]
     size = finite_size(s[..., None] * sample(s)).max(axis=(1, 2))
     # Before a delay f has no size of its own; what follows sets the round-off.

@@ -58,7 +58,7 @@ class Nesting:
         ]
         self.reading: Contour = window_contour(digits - 0.7, 4.1, time, digits, self.windows.span)
         effort = Effort(0, digits, digits / 5, resolution.band.flat, digits)
-        self.rule: Rule = TimeAxis(x).rule(effort, half=True)
+        self.rule: Rule = TimeAxis(x, far=1e18 / schedule.scales.min()).rule(effort, half=True)
 
     @property
     def nodes(self) -> int:
