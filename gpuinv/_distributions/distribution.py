@@ -141,7 +141,7 @@ class Distribution(Law):
     def transform(self, s: Any, **options: Unpack[Options]) -> Any:
         """E exp(-s X), as complex numbers. For a count, s = -log z gives E z^X.
 
-        >>> print(gi.Exponential(mean=1).transform(1j))
+        >>> print(gi.Exponential(mean=1).transform(1j).round(9))
         (0.5-0.5j)
         """
         return self._ask(Query.transform, {"s": s}, options)

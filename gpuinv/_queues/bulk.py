@@ -39,7 +39,7 @@ class BulkServiceQueue(Frozen):
 
     >>> shuttle = gi.BulkServiceQueue(rate=1, service=9, capacity=10)
     >>> print(round(shuttle.queue_length().mean(), 4))
-    12.1013
+    12.1012
     """
 
     rate: float

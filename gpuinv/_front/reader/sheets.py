@@ -19,6 +19,7 @@ Row = tuple[Any, list[Any]]
 MOST_BYTES = 64 * 2**20
 _ROWS_ABOVE_HEADER = 200
 _MOST_COLUMNS = 1000
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -53,6 +54,7 @@ class Sheet:
 
 def _tidy(cell: Any) -> Any:
     if isinstance(cell, str):
+        cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
         return " ".join(cell.strip("\ufeff\u200b\x1a").split()).strip("\"'").strip()
     return "" if cell is None else cell
 

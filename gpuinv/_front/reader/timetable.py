@@ -19,6 +19,8 @@ from .sheets import Sheet
 
 _COLUMNS = ("start", "duration", "rate", "arrivals", "mean", "scv")
 _LOG_COLUMNS = ("time", "timestamp", "time stamp", "arrival", "arrivals", "start", "datetime")
+#: The years 2000 to 2099, as a spreadsheet stores dates.
+_DAY_NUMBERS = (36526, 73051)
 _MOST_LOG_ROWS = 2 * 10**6
 
 
@@ -86,6 +88,15 @@ def _timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
     if "start" in cells:
         starts, timeline = _times(sheet, cells["start"], mark, dialect)
         gaps = np.diff(starts)
+        if (
+            not timeline
+            and clocks.seconds_in(dialect.unit) != clocks.DAY
+            and np.any(np.abs(gaps) < 1)
+        ):
+            cause = (
+                "looks like a spreadsheet's day number; format the column as dates, or count from 0"
+            )
+            require("start", np.array([not _DAY_NUMBERS[0] < starts[0] < _DAY_NUMBERS[1]]), cause)
         require("start", np.append(True, gaps != 0), "repeats the row before")
         hint = " (for a gap of over 12 hours across midnight, add dates)" * bool(
             timeline and timeline.first_day is None

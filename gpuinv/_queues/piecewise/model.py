@@ -77,7 +77,7 @@ class PiecewiseQueue(Frozen):
 
         >>> queue = gi.PiecewiseMG1.from_rate(lambda t: 1 + np.sin(t), 3, gi.Exponential(mean=1))
         >>> print(round(queue.workload(3).sf(1, atol=1e-7), 5))
-        0.72457
+        0.70964
         """
         function = Rate.sample(rate, checks.positive("duration", duration))
         service = as_law("service", service)
@@ -117,8 +117,8 @@ class PiecewiseQueue(Frozen):
 
         >>> queue = gi.PiecewiseMG1([10, 10], [0.6, 1.2], gi.Erlang(k=2, mean=1))
         >>> queue.workload([10, 20]).sf([0, 5]).round(6)
-        array([[0.577, 0.02],
-               [0.93, 0.4]])
+        array([[0.580466, 0.025319],
+               [0.927206, 0.375476]])
         """
         suffix = "" if method == "march" else f", method={method!r}"
         return Indexed(self._law(method), "t", t, f"{self!r}.workload({{}}{suffix})")

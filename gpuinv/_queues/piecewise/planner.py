@@ -56,7 +56,9 @@ class Resolution:
     def step_contour(self) -> Contour:
         """Each level adds its error, so A and the number of terms rise with their number."""
         digits = self.digits + math.log(self.levels)
-        oversampling = math.ceil((digits + 1) / (2 * _shift(digits)) - 0.2)
+        # Round-off adds up more slowly than aliasing does.
+        shift = min(_shift(self.digits - 2 + 0.4 * math.log(self.levels)), 6.0)
+        oversampling = math.ceil((digits + 1) / (2 * shift) - 0.2)
         terms, averaged = round(self.time / math.pi + 6), round(0.62 * digits)
         return euler_contour(digits + 1, oversampling, terms, averaged)
 

@@ -1,0 +1,97 @@
+"""The shape of the package, and the examples in its docstrings and docs."""
+
+import ast
+import doctest
+import inspect
+import re
+import shlex
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import gpuinv as gi
+from gpuinv._front.cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = ["_base", "_backend", "_inversion", "_distributions", "_queues", "_front"]
+FLAGS = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+
+
+def layer(module):
+    package = [*module.split("."), ""][1]
+    return LAYERS.index(package) if package in LAYERS else len(LAYERS)
+
+
+def imports():
+    """Each module of the package, with each name that it imports."""
+    for path in ROOT.glob("gpuinv/**/*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((module, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                source = resolve_name(
+                    "." * node.level + (node.module or ""), module.rpartition(".")[0]
+                )
+                yield from ((module, f"{source}.{alias.name}") for alias in node.names)
+
+
+def test_imports_point_down_the_layers():
+    inner = [(module, name) for module, name in imports() if name.startswith("gpuinv")]
+    assert len(inner) > 100
+    assert [(module, name) for module, name in inner if layer(name) > layer(module)] == []
+
+
+def test_only_the_back_end_imports_an_accelerator():
+    users = {
+        module for module, name in imports() if name.partition(".")[0] in ("cupy", "numba", "torch")
+    }
+    assert {layer(module) for module in users} == {LAYERS.index("_backend")}
+
+
+def test_only_the_intended_names_are_public():
+    for module in (gi, gi.plot, gi.sequences):
+        assert {name for name in vars(module) if name[0] != "_"} == set(module.__all__) - {
+            "__version__"
+        }
+
+
+def public_objects():
+    found = {}
+    for module in (gi, gi.plot, gi.sequences):
+        for name in set(module.__all__) - {"__version__"}:
+            found[getattr(module, name)] = name
+            for member, value in inspect.getmembers(getattr(module, name), inspect.isroutine):
+                function = getattr(value, "__func__", value)
+                if member[0] != "_" and inspect.isfunction(function):
+                    found[function] = function.__qualname__
+    return {name: thing for thing, name in sorted(found.items(), key=lambda item: item[1])}
+
+
+def run_examples(text, name, names):
+    examples = doctest.DocTestParser().get_doctest(text, names, name, name, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=FLAGS).run(examples)
+    assert not failed
+    return attempted
+
+
+@pytest.mark.parametrize("name", public_objects())
+def test_each_public_name_has_an_example_that_runs(name, example_names, pyplot):
+    assert run_examples(public_objects()[name].__doc__, name, example_names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, pyplot):
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+    monkeypatch.chdir(tmp_path)
+    text = text.replace("gpuinv/examples/", f"{ROOT.as_posix()}/gpuinv/examples/")
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert all(block.startswith(">>>") for block in blocks)
+    run_examples("\n".join(blocks), page.name, {})
+    for command in re.findall(r"gpuinv ((?:tail|quantile) /.*)", text.replace("\\\n", "")):
+        assert main(shlex.split(command)) == 0
+        assert capsys.readouterr().err == ""
