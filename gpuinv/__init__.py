@@ -12,8 +12,9 @@ from ._base.version import __version__
 from ._distributions.atoms import Deterministic, Empirical
 from ._distributions.distribution import Distribution
 from ._distributions.from_transform import FromTransform
+from ._distributions.gamma import Erlang, Exponential, Gamma
 from ._distributions.mixtures import HyperExponential, Mixture
-from ._distributions.named import Erlang, Exponential, Gamma, Lognormal, Lomax, Uniform, Weibull
+from ._distributions.named import Lognormal, Lomax, Uniform, Weibull
 from ._distributions.phase_type import PhaseType
 from ._distributions.sums import Compound
 from ._front.diagnostics import show_config

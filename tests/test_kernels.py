@@ -165,7 +165,9 @@ def test_import_and_a_small_job_start_nothing_heavy():
     heavy = ("cupy", "numba", "pandas", "matplotlib", "dask", "xarray", "tqdm", "scipy.stats")
     code = f"""
 import sys, gpuinv as gi
-gi.PiecewiseMG1([10] * 7, [0.9] * 7, gi.Gamma(mean=1, scv=4)).workload(70).sf(1, backend="auto")
+law = gi.Gamma(mean=1, scv=4)
+queue = gi.PiecewiseMG1([10] * 7, [0.9] * 7, law, initial_workload=law)
+queue.workload([0, 70]).sf(1, backend="auto")
 print([name for name in {heavy} if name in sys.modules])
 """
     assert run_python(code) == ["[]"]

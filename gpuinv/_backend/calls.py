@@ -18,7 +18,7 @@ from .memory import reserve
 
 
 class Options(TypedDict, total=False):
-    """The keyword options of every computation; docs/conventions.md explains them."""
+    """The keyword options of every computation; docs/start.md explains them."""
 
     atol: float | None
     rtol: float | None

@@ -8,8 +8,9 @@ from .._base import checks
 from .._base.frozen import brief
 from .atoms import Atoms, Deterministic
 from .distribution import Distribution
+from .gamma import Gamma
 from .indexed import Indexed
-from .named import FromScipy, Gamma, Uniform, describe_scipy
+from .named import FromScipy, Uniform, describe_scipy
 
 _MOST_ATOMS = 10**6
 _NEGLIGIBLE = 1e-13

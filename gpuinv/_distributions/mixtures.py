@@ -13,10 +13,10 @@ from .._base.accuracy import Estimate
 from .._base.types import Array, Host
 from .atoms import Atoms
 from .distribution import Distribution
+from .gamma import Exponential
 from .inputs import as_law
 from .job import Job, Kind, log_sum, weighted_sum
 from .law import Law
-from .named import Exponential
 
 
 class Blend(Law):

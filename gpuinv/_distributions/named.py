@@ -11,7 +11,7 @@ from typing import Any, final
 import numpy as np
 
 from .._backend.device import device_of
-from .._backend.elementary import expm1, log1p, mean_decay, over
+from .._backend.elementary import mean_decay, over
 from .._base import checks
 from .._base.accuracy import AccuracyWarning, Estimate, exact
 from .._base.types import EPS, Array, Host
@@ -19,8 +19,6 @@ from .._inversion.contours import resolved_part
 from .distribution import Distribution
 from .job import Job, Kind
 from .tail_fit import TailFit
-
-_LONGEST_PRODUCT = 12
 
 
 def _stats() -> Any:
@@ -57,116 +55,6 @@ class Formula(Distribution):
 
 def _moment(log_value: float) -> Estimate:
     return exact(np.exp([log_value]), 4 * EPS * (1 + abs(log_value)))
-
-
-def gamma_tail_transform(shape: Array, rate: Array, s: Array) -> Array:
-    """(1 - (1 + s / rate)^-shape) / s."""
-    return over(-expm1(-shape * log1p(s / rate)), s, shape / rate)
-
-
-class GammaFamily(Formula):
-    @property
-    @abstractmethod
-    def _mean_and_shape(self) -> tuple[float, float]: ...
-
-    def _freeze(self) -> Any:
-        return _stats().gamma(self._mean_and_shape[1], scale=1 / self._decay)
-
-    @property
-    def _decay(self) -> float:
-        mean, shape = self._mean_and_shape
-        return shape / mean
-
-    def _tail_transform(self, s: Array) -> Array:
-        shape, rate = self._mean_and_shape[1], self._decay
-        if shape != round(shape) or shape > _LONGEST_PRODUCT:
-            return gamma_tail_transform(shape, rate, s)
-        # (u + u^2 + ... + u^k) / rate, with u the transform of one phase
-        total = phase = rate / (rate + s)
-        for _ in range(round(shape) - 1):
-            total = (total + 1) * phase
-        return total / rate
-
-    def _stieltjes(self, s: Array) -> Array:
-        return device_of(s).xp.exp(-self._mean_and_shape[1] * log1p(s / self._decay))
-
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
-        mean, shape = self._mean_and_shape
-        return exact([np.prod(mean * (1 + np.arange(order) / shape))], EPS * order)
-
-    def _variances(self, rows: Host, job: Job) -> Estimate:
-        mean, shape = self._mean_and_shape
-        return exact([mean * mean / shape])
-
-    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
-        found = super()._pairs(kind, rows, x, job)
-        if kind == "logsf" and (deep := found.value < -600).any():
-            # Legendre's continued fraction for the incomplete gamma function
-            a, z, rest = self._mean_and_shape[1], self._decay * x[deep], 0.0
-            for n in range(40, 0, -1):
-                rest = n * (n - a) / (z + 2 * n + 1 - a - rest)
-            value = a * np.log(z) - z - math.lgamma(a) - np.log(z + 1 - a - rest)
-            found.value[deep], found.error[deep] = exact(value, 1e-14)[:2]
-        return found
-
-
-@final
-@dataclass(frozen=True, eq=False, repr=False, init=False)
-class Exponential(GammaFamily):
-    """The exponential law with the given mean.
-
-    >>> print(round(gi.Exponential(mean=2).sf(2), 9))
-    0.367879441
-    """
-
-    _mean: float
-
-    def __init__(self, *, mean: float) -> None:
-        self._store(_mean=checks.positive("mean", mean))
-
-    @property
-    def _mean_and_shape(self) -> tuple[float, float]:
-        return self._mean, 1.0
-
-
-@final
-@dataclass(frozen=True, eq=False, repr=False, init=False)
-class Erlang(GammaFamily):
-    """The sum of `k` exponential phases, with `mean` in all.
-
-    >>> print(gi.Erlang(k=4, mean=2).var())
-    1.0
-    """
-
-    k: int
-    _mean: float
-
-    def __init__(self, *, k: int, mean: float) -> None:
-        self._store(k=checks.count("k", k, least=1), _mean=checks.positive("mean", mean))
-
-    @property
-    def _mean_and_shape(self) -> tuple[float, float]:
-        return self._mean, float(self.k)
-
-
-@final
-@dataclass(frozen=True, eq=False, repr=False, init=False)
-class Gamma(GammaFamily):
-    """The gamma law, by its mean and squared coefficient of variation, variance / mean^2.
-
-    >>> print(gi.Gamma(mean=1, scv=4).std())
-    2.0
-    """
-
-    _mean: float
-    scv: float
-
-    def __init__(self, *, mean: float, scv: float) -> None:
-        self._store(_mean=checks.positive("mean", mean), scv=checks.positive("scv", scv))
-
-    @property
-    def _mean_and_shape(self) -> tuple[float, float]:
-        return self._mean, 1 / self.scv
 
 
 @final

@@ -14,9 +14,9 @@ from .._base.types import Array, Host
 from . import series
 from .atoms import Atoms, Deterministic, constant_of
 from .distribution import Distribution
+from .gamma import Gamma, GammaFamily
 from .inputs import as_law
 from .job import Block, Job, Kind
-from .named import Gamma, GammaFamily
 from .transformed import Transformed
 
 _MOST_ATOMS = 10**6

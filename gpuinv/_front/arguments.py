@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.types import Host
-from .._distributions import named
+from .._distributions import gamma, named
 from .._distributions.atoms import Deterministic, Empirical
 from .._distributions.distribution import Distribution
 from .._distributions.mixtures import HyperExponential
@@ -20,7 +20,7 @@ _MOST_POINTS = 10**7
 LAWS: dict[str, Any] = {
     law.__name__.lower(): law
     for law in (
-        *(named.Exponential, named.Erlang, named.Gamma, HyperExponential, Deterministic),
+        *(gamma.Exponential, gamma.Erlang, gamma.Gamma, HyperExponential, Deterministic),
         *(named.Uniform, named.Lognormal, named.Weibull, named.Lomax, Empirical),
     )
 }

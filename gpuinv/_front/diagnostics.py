@@ -12,7 +12,7 @@ from .._backend import cpu_kernel, gpu, selection
 from .._backend.memory import in_units
 from .._base.types import Host
 from .._base.version import __version__
-from .._distributions.named import Exponential, Gamma
+from .._distributions.gamma import Exponential, Gamma
 from .._inversion.interface import invert_gf, invert_laplace
 from .._queues.mg1.model import MG1
 from .piecewise import PiecewiseMG1

@@ -28,19 +28,24 @@ def tail_map(ax: Any, queue: PiecewiseQueue, t: Host, x: Host, result: Result) -
     values = _trusted(result)[np.ix_(rows, columns)]
     norm = matplotlib("colors").LogNorm(min(values.min() if values.count() else 1, 0.1), 1)
     mesh = ax.pcolormesh(t[rows], x[columns], values.T, norm=norm, cmap="magma_r", rasterized=True)
-    ax.set(xlabel="time t", ylabel="workload x", xlim=(t.min(), t.max()), ylim=(x.min(), x.max()))
+    ax.set(xlabel="time t", ylabel="workload x", ylim=(x.min(), x.max()))
     ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label="P(W(t) > x)")
-    _load_above(ax, queue, float(t.max()))
+    _load_above(ax, queue, t)
     return ax
 
 
-def _load_above(ax: Any, queue: PiecewiseQueue, end: float) -> None:
-    above, schedule = ax.inset_axes((0, 1.04, 1, 0.22), sharex=ax), queue._schedule.until(end)
+def _load_above(ax: Any, queue: PiecewiseQueue, t: Host) -> None:
+    above, schedule = (
+        ax.inset_axes((0, 1.04, 1, 0.22), sharex=ax),
+        queue._schedule.until(float(t.max())),
+    )
     loads = np.ma.masked_invalid(schedule.moment_rates(1)).filled(np.nan)
     above.stairs(loads, schedule.edges, fill=True, color="0.6")
     above.axhline(1, color="0.2", linewidth=0.8, linestyle=":")
     above.set(ylabel="load", ylim=(0, None))
     above.tick_params(labelbottom=False)
+    if np.ptp(t):
+        ax.set_xlim(t.min(), t.max())
     above.spines[["top", "right"]].set_visible(False)
 
 
@@ -71,7 +76,6 @@ def quantile_bands(ax: Any, queue: PiecewiseQueue, t: Host, tails: Host, result:
             t[order], value[:, column], color=shade, linewidth=0, label=f"{tails[column]:.3g}"
         )
     ax.set(xlabel="time t", ylabel="workload x", ylim=(0, None))
-    ax.margins(x=0)
     ax.legend(title="P(W(t) > x)", frameon=False, loc="upper left")
-    _load_above(ax, queue, float(t.max()))
+    _load_above(ax, queue, t)
     return ax

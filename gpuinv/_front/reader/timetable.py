@@ -11,7 +11,7 @@ from ..._base import checks
 from ..._base.types import Host
 from ..._distributions.atoms import Deterministic
 from ..._distributions.distribution import Distribution
-from ..._distributions.named import Gamma
+from ..._distributions.gamma import Gamma
 from ..._queues.piecewise.growth import MOST_LEVELS
 from . import clocks, numerals, sheets
 from .clocks import Timeline, shown

@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.types import Host
 from ..._distributions.atoms import lattice_step
 from ..._distributions.distribution import Distribution
-from ..._distributions.named import GammaFamily
+from ..._distributions.gamma import GammaFamily
 from .schedule import Schedule
 
 #: Bandwidths are capped here; what lies beyond shows as disagreement between attempts.

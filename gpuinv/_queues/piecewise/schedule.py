@@ -10,7 +10,7 @@ from ..._backend.device import HOST, Device
 from ..._base.frozen import Frozen
 from ..._base.types import EPS, Array, Host
 from ..._distributions.distribution import Distribution
-from ..._distributions.named import GammaFamily, gamma_tail_transform
+from ..._distributions.gamma import GammaFamily, gamma_tail_transform
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -145,7 +145,7 @@ class Solver:
                     return
                 reserve(self.bytes(resolution, columns), "The march")
                 if device.is_host:
-                    cpu_kernel.expect(work)
+                    cpu_kernel.expect(2.5 * work)  # with the attempt that checks it
                 line = Line(device, self.layout(resolution))
                 state = self.start.on_line(line, resolution, float(self.steps.scales[0]))
                 march = March(self.steps, line, resolution)

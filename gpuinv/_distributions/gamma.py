@@ -1,0 +1,142 @@
+"""The gamma laws: exponential, Erlang and general."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import final
+
+import numpy as np
+from scipy import special
+
+from .._backend.device import device_of
+from .._backend.elementary import expm1, log1p, over
+from .._base import checks
+from .._base.accuracy import Estimate, exact, finite_size
+from .._base.types import EPS, Array, Host
+from .distribution import Distribution
+from .job import Job, Kind
+
+_LONGEST_PRODUCT = 12
+
+
+def gamma_tail_transform(shape: Array, rate: Array, s: Array) -> Array:
+    """(1 - (1 + s / rate)^-shape) / s."""
+    return over(-expm1(-shape * log1p(s / rate)), s, shape / rate)
+
+
+class GammaFamily(Distribution):
+    @property
+    @abstractmethod
+    def _mean_and_shape(self) -> tuple[float, float]: ...
+
+    @property
+    def _is_formula(self) -> bool:
+        return True
+
+    @property
+    def _decay(self) -> float:
+        mean, shape = self._mean_and_shape
+        return shape / mean
+
+    def _tail_transform(self, s: Array) -> Array:
+        shape, rate = self._mean_and_shape[1], self._decay
+        if shape != round(shape) or shape > _LONGEST_PRODUCT:
+            return gamma_tail_transform(shape, rate, s)
+        # (u + u^2 + ... + u^k) / rate, with u the transform of one phase
+        total = phase = rate / (rate + s)
+        for _ in range(round(shape) - 1):
+            total = (total + 1) * phase
+        return total / rate
+
+    def _stieltjes(self, s: Array) -> Array:
+        return device_of(s).xp.exp(-self._mean_and_shape[1] * log1p(s / self._decay))
+
+    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+        mean, shape = self._mean_and_shape
+        return exact([np.prod(mean * (1 + np.arange(order) / shape))], EPS * order)
+
+    def _variances(self, rows: Host, job: Job) -> Estimate:
+        mean, shape = self._mean_and_shape
+        return exact([mean * mean / shape])
+
+    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+        a, z = self._mean_and_shape[1], self._decay * x
+        if kind == "density":
+            power = special.xlogy(a - 1, z)
+            value = self._decay * np.exp(power - z - math.lgamma(a))
+            return exact(value, 4 * EPS * (1 + finite_size(power) + z))
+        if kind == "cdf":
+            return exact(special.gammainc(a, z), 1e-14)
+        tails = special.gammaincc(a, z)
+        if kind == "sf":
+            return exact(tails, 1e-14)
+        # Where the tail underflows, Legendre's continued fraction converges at once.
+        rest = 0.0
+        for n in range(40, 0, -1):
+            rest = n * (n - a) / (z + 2 * n + 1 - a - rest)
+        deep = a * np.log(z) - z - math.lgamma(a) - np.log(z + 1 - a - rest)
+        shallow = np.where(tails > 0.5, np.log1p(-special.gammainc(a, z)), np.log(tails))
+        return exact(np.where(tails > 1e-280, shallow, deep), 1e-14)
+
+    def _quantiles(self, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
+        inverse = special.gammainccinv if upper else special.gammaincinv
+        return exact(inverse(self._mean_and_shape[1], q) / self._decay, 1e-13)
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Exponential(GammaFamily):
+    """The exponential law with the given mean.
+
+    >>> print(round(gi.Exponential(mean=2).sf(2), 9))
+    0.367879441
+    """
+
+    _mean: float
+
+    def __init__(self, *, mean: float) -> None:
+        self._store(_mean=checks.positive("mean", mean))
+
+    @property
+    def _mean_and_shape(self) -> tuple[float, float]:
+        return self._mean, 1.0
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Erlang(GammaFamily):
+    """The sum of `k` exponential phases, with `mean` in all.
+
+    >>> print(gi.Erlang(k=4, mean=2).var())
+    1.0
+    """
+
+    k: int
+    _mean: float
+
+    def __init__(self, *, k: int, mean: float) -> None:
+        self._store(k=checks.count("k", k, least=1), _mean=checks.positive("mean", mean))
+
+    @property
+    def _mean_and_shape(self) -> tuple[float, float]:
+        return self._mean, float(self.k)
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Gamma(GammaFamily):
+    """The gamma law, by its mean and squared coefficient of variation, variance / mean^2.
+
+    >>> print(gi.Gamma(mean=1, scv=4).std())
+    2.0
+    """
+
+    _mean: float
+    scv: float
+
+    def __init__(self, *, mean: float, scv: float) -> None:
+        self._store(_mean=checks.positive("mean", mean), scv=checks.positive("scv", scv))
+
+    @property
+    def _mean_and_shape(self) -> tuple[float, float]:
+        return self._mean, 1 / self.scv
