@@ -114,6 +114,18 @@ def test_the_density_and_the_transform_match_a_markov_chain(seven):
     assert_close(seven.workload(t).transform(s), laws @ (2 / (2 + s)) ** n[:, None])
 
 
+def test_low_quantiles_of_a_large_backlog_are_right_or_warn():
+    workload, p = (
+        gi.PiecewiseMG1([100], [2], EXPONENTIAL).workload(100),
+        np.array([1e-6, 1e-3, 0.1]),
+    )
+    x = workload.ppf(p, rtol=1e-6)
+    assert_allclose(1 - erlang_workload_sf([100], x, [100], [2], 1, 1)[0], p, rtol=1e-4)
+    for tiny in (1e-13, 1e-20):
+        with pytest.warns(gi.AccuracyWarning):
+            gi.PiecewiseMG1([100], [4], EXPONENTIAL).workload(100).ppf(tiny)
+
+
 def test_quantiles_respect_atoms():
     queue = gi.PiecewiseMG1([5], [0.1], EXPONENTIAL, initial_workload=3)
     assert_array_equal(queue.workload([0, 1, 5]).ppf([0, 0.5]), [[3, 3], [2, 2], [0, 0]])

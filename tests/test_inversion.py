@@ -1,6 +1,7 @@
 """Inverting a user's own transform."""
 
 import cmath
+import math
 import warnings
 
 import mpmath
@@ -241,6 +242,8 @@ def test_a_real_function_takes_half_the_values():
         (lambda: gi.invert(lambda *s: 1 / sum(s), *[gi.Continuous(T)] * 5), ValueError, "limit is"),
         (lambda: gi.invert(max, [1, 2]), TypeError, r"gi.Continuous\(t\)"),
         (lambda: gi.invert_gf(np.exp, 1.5), ValueError, "whole, but n is 1.5"),
+        (lambda: gi.invert_laplace(math.exp, 1), TypeError, "not math"),
+        (lambda: gi.invert_laplace(lambda s: 1 / abs(s), 1), ValueError, "imaginary part"),
         (lambda: gi.invert_laplace("1/s", 1), TypeError, "callable"),
         (lambda: gi.invert_laplace(np.exp, 1, method="talbot"), ValueError, "'euler', 'laguerre'"),
         (lambda: gi.invert_laplace(np.exp, 1, args=2), TypeError, r"args=\(2,\)"),

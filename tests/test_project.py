@@ -4,6 +4,7 @@ import ast
 import doctest
 import inspect
 import re
+import runpy
 import shlex
 from importlib.util import resolve_name
 from pathlib import Path
@@ -95,3 +96,8 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, p
     for command in re.findall(r"gpuinv ((?:tail|quantile) /.*)", text.replace("\\\n", "")):
         assert main(shlex.split(command)) == 0
         assert capsys.readouterr().err == ""
+
+
+def test_the_figures_are_drawn(tmp_path):
+    runpy.run_path(str(ROOT / "docs" / "figures.py"))["draw"](tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 3

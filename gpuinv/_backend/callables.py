@@ -10,6 +10,11 @@ from .._base.checks import to_host
 from .._base.types import Array, Host
 from .device import Device, device_of
 
+_COMPLEX = (
+    "The transform must take one complex argument for each variable, then `args`; use numpy or "
+    "cmath, not math."
+)
+
 
 class UserTransform:
     """Calls `function` in the fastest way that gives what point-by-point calls would."""
@@ -25,12 +30,22 @@ class UserTransform:
         try:
             self._expected = self._point_by_point(self._trial)
         except (TypeError, AttributeError, IndexError, ValueError):  # it takes arrays only
-            self._expected = np.asarray(self._function(*self._trial, *args), dtype=complex)
+            try:
+                self._expected = np.asarray(self._function(*self._trial, *args), dtype=complex)
+            except TypeError as error:
+                raise TypeError(f"{_COMPLEX} It raised: {error}") from error
             if self._expected.shape[:1] != trial[0].shape:
                 raise ValueError(
                     f"The transform returned shape {self._expected.shape} for {trial[0].size} "
                     "points. Its own axes must come after those of its arguments."
                 ) from None
+        # An analytic function that is real at all these points is constant.
+        real = self._expected.real
+        if (
+            not self._expected.imag.any()
+            and np.ptp(real, axis=0).max() > 1e-6 * np.abs(real).max() > 1e-200
+        ):
+            raise ValueError(f"{_COMPLEX} This one drops the imaginary part.")
         #: The axes of a vector- or matrix-valued transform.
         self.shape: tuple[int, ...] = self._expected.shape[1:]
 

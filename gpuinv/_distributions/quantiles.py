@@ -38,23 +38,24 @@ class Search:
     def __init__(self, at: Probabilities, rows: Host, q: Host, is_discrete: bool, job: Job) -> None:
         self.at, self.rows, self.log_q, self.job = at, rows, np.log(q), job
         self.is_discrete, self.cause = is_discrete, ""
-        #: Certainly sf(low) > q >= sf(high), but for `low` at the start of the support.
+        self.least = np.zeros(q.size)
+        #: sf(low) > q >= sf(high), but for `low` at the start of the support.
         self.low, self.high = np.zeros(q.size), np.full(q.size, np.inf)
         self.value, self.error = np.full(q.size, np.inf), np.full(q.size, np.inf)
 
     def run(self, scales: Host, least: Host, most: Host) -> Estimate:
-        self.low, self.high = least.copy(), most.copy()
-        self._climb(2.0 ** np.round(np.log2(scales)), least)
-        self.value = self.high.copy()
-        self.error = np.where(self.high == self.low, 0, self.high - self.low)
-        pending = np.flatnonzero(np.isfinite(self.high) & (self.high > self.low))
+        self.least, self.low, self.high = least, least.copy(), most.copy()
+        self._climb(2.0 ** np.round(np.log2(scales)))
+        self.value, self.error = self.high.copy(), np.where(self.high == least, 0, np.inf)
+        pending = np.flatnonzero(np.isfinite(self.high) & (self.high > least))
         for _ in range(_MOST_ROUNDS):
             if not pending.size:
                 break
             width = (self.high - self.low)[pending]
             can_improve = (self._count if self.is_discrete else self._interpolate)(pending)
             unsettled = can_improve & (self.error[pending] > self.job.allowed(self.value[pending]))
-            pending = pending[unsettled & ((self.high - self.low)[pending] <= 0.5 * width)]
+            ratio = (self.high - self.low)[pending] / width
+            pending = pending[unsettled & ((ratio <= 0.5) | (ratio > 1))]
         return Estimate(self.value, self.error, self.cause)
 
     def _tails(self, pending: Host, x: Host, kind: Kind, tolerance: Tolerance) -> Estimate:
@@ -70,7 +71,8 @@ class Search:
         level = np.exp(self.log_q[pending].min())
         if level * atol < 2e-12:
             return self._tails(pending, x, "logsf", Tolerance(atol))
-        return convert("sf", "logsf", self._tails(pending, x, "sf", Tolerance(level * atol)))
+        tolerance = Tolerance(level * atol / 2, atol / 2)
+        return convert("sf", "logsf", self._tails(pending, x, "sf", tolerance))
 
     def _narrow(self, pending: Host, x: Host, least: Host, most: Host) -> None:
         """Tighten the brackets, given bounds on log sf at x."""
@@ -79,16 +81,35 @@ class Search:
         low = np.maximum(self.low[pending], np.where(least > log_q, x, 0).max(axis=1))
         self.low[pending], self.high[pending] = np.minimum(low, high), high
 
-    def _climb(self, scales: Host, least: Host) -> None:
+    def _recheck(self, pending: Host, x: Host, least: Host, most: Host) -> Host:
+        """`_narrow` for x that include both ends. Return where the bracket is beyond doubt.
+
+        The ladder's values were rough, so a bracket may turn out to lie beside its root.
+        """
+        log_q, low, high = self.log_q[pending], self.low[pending], self.high[pending]
+        at_start = low == self.least[pending]
+        too_low, too_high = least[:, -1] > log_q, (most[:, 0] <= log_q) & ~at_start
+        self._narrow(pending, x, least, most)
+        self.high[pending[too_low]] = (2 * high + 1 * self.is_discrete)[too_low]
+        self.low[pending[too_high]] = self.least[pending[too_high]]
+        is_sure = ((least > log_q[:, None]).any(axis=1) | at_start) & (most <= log_q[:, None]).any(
+            axis=1
+        )
+        return is_sure & ~too_low & ~too_high
+
+    def _climb(self, scales: Host) -> None:
         pending, first = np.arange(scales.size), scales / 4
         for attempt in range(12):
             # Steps lengthen, so that a heavy tail or a tiny quantile is reached at all.
             stride = 1 if attempt < 3 else 4
             steps = 2.0 ** (stride * np.arange(_RUNGS))
             x = first[pending, None] * steps
-            x = np.column_stack([least[pending], np.ceil(x) if self.is_discrete else x])
-            atol = min(np.exp(self.log_q[pending].min()) / 20, 1e-10 if attempt > 2 else 1e-5)
-            value, error, _ = self._tails(pending, x, "sf", Tolerance(atol, 1e-3))
+            x = np.column_stack([self.least[pending], np.ceil(x) if self.is_discrete else x])
+            q = np.exp(self.log_q[pending])
+            atol = min(np.minimum(q, 1 - q).min() / 20, 1e-10 if attempt > 2 else 1e-5)
+            tolerance = Tolerance(max(atol, 1e-11 * q.min()), 1e-3 * (1 - q.max()))
+            value, error, _ = self._tails(pending, x, "sf", tolerance)
+            error = error + tolerance.allowed(value) / 4
             self._narrow(pending, x, np.log(np.maximum(value - error, 0)), np.log(value + error))
             upward = np.isinf(self.high[pending]) & (self.low[pending] >= x[:, -2])
             downward = (self.high[pending] <= x[:, 1]) & (
@@ -109,19 +130,27 @@ class Search:
         value, error, _ = self._logs_near_level(pending, x, 1e-9)
         # A level that equals a tail probability, within a small error, is reached there.
         most = np.where(error < 1e-7, value - error - 8 * EPS, value + error)
-        self._narrow(pending, x, value - error - 8 * EPS, most)
+        is_sure = self._recheck(pending, x, value - error - 8 * EPS, most)
         self.value[pending] = self.high[pending]
-        self.error[pending] = np.maximum(self.high[pending] - self.low[pending] - 1, 0)
+        unknown = np.maximum(self.high[pending] - self.low[pending] - 1, 0)
+        # The start of the support is itself a candidate.
+        unknown += (
+            (self.low[pending] == x[:, 0])
+            & (self.low[pending] < self.high[pending])
+            & ~(value[:, 0] - error[:, 0] > self.log_q[pending])
+        )
+        self.error[pending] = np.where(is_sure, unknown, np.inf)
         return self.error[pending] > 0
 
     def _interpolate(self, pending: Host) -> Host:
         """Return where a shorter bracket would do better."""
         low, high, log_q = self.low[pending], self.high[pending], self.log_q[pending]
-        x = chebyshev.sample_points(low, high, ORDER)
+        x = np.column_stack([low, chebyshev.sample_points(low, high, ORDER), high])
         # x changes by about x / |log q| per unit of log sf.
         relative = np.min(self.job.allowed(high / 4) / high * np.minimum(-log_q, 5))
         value, error, _ = self._logs_near_level(pending, x, max(relative / 4, 1e-11))
-        self._narrow(pending, x, value - error, value + error)
+        is_sure = self._recheck(pending, x, value - error, value + error)
+        value, error = value[:, 1:-1], error[:, 1:-1]
         left, right = -np.ones(pending.size), np.ones(pending.size)
         for _ in range(52):
             middle = (left + right) / 2
@@ -135,11 +164,13 @@ class Search:
         noise += np.abs(chebyshev.interpolate(value, right) - log_q)
         root = low + (high - low) * (1 + left) / 2
         spread = np.where(drop > 0, noise * 0.5e-4 * (high - low) / drop, np.inf)
-        low, high = self.low[pending], self.high[pending]
-        is_smooth = spread < high - low
-        root = np.where(is_smooth, np.clip(root, low, high), high)
-        spread = np.where(is_smooth, spread, high - low)
-        wins = spread < self.error[pending]
+        width = np.where(is_sure, self.high[pending] - self.low[pending], np.inf)
+        is_smooth = spread < np.minimum(width, high - low)
+        root, spread = (
+            np.where(is_smooth, root, self.high[pending]),
+            np.where(is_smooth, spread, width),
+        )
+        wins = spread <= self.error[pending]
         self.value[pending[wins]], self.error[pending[wins]] = root[wins], spread[wins]
         closest = np.argmin(np.abs(chebyshev.nodes(ORDER) - right[:, None]), axis=1)
         return ~(

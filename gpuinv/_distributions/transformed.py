@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._backend.device import HOST, Device
-from .._base.accuracy import Estimate, Tolerance
+from .._base.accuracy import ROUND_OFF, Estimate, Tolerance
 from .._base.types import EPS, Array, Host
 from .._inversion import chebyshev
 from .._inversion.circles import coefficients
@@ -40,7 +40,9 @@ class Transformed(Smooth, Distribution):
             function = self._tail_transform if domain == "sf" else self._density_transform
             parts.append((x > 0, self._invert(Transform(function, cost=self._cost), x[x > 0], job)))
         value, error, cause = scatter(x.shape, parts, np.nan)
-        return Estimate(value[None, :], error[None, :], ROUGH if cause == SLOW else cause)
+        if cause == SLOW:
+            cause = ROUGH if self._is_rough or error.max() > 1e-11 else ROUND_OFF
+        return Estimate(value[None, :], error[None, :], cause)
 
     def _invert(self, transform: Transform, x: Host, job: Job, shift: float = 5.0) -> Estimate:
         axes = [TimeAxis(x)]

@@ -84,7 +84,7 @@ class Line:
         self.omega, weights = layout.quadrature()
         # A transform falls like 1 / s, so the nodes beyond the last form a geometric series.
         weights[-1] /= -math.expm1(-1 / layout.band.sparse)
-        self.host_nodes, self._host_weights = layout.abscissa + 1j * self.omega, weights
+        self.host_nodes, self.host_weights = layout.abscissa + 1j * self.omega, weights
         self.nodes, self.weights = device.put(self.host_nodes), device.put_complex(weights)
         self.heights = device.put(-self.omega * layout.longest)
         self._pole = float(1 / math.sqrt(layout.longest * layout.shortest) - layout.abscissa)
@@ -120,7 +120,7 @@ class Line:
         upper, lower = (
             1 / (points[:, None] - s) for s in (self.host_nodes, self.host_nodes.conj())
         )
-        known = self._host_weights / (self.host_nodes + self._pole)
+        known = self.host_weights / (self.host_nodes + self._pole)
         factors = 1 / ((upper @ known + lower @ known.conj()) * (points + self._pole))[:, None]
         upper, lower = factors * upper, (factors * lower).conj()
         return np.concatenate([upper + lower, -1j * (upper - lower)])
@@ -128,7 +128,7 @@ class Line:
     def transferred(self, rows: Host, other: "Line") -> Host:
         """Rows for the nodes of `other`, at the same abscissa, as rows for these nodes."""
         used = _used(rows)
-        rows, total = rows[:, :used] * other._host_weights[:used], 0.0
+        rows, total = rows[:, :used] * other.host_weights[:used], 0.0
         for part in HOST.tiles(used, self.omega.size, least=128):
             # A real product, with the complex matrix viewed as pairs of columns.
             matrix = self.continuation(other.host_nodes[part]).view(float)

@@ -135,12 +135,15 @@ def invert_on_grid(
         "Use fewer variables, fewer points, or a looser tolerance.",
     )
 
+    overflows: list[bool] = []
+
     def attempts() -> Iterator[Estimate]:
         for level in range(_MOST_LEVELS):
             rules = second if level == 1 else rules_at(level)
             if level > 1 and cost(rules) > (10 if level == 2 else 1) * _PATIENCE:
                 return
             value = _contract(transform, rules, device)
+            overflows.append(not np.isfinite(value).all())
             yield Estimate(value, noise + 2 * EPS * finite_size(value))
 
     value, error, cause = refine(attempts(), allowed, SLOW, rough=rough)
@@ -153,7 +156,7 @@ def invert_on_grid(
             )
             error = error + np.where(np.isinf(relative_error), np.inf, relative_error * scale)
             cause = SINGULAR if found.is_singular else SLOW
-    if not np.all(np.isfinite(value)) and cause != SINGULAR:
+    if any(overflows) and cause != SINGULAR:
         cause = NOT_FINITE
     return Estimate(value, np.where(np.isfinite(value), error, np.inf), cause)
 

@@ -13,8 +13,8 @@ _MOST_CELLS = 10**6
 
 
 @final
-@dataclass(frozen=True, eq=False, repr=False)
-class Replay(Frozen):
+@dataclass(frozen=True, eq=False)
+class Replay:
     """What `Link.replay` found: the `delay`, and a `table` with one row for each instant.
 
     The table's columns are "queue_lengths", "residual_times" and "delays", each of shape

@@ -35,14 +35,14 @@ class Cycle:
         self.steps, self.line, self.work = steps, line, work
         self.march = March(steps, line, resolution)
         self.batches = list(self.march.batches(steps.schedule.size))
-        weights = to_host(line.weights).real
+        weights = line.host_weights
         self.units = weights / np.abs(
             line.host_nodes - line.layout.abscissa + 1 / line.layout.longest
         )
         self.pull = self.pull_towards(1 / steps.schedule.end)
 
     def pull_towards(self, pole: float) -> Host:
-        return to_host(self.line.weights) / (self.line.host_nodes + pole) / self.units
+        return self.line.host_weights / (self.line.host_nodes + pole) / self.units
 
     def residuals(self, vectors: Host) -> Host:
         """The change over one cycle, for each row."""

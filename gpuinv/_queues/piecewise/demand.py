@@ -26,6 +26,10 @@ class Demand:
     extent: float
     is_rough: bool
 
+    @property
+    def is_capped(self) -> bool:
+        return max(self.space, self.time) >= _WIDEST
+
 
 def _cumulants(exponent: Callable[[Host], Host], s: float, step: float) -> tuple[Host, Host]:
     """Minus the slope and the curvature at s of an exponent such as log E exp(-s X)."""

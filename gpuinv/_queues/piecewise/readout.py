@@ -36,7 +36,7 @@ def tails(
 
 def densities(problem: Problem, solver: Solver, x: Host, wanted: Host, job: Job) -> Estimate:
     schedule, levels, is_zero = solver.steps.schedule, solver.levels, problem.is_zero(x)
-    noise = solver.noise / np.where(is_zero, solver.offsets[:, None], x)
+    noise = 10 * solver.noise / np.where(is_zero, solver.offsets[:, None], x)
     collecting = schedule.drains[levels] == 0
 
     def finish(read: Host) -> Estimate:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..._base.checks import at_most
 from ..._base.types import EPS, Host
 from ..._distributions.job import Job
 from ..._distributions.transformed import ROUGH
+from ..._inversion.contours import Windows
 from ..._inversion.line import Layout, Line
 from ..._inversion.refinement import refine
 from .demand import predict
@@ -26,6 +28,8 @@ from .starts import Periodic, Start
 #: Work is counted in terms of Cauchy sums, about a nanosecond each with Numba.
 _MOST_WORK = 1e12
 _PATIENCE = 2e9
+#: The work for each pair of a coarse and a fine node.
+_TRANSFER = 50
 SHARP = (
     "The workload has features too sharp for the resolution that can be afforded, such as a large "
     "backlog with little spread. Ask for a looser tolerance."
@@ -67,6 +71,7 @@ class Solver:
             self.steps.scales[self.levels] + self.steps.shifts[self.levels] * self.offsets
         )
         self.is_clamped = offsets < self.offsets
+        self.inverts = bool(x.size)
         self.longest, self.grain = longest, min(4 * scales.min(), longest)
         self.shortest = min(x.min(initial=np.inf), self.grain)
         briefest = min(self.offsets.min(), history.durations.min(), scales.min())
@@ -78,11 +83,18 @@ class Solver:
         return resolutions(self.demand, self.accuracy, self.depth * self.start.cycles)
 
     def layout(self, resolution: Resolution) -> Layout:
-        """The nodes that the march carries."""
-        if self.demand.is_rough:
-            return self._inversion_layout(resolution)
-        top = max(self.top, 1e7 * resolution.band.width / self.shortest)
-        return Layout(self.steps.abscissa, resolution.carrier, 2 * self.longest, self.grain, top)
+        """The nodes that the march carries: coarse ones, if that repays moving the rows to them."""
+        fine, top = self._inversion_layout(resolution), 1e7 * resolution.band.width / self.shortest
+        coarse = Layout(
+            self.steps.abscissa,
+            resolution.carrier,
+            2 * self.longest,
+            self.grain,
+            max(self.top, top),
+        )
+        saving = (fine.size - coarse.size) * self._work_per_node(resolution)
+        is_costly = self.inverts and _TRANSFER * coarse.size * fine.size > max(saving, 1e8)
+        return fine if self.demand.is_rough or is_costly else coarse
 
     def _inversion_layout(self, resolution: Resolution) -> Layout:
         return Layout(self.steps.abscissa, resolution.band, self.longest, self.shortest, self.top)
@@ -91,24 +103,33 @@ class Solver:
         self, line: Line, resolution: Resolution, x: Host, derivative: bool = False
     ) -> Host:
         """Rows that give exp(-abscissa x) sf(x) from the nodes of `line`, or the density so."""
-        fine = line if self.demand.is_rough else Line(HOST, self._inversion_layout(resolution))
-        # The density has the transform P(W > 0) - s f(s). The window removes the constant.
-        rows = -fine.host_nodes * fine.inversion(x) if derivative else fine.inversion(x)
-        return rows if fine is line else line.transferred(rows, fine)
+        layout = self._inversion_layout(resolution)
+        fine = line if layout == line.layout or not x.size else Line(HOST, layout)
+        rows = fine.inversion(x)
+        if not derivative:
+            return rows if fine is line else line.transferred(rows, fine)
+        # The density has the transform P(W > 0) - s f(s), and the last node knows P(W > 0).
+        constant, rows = (rows @ fine.host_weights).real, -fine.host_nodes * rows
+        rows = rows if fine is line else line.transferred(rows, fine)
+        rows[:, -1] += constant * line.host_nodes[-1] / line.host_weights[-1]
+        return rows
 
-    def work(self, resolution: Resolution) -> float:
-        windows = windows_of(self.levels, self.offsets)[0]
-        reading = (2 * windows.counts.size + self.offsets.size / 4) * resolution.window_contour(
-            windows.span
-        ).weights.size
+    @cached_property
+    def _windows(self) -> Windows:
+        return windows_of(self.levels, self.offsets)[0]
+
+    def _work_per_node(self, resolution: Resolution) -> float:
+        contour = resolution.window_contour(self._windows.span)
+        reading = (2 * self._windows.counts.size + self.offsets.size / 4) * contour.weights.size
         stepping = 4 * (self.depth - 1) * resolution.step_contour.weights.size
         cycles = 15 if isinstance(self.start, Periodic) else 1
         # Roots cost more sums when hc itself comes from Cauchy's formula.
-        sums = 2 if self.demand.is_rough else 1
-        transfer = 0 if self.demand.is_rough else 50 * self._inversion_layout(resolution).size
-        return float(
-            self.layout(resolution).size * ((reading + cycles * stepping) * sums + transfer)
-        )
+        return float(reading + cycles * stepping) * (2 if self.demand.is_rough else 1)
+
+    def work(self, resolution: Resolution) -> float:
+        layout, fine = self.layout(resolution), self._inversion_layout(resolution)
+        transfer = _TRANSFER * fine.size * (self.inverts and layout != fine)
+        return layout.size * (self._work_per_node(resolution) + transfer)
 
     def bytes(self, resolution: Resolution, columns: int) -> int:
         """The states that are kept, the rows that read them, and the table of results."""
@@ -153,5 +174,5 @@ class Solver:
                     march.read(state, self.levels, self.offsets, rows(line, resolution), powers)
                 )
 
-        cause = ROUGH if self.demand.is_rough else SHARP
+        cause = ROUGH if self.demand.is_rough and not self.demand.is_capped else SHARP
         return refine(attempts(), job.allowed, cause, rough=self.demand.is_rough)
