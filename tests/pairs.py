@@ -63,7 +63,10 @@ SMOOTH = {
     "erf": (lambda s: 1 / (s * np.sqrt(s + 1)), lambda t: special.erf(np.sqrt(t))),
     "erfcx": (lambda s: 1 / (np.sqrt(s) + s), lambda t: special.erfcx(np.sqrt(t))),
     "Gaussian": (lambda s: np.sqrt(np.pi) * special.erfcx(s), lambda t: np.exp(-t * t / 4)),
-    "well": (lambda s: 2 * special.kv(0, np.sqrt(s)) / s, lambda t: special.exp1(0.25 / t)),
+    "well": (
+        lambda s: 2 * special.kve(0, np.sqrt(s)) * np.exp(-np.sqrt(s)) / s,
+        lambda t: special.exp1(0.25 / t),
+    ),
     "busy period": (busy_period, busy_density),
 }
 ROUGH = {

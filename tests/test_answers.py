@@ -90,10 +90,8 @@ def test_moments_are_integrals_of_the_tail(service):
         [[0], 2.0 ** np.arange(-12, -1), np.arange(0.5, 16, 0.5), 2.0 ** np.arange(4, 10, 0.5)]
     )
     radii = np.diff(edges)[:, None] / 2
-    x, workload = (
-        edges[:-1, None] + radii * (1 + nodes),
-        gi.PiecewiseMG1(*THREE, service).workload([3, 6]),
-    )
+    x = edges[:-1, None] + radii * (1 + nodes)
+    workload = gi.PiecewiseMG1(*THREE, service).workload([3, 6])
     parts = workload.sf(x) * radii * weights
     assert_allclose(workload.mean(), parts.sum(axis=(1, 2)), rtol=1e-7)
     assert_allclose(workload.moment(2), (2 * x * parts).sum(axis=(1, 2)), rtol=1e-5)
@@ -115,10 +113,8 @@ def test_the_density_and_the_transform_match_a_markov_chain(seven):
 
 
 def test_low_quantiles_of_a_large_backlog_are_right_or_warn():
-    workload, p = (
-        gi.PiecewiseMG1([100], [2], EXPONENTIAL).workload(100),
-        np.array([1e-6, 1e-3, 0.1]),
-    )
+    workload = gi.PiecewiseMG1([100], [2], EXPONENTIAL).workload(100)
+    p = np.array([1e-6, 1e-3, 0.1])
     x = workload.ppf(p, rtol=1e-6)
     assert_allclose(1 - erlang_workload_sf([100], x, [100], [2], 1, 1)[0], p, rtol=1e-4)
     for tiny in (1e-13, 1e-20):

@@ -81,10 +81,8 @@ def test_capacity_200_at_load_0_97():
 
 
 def test_capacity_1_is_m_g_1():
-    bulk, single = (
-        gi.BulkServiceQueue(0.97, GAMMA, 1).queue_length(),
-        gi.MG1(0.97, GAMMA).queue_length(),
-    )
+    bulk = gi.BulkServiceQueue(0.97, GAMMA, 1).queue_length()
+    single = gi.MG1(0.97, GAMMA).queue_length()
     assert_close(bulk.pmf(N), single.pmf(N))
     assert bulk.isf(1e-4) == single.isf(1e-4)
     assert_close(bulk.transform(0.3 + 1j), single.transform(0.3 + 1j))

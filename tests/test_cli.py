@@ -118,11 +118,9 @@ def test_quantiles(run):
 
 def test_flags_reach_the_model(run, tmp_path):
     (tmp_path / "jobs.txt").write_text("minutes\n0,5\n1,5\n")
-    durations, rates, mixed = (
-        [10, 10],
-        [1.2, 0.4],
-        gi.HyperExponential(probs=[0.5, 0.5], means=[0.2, 1]),
-    )
+    durations = [10, 10]
+    rates = [1.2, 0.4]
+    mixed = gi.HyperExponential(probs=[0.5, 0.5], means=[0.2, 1])
     for flags, queue in {
         "hyperexponential:probs=.5/.5,means=.2/1 --periodic": gi.PiecewiseMG1(
             durations, rates, mixed

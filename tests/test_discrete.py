@@ -38,10 +38,8 @@ def slots(arrivals, service, room, order):
 @orders
 @given(laws(1), laws(0), st.integers(1, 6))
 def test_every_result_against_the_full_chain(order, arrivals, lengths, room):
-    arrivals, service = (
-        0.9 * arrivals + 0.1 * (np.arange(arrivals.size) == 0),
-        np.append(0, lengths),
-    )
+    arrivals = 0.9 * arrivals + 0.1 * (np.arange(arrivals.size) == 0)
+    service = np.append(0, lengths)
     shape, ways = (room + 1, service.size), list(slots(arrivals, service, room, order))
     matrix = np.zeros(shape + shape)
     for source, target, chance, _ in ways:

@@ -39,10 +39,8 @@ class Atomic(Distribution):
     def _steps(self) -> dict[str, Host]:
         # Counts are summed before they are divided, so that 3 of 10 is exactly 0.3.
         weights = self._weighted[1]
-        below, above = (
-            np.append(0, np.cumsum(weights)),
-            np.append(np.cumsum(weights[::-1])[::-1], 0),
-        )
+        below = np.append(0, np.cumsum(weights))
+        above = np.append(np.cumsum(weights[::-1])[::-1], 0)
         return {"cdf": below / below[-1], "sf": above / above[0]}
 
     @property

@@ -124,10 +124,8 @@ def logarithm(scaled: Estimate, log_factor: Host) -> Estimate:
 
 def log_sum(terms: list[Estimate]) -> Estimate:
     """The log of a sum, from the logs of its terms. One without digits is its own bound."""
-    logs, errors = (
-        np.array([term.value for term in terms]),
-        np.array([term.error for term in terms]),
-    )
+    logs = np.array([term.value for term in terms])
+    errors = np.array([term.error for term in terms])
     total = np.logaddexp.reduce(logs)
     error = np.sum(np.nan_to_num(np.exp(logs - total)) * np.minimum(errors, 1), axis=0)
     error = np.where(np.isinf(total) | (error > 0.5), errors.max(axis=0), error)

@@ -41,9 +41,10 @@ class Formula(Distribution):
 
     def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
         found = exact(getattr(self._frozen, "pdf" if kind == "density" else kind)(x), 1e-14)
+        found.error[np.isnan(found.value)] = np.inf
         if kind == "logsf":
             found.error[np.isinf(found.value) & (x < self._frozen.support()[1])] = np.inf
-        return found._replace(cause="The tail underflows in scipy.stats.")
+        return found._replace(cause="The tail underflows or fails in scipy.stats.")
 
     def _quantiles(self, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
         return exact(self._frozen.isf(q) if upper else self._frozen.ppf(q), 1e-13)
@@ -142,9 +143,15 @@ class Fitted(Formula):
     def _tail_transform(self, s: Array) -> Array:
         return self._fit.transform(s)
 
-    @property
+    @cached_property
     def _decay(self) -> float:
-        return self._fit.decay
+        # These tails are heavy, but can look light as far out as floats reach.
+        law = self._frozen
+        name, least = getattr(law, "dist", law).name, law.support()[0]
+        is_heavy = name == "lognorm" or (
+            name == "weibull_min" and law.std() > 1.000001 * (law.mean() - least)
+        )
+        return 0.0 if is_heavy else self._fit.decay
 
     @property
     def _cost(self) -> float:

@@ -22,7 +22,8 @@ def bisect(at: Probabilities, upper: bool, rows: Host, q: Host, job: Job) -> Est
     for _ in range(63):
         middle = np.maximum(low + (high - low) // 2, 0)
         found = at("sf" if upper else "cdf", rows, middle.view(float), job).value
-        reached = found <= q if upper else found >= q
+        # SciPy gives NaN for some laws, far out in their tails.
+        reached = ~(found > q if upper else found < q)
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     return Estimate(high.view(float), np.zeros(q.size))
 
@@ -166,10 +167,8 @@ class Search:
         spread = np.where(drop > 0, noise * 0.5e-4 * (high - low) / drop, np.inf)
         width = np.where(is_sure, self.high[pending] - self.low[pending], np.inf)
         is_smooth = spread < np.minimum(width, high - low)
-        root, spread = (
-            np.where(is_smooth, root, self.high[pending]),
-            np.where(is_smooth, spread, width),
-        )
+        root = np.where(is_smooth, root, self.high[pending])
+        spread = np.where(is_smooth, spread, width)
         wins = spread <= self.error[pending]
         self.value[pending[wins]], self.error[pending[wins]] = root[wins], spread[wins]
         closest = np.argmin(np.abs(chebyshev.nodes(ORDER) - right[:, None]), axis=1)

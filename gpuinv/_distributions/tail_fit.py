@@ -120,9 +120,10 @@ class TailFit:
         return extrapolated(total, octaves, np.flatnonzero(usable[::-1] == 0)[-1], 1e-13 * total)
 
     def transform(self, s: Array) -> Array:
-        return by_size(
-            s, lambda device, group: device.join([*self._tiles(device, group)]), _GROUP_RATIO
-        )
+        def evaluate(device: Device, group: Host) -> Array:
+            return device.join(list(self._tiles(device, group)))
+
+        return by_size(s, evaluate, _GROUP_RATIO)
 
     def _tiles(self, device: Device, group: Host) -> Iterator[Array]:
         xp, moduli = device.xp, np.abs(group)
@@ -181,9 +182,8 @@ def extrapolated(total: float, octaves: Host, last: int, error: float) -> Estima
         return Estimate(np.array([np.inf]), np.array([0.0 if is_steady else np.inf]), cause)
     rest, other = (octaves[last] * r / (1 - r) if r < 1 else np.inf for r in (ratio, before))
     beyond = octaves[last + 1 :].sum()
-    if (
-        ratio < 0.5 * before and beyond
-    ):  # faster than any power, so what was computed is all there is
+    # Faster than any power, so what was computed is all there is.
+    if ratio < 0.5 * before and beyond:
         return Estimate(np.array([total]), np.array([error]), cause)
     return Estimate(
         np.array([total - beyond + rest]), np.array([error + 4 * abs(rest - other)]), cause

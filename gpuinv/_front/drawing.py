@@ -35,10 +35,8 @@ def tail_map(ax: Any, queue: PiecewiseQueue, t: Host, x: Host, result: Result) -
 
 
 def _load_above(ax: Any, queue: PiecewiseQueue, t: Host) -> None:
-    above, schedule = (
-        ax.inset_axes((0, 1.04, 1, 0.22), sharex=ax),
-        queue._schedule.until(float(t.max())),
-    )
+    above = ax.inset_axes((0, 1.04, 1, 0.22), sharex=ax)
+    schedule = queue._schedule.until(float(t.max()))
     loads = np.ma.masked_invalid(schedule.moment_rates(1)).filled(np.nan)
     above.stairs(loads, schedule.edges, fill=True, color="0.6")
     above.axhline(1, color="0.2", linewidth=0.8, linestyle=":")

@@ -20,6 +20,16 @@ _NOISY = (
 )
 
 
+def stride(attempt: int, rough: bool) -> float:
+    """How much finer an attempt is than the first.
+
+    A smooth function converges so fast that a small first step is a sound check.
+    """
+    if rough:
+        return 1.8**attempt
+    return 0.8 * 1.5**attempt if attempt else 1.0
+
+
 def refine(
     attempts: Iterable[Estimate],
     allowed: Allowed,

@@ -90,11 +90,9 @@ class Link(Frozen):
         >>> gi.Link([9, 7, 5], [2, 3, 5], 9, [5, 2, 1]).replay().delay
         41.0
         """
-        times, lengths, instants = (
-            self.line_times,
-            self.queue_lengths.copy(),
-            self.controller_queue + 1,
-        )
+        times = self.line_times
+        lengths = self.queue_lengths.copy()
+        instants = self.controller_queue + 1
         checks.at_most("table cells", instants * times.size, _MOST_CELLS, "Use `delay_estimate`.")
         left = times * (lengths > 0) if self.residual_times is None else self.residual_times.copy()
         rows = []

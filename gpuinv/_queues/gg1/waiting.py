@@ -28,7 +28,7 @@ from ..._distributions.job import ONE_ROW, Job, Kind, logarithm, scatter
 from ..._distributions.law import Law
 from ..._distributions.transformed import ROUGH, Transformed
 from ..._inversion.line import Band, Layout, Line
-from ..._inversion.refinement import Allowed, refine
+from ..._inversion.refinement import Allowed, refine, stride
 from ..piecewise.demand import ripples
 
 _MOST_NODES = 26_000
@@ -50,10 +50,8 @@ class WaitingTime(Transformed):
 
         def is_below_one(theta: float) -> bool:
             s = np.array([theta + 0j])
-            arrival, service = (
-                self.interarrival._tail_transform(s),
-                self.service._tail_transform(-s),
-            )
+            arrival = self.interarrival._tail_transform(s)
+            service = self.service._tail_transform(-s)
             if theta * self.service._scale > 1:
                 return bool((self.interarrival._stieltjes(s) * (1 + s * service)).real[0] < 1)
             return bool((arrival * (1 + s * service) - service).real[0] > 0)
@@ -85,11 +83,9 @@ class WaitingTime(Transformed):
         service = self.service._resolved_tail_transform(s, phase)
         arrival = self.interarrival._resolved_tail_transform(-s, phase)
         g = xp.log((1 / self._drift - s) * (arrival * (1 - s * service) - service)) / s
-        weighted, omega, parity = (
-            g * line.weights,
-            device.put(line.omega),
-            device.put(np.arange(line.omega.size) % 2),
-        )
+        weighted = g * line.weights
+        omega = device.put(line.omega)
+        parity = device.put(np.arange(line.omega.size) % 2)
         real, imag, parts = xp.real(weighted), xp.imag(weighted), []
         for part in device.tiles(line.omega.size, line.omega.size, least=16):
             # Counted through the mirror image, a node's neighbours at odd distances.
@@ -118,13 +114,7 @@ class WaitingTime(Transformed):
 
         def attempts() -> Iterator[Estimate]:
             for attempt in range(10):
-                factor = (
-                    1.8**attempt
-                    if self._is_rough
-                    else 1.25 * 1.5 ** (attempt - 1)
-                    if attempt
-                    else 1
-                )
+                factor = stride(attempt, self._is_rough)
                 # A heavy tail is a singularity at 0, and the nodes must crowd towards it.
                 reach = longest or max(
                     self._scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0)
@@ -147,40 +137,30 @@ class WaitingTime(Transformed):
         return min(self._root / 2, 0.5 / self.service._scale)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
-        is_zero = x <= 1e-25 * self._scale
         if domain != "logsf":
-            found = self._table(domain, self._mild_tilt, x, is_zero, job, job.allowed, True)
-            if domain == "density" and is_zero.any():
+            found = self._table(domain, self._mild_tilt, x, job, untilt=True)
+            if domain == "density" and (is_zero := self._is_zero(x)).any():
                 found.value[is_zero], found.error[is_zero], _ = self._density_at_zero()
         else:
             bounds, parts = self._chernoff(rows), []
             assert bounds
             relative = float(np.min(job.allowed(np.array([-1.0, -700.0]))))
+            inner = job.to(Tolerance(0, relative))
             for choice, (served,) in bounds.groups(x, wanted, tilts.slack_for(relative)):
                 theta = max(float(bounds.thetas[choice]), self._mild_tilt)
-                scaled = self._table(
-                    "sf",
-                    theta,
-                    x[served],
-                    is_zero[served],
-                    job,
-                    lambda v: relative * np.abs(v),
-                    False,
-                )
+                scaled = self._table("sf", theta, x[served], inner)
                 parts.append((served, logarithm(scaled, -theta * x[served])))
             found = scatter(x.shape, parts, 0.0)
         return Estimate(found.value[None, :], found.error[None, :], found.cause)
 
+    def _is_zero(self, x: Host) -> Host:
+        return x <= 1e-25 * self._scale
+
     def _table(
-        self,
-        domain: Kind,
-        theta: float,
-        x: Host,
-        is_zero: Host,
-        job: Job,
-        allowed: Allowed,
-        untilt: bool,
+        self, domain: Kind, theta: float, x: Host, job: Job, untilt: bool = False
     ) -> Estimate:
+        """sf or the density, times exp(theta x) unless `untilt`."""
+        is_zero = self._is_zero(x)
         positive = x[~is_zero]
 
         def read(line: Line, weighted: Host, busy: float) -> Estimate:
@@ -193,7 +173,7 @@ class WaitingTime(Transformed):
                 value * factors, 10 * EPS * factors / (1 if domain == "sf" else x + is_zero)
             )
 
-        return self._solve(job.device, theta, positive, read, allowed)
+        return self._solve(job.device, theta, positive, read, job.allowed)
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
         if self.service._moment(order + 1) == math.inf:

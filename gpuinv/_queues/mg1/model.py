@@ -15,7 +15,8 @@ from ..._distributions.mixtures import Mixture
 from ..busy_root import require_stable
 from ..piecewise.workload import ZERO
 from ..poisson_count import PoissonCount
-from .busy import BusyByServed, BusyPeriod, NumberServed, on_its_lattice
+from .busy import BusyPeriod, NumberServed, on_its_lattice
+from .busy_given import BusyByServed
 from .steady import Sojourn, SteadyWorkload
 from .transient import QueueAtArrival, QueueAtTime, workload
 

@@ -47,11 +47,9 @@ class Chains:
     ) -> None:
         """With an `order`, x is below one step, and stands for all x + k d: see `_read`."""
         self.order = order
-        self.schedule, self.step, self.backlog = (
-            schedule.until(float(t.max())),
-            step,
-            backlog / step,
-        )
+        self.schedule = schedule.until(float(t.max()))
+        self.step = step
+        self.backlog = backlog / step
         self.t = t / step
         # A point on a jump belongs to its right side.
         x = np.minimum(x / step, 2.0**60)
@@ -81,9 +79,8 @@ class Chains:
     def terms(self, floor: float) -> int:
         """How many values of A leave out a probability of less than `floor`."""
         jobs = np.arange(int(800 + 3 * self.most_jobs))
-        return 1 + max(self.sizes, default=0) * int(
-            np.argmax(special.pdtrc(jobs, self.most_jobs) <= floor)
-        )
+        enough = int(np.argmax(special.pdtrc(jobs, self.most_jobs) <= floor))
+        return 1 + enough * max(self.sizes, default=0)
 
     def work(self, states: int, terms: int) -> float:
         if self.most_jobs > _MOST_JOBS:
@@ -112,10 +109,8 @@ class Chains:
     def run(self, states: int, terms: int, floor: float) -> Estimate:
         """P(W(t) > x). The error covers all that passed `states` or `terms`."""
         padded = np.zeros((self.phases.size, states + 2 * terms - 2))
-        now, shifted = (
-            padded[:, terms - 1 : terms - 1 + states],
-            sliding_window_view(padded, terms, axis=1),
-        )
+        now = padded[:, terms - 1 : terms - 1 + states]
+        shifted = sliding_window_view(padded, terms, axis=1)
         # The first epoch is before time 0, when the backlog was that much larger.
         first = np.ceil(self.backlog - (self.phases - 1) - _PHASE_UNIT / 2) * (self.backlog > 0)
         now[np.arange(first.size), np.maximum(first - 1, 0).astype(int)] = 1

@@ -85,10 +85,8 @@ def fixed_point(steps: Steps, line: Line, resolution: Resolution, work: float) -
                 (source - cycle.residuals(_PROBE * vector.reshape(1, -1))[0]) / _PROBE
             )
 
-        operator, target = (
-            solvers.LinearOperator((size, size), apply, dtype=float),
-            precondition(source),
-        )
+        operator = solvers.LinearOperator((size, size), apply, dtype=float)
+        target = precondition(source)
         vector, _ = solvers.gmres(operator, target, rtol=rtol, restart=cycles, maxiter=1)
         return vector, float(np.linalg.norm(apply(vector) - target) / np.linalg.norm(target))
 

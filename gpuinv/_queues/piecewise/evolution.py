@@ -44,10 +44,8 @@ class Spans:
     ) -> None:
         schedule = steps.schedule
         self.device, self.contour, self.heights = device, contour, device.put(contour.heights)
-        rates, drains = (
-            schedule.rates[levels] * (schedule.job_rates[levels] > 0),
-            schedule.drains[levels],
-        )
+        rates = schedule.rates[levels] * (schedule.job_rates[levels] > 0)
+        drains = schedule.drains[levels]
         fed = rates * schedule.feeds[levels]
         scaled_rates = np.where(fed > 0, fed * np.exp(-steps.scales[levels]), 0)
         columns = np.array([lengths, steps.shifts[levels], rates, drains, scaled_rates])

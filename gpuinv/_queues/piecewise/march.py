@@ -87,12 +87,10 @@ class March:
 
     def batches(self, count: int) -> Iterator[Batch]:
         """The first `count` steps."""
-        device, line, steps, contour = (
-            self.device,
-            self.line,
-            self.steps,
-            self.resolution.step_contour,
-        )
+        device = self.device
+        line = self.line
+        steps = self.steps
+        contour = self.resolution.step_contour
         xp, weights = device.xp, device.put(contour.weights_at(HOST, np.ones(1)))
         for part in track(device.tiles(count, 2 * line.omega.size), "intervals"):
             levels, lengths = np.arange(count)[part], self.schedule.durations[part]
@@ -152,10 +150,8 @@ class March:
         wanted, state_of = np.unique(levels[windows.starts[:-1]], return_inverse=True)
         states, (used, reader) = self._states(state, wanted), line.reader(rows)
         nodes, weights = line.nodes[:used], line.weights[:used]
-        order, group_of = (
-            np.concatenate(groups),
-            np.repeat(range(len(groups)), [g.size for g in groups]),
-        )
+        order = np.concatenate(groups)
+        group_of = np.repeat(range(len(groups)), [g.size for g in groups])
         results, places = [], []
         for batch in track(device.tiles(order.size, contour.weights.size + used // 4), "times"):
             chosen = order[batch]

@@ -68,10 +68,8 @@ class Marched(Smooth):
         is_finite, parts = ~moments.are_infinite(self.problem, rows, order), []
         if is_finite.any():
             surface = fit([Panels.graded(rows[is_finite], self._origins)], at_nodes, job.allowed)
-            value, error = (
-                np.maximum(surface.values(), 0),
-                surface.at_points(surface.estimate.error),
-            )
+            value = np.maximum(surface.values(), 0)
+            error = surface.at_points(surface.estimate.error)
             parts.append((is_finite, Estimate(value, error, surface.estimate.cause)))
         return scatter(rows.shape, parts, np.inf)
 

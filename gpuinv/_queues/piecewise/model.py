@@ -163,10 +163,8 @@ class PiecewiseQueue(Frozen):
                 problem = Problem(law.schedule, Given(start))
             else:
                 problem = Problem(law.schedule.draining_from(backlog), Given(None))
-            t, x = (
-                Panels.graded(t + law.elapsed, problem.schedule.edges[:-1]).nodes,
-                Panels.graded(x).nodes,
-            )
+            t = Panels.graded(t + law.elapsed, problem.schedule.edges[:-1]).nodes
+            x = Panels.graded(x).nodes
             with np.errstate(all="ignore"):
                 solver = problem.solver(t, x, 1e-10)
                 resolution = list(islice(solver.resolutions(), 2))[-1]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ..._backend.memory import in_units
 from ..._inversion.contours import Contour, euler_contour, window_contour
 from ..._inversion.line import Band
+from ..._inversion.refinement import stride
 from .demand import Demand
 
 
@@ -77,8 +78,7 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
     digits = min(max(-math.log(max(allowed, 1e-300) / 40), 11.0), 30.0)
     for attempt in range(12):
-        # A smooth solution converges so fast that a small first step is a sound check.
-        factor = 1.8 ** (attempt + 1) if demand.is_rough else 0.8 * 1.5**attempt if attempt else 1.0
+        factor = stride(attempt + demand.is_rough, demand.is_rough)
         finer = digits + min(1.7 * attempt, 4.5) + 0.1 * attempt
         space = factor * max(1.6 * digits, demand.space / (1 + demand.is_rough))
         sparse = finer / 10 * min(factor, 3) ** 0.5

@@ -76,10 +76,8 @@ class Workload(Routed):
         return self.solved(self.schedule, Given(self.initial))
 
     def _periodic(self, start: Periodic) -> Law:
-        law, step = (
-            self.solved(self.schedule, start),
-            lattice.step_of(start.cycle.then(self.schedule)),
-        )
+        law = self.solved(self.schedule, start)
+        step = lattice.step_of(start.cycle.then(self.schedule))
         if step and (before := start.warm_up()):
             return lattice.OnLattice(before.then(self.schedule), step, 0.0, law, before.end)
         return law
