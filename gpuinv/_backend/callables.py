@@ -1,6 +1,7 @@
 """A user's transform, made to take whole arrays on any device."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._base.accuracy import finite_size
 from .._base.checks import to_host
 from .._base.types import Array, Host
-from .device import Device, device_of
+from .device import HOST, Device, device_of
 
 _COMPLEX = (
     "The transform must take one complex argument for each variable, then `args`; use numpy or "
@@ -26,7 +27,10 @@ class UserTransform:
         if not callable(function):
             raise TypeError(f"The transform must be callable, but is {function!r}.")
         self._function, self._args, self._trial = function, args, trial
-        self._takes: dict[str, bool] = {}
+        #: The trial points, then their conjugates.
+        self._mirrored = [np.concatenate([points, points.conj()]) for points in trial]
+        #: By device, the values there if it takes whole arrays.
+        self._tried: dict[str, Host | None] = {}
         try:
             self._expected = self._point_by_point(self._trial)
         except (TypeError, AttributeError, IndexError, ValueError):  # it takes arrays only
@@ -68,28 +72,31 @@ class UserTransform:
 
     def is_real(self) -> bool:
         """Whether the inverse is real, which it is exactly when F(conj s) = conj F(s)."""
-        values = self(*(np.concatenate([points, points.conj()]) for points in self._trial))
+        values = self._tried[HOST.name] if self._takes_arrays(HOST) else None
+        values = self._point_by_point(self._mirrored) if values is None else values
         upper, mirrored = values[: len(values) // 2], values[len(values) // 2 :]
         limit = 1e-13 * finite_size(upper).max(initial=0)
         return not (np.abs(upper - mirrored.conj()) > limit).any()
 
     def _takes_arrays(self, device: Device) -> bool:
-        if device.name not in self._takes:
-            try:
-                values = to_host(self._at_once(device, [device.put(a) for a in self._trial]))
-                expected, size = self._expected, finite_size(self._expected)
-                close = np.abs(values - expected) <= 1e-9 * size + 1e-12 * size.max(initial=0)
-                both_odd = ~(np.isfinite(values) | np.isfinite(expected))
-                self._takes[device.name] = bool((close | both_odd).all())
-            except Exception:  # libraries refuse foreign arrays in many ways
-                self._takes[device.name] = False
-        return self._takes[device.name]
+        if device.name not in self._tried:
+            self._tried[device.name] = None
+            with suppress(Exception):  # libraries refuse foreign arrays in many ways
+                values = to_host(self._at_once(device, [device.put(a) for a in self._mirrored]))
+                found, size = values[: len(self._expected)], finite_size(self._expected)
+                close = np.abs(found - self._expected) <= 1e-9 * size + 1e-12 * size.max(initial=0)
+                if (
+                    close.all()
+                    or (close | ~(np.isfinite(found) | np.isfinite(self._expected))).all()
+                ):
+                    self._tried[device.name] = values
+        return self._tried[device.name] is not None
 
     def _at_once(self, device: Device, nodes: list[Array]) -> Array:
         xp = device.xp
         # Copies, because a transform may work in place on its arguments.
-        values = self._function(*(xp.asarray(a, copy=True) for a in nodes), *self._args)
-        if device_of(values).xp is not xp:
+        values = self._function(*[xp.asarray(a, copy=True) for a in nodes], *self._args)
+        if type(values) is not type(nodes[0]) and device_of(values).xp is not xp:
             raise TypeError("the transform left the device")
         values = xp.asarray(values, dtype=xp.complex128)
         shape = (nodes[0].shape[0], *self.shape)

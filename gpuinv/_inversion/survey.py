@@ -191,7 +191,7 @@ def _band_content(
 def _band_rule(
     fractions: tuple[float, ...], flat: float, span: float, one_sided: bool
 ) -> tuple[Host, Host, Host]:
-    contour = window_contour(40.0, 4.0, flat, 30.0, span)
+    contour = window_contour(40.0, 3.0, flat, 30.0, span)
     nodes, weights = contour.nodes, 2 * contour.weights
     if not one_sided:
         nodes, weights = np.append(nodes, nodes.conj()), np.tile(contour.weights, 2)
@@ -205,9 +205,9 @@ def _look_right(sample: Sampler, reaches: Host, negligible: float) -> tuple[floa
     A pole p right of the line adds exp(p t) at t < 0, seen best at t = -(5 to 20) / Re p, and
     not from lines farther right. If all those show something, the formula has lost its digits.
     """
-    longest = reaches.max()
+    longest = 1.35 * reaches.max()  # its line is then that of the longest contour
     scales = longest / 4.0 ** np.arange((22 + np.log2(longest) - np.log2(reaches.min())) / 2)
-    content, noise = _band_content(sample, np.zeros(scales.size), scales, (-0.5,), 80, 2)
+    content, noise = _band_content(sample, np.zeros(scales.size), scales, (-0.5,), 45, 2)
     is_faulty = content > np.maximum(negligible, 1e-13 * noise)
     if not is_faulty.any():
         return np.inf, np.inf
@@ -215,7 +215,7 @@ def _look_right(sample: Sampler, reaches: Host, negligible: float) -> tuple[floa
     highest = 20 / scales[max(last_clean, 0)] if is_faulty[last_clean + 1 :].any() else np.inf
     if not (scales := scales[: last_clean + 1]).size:
         return np.inf, max(highest, 100 / reaches.min())
-    grows = _confirmed(sample, 0 * scales, scales, (-0.5,), (80, 2), (negligible, 1e-9)) > 0
+    grows = _confirmed(sample, 0 * scales, scales, (-0.5,), (45, 2), (negligible, 1e-9)) > 0
     return scales[grows].min(initial=np.inf) / 4, max(highest, 100 / reaches.min())
 
 

@@ -85,7 +85,7 @@ def invert_on_grid(
     *,
     size: Host | None = None,
     rough: bool = False,
-    largest_shift: float = 5.0,
+    largest_shift: float = 6.0,
 ) -> Estimate:
     """The inverse at all combinations of the axes' points, with a last axis of components.
 
@@ -96,7 +96,7 @@ def invert_on_grid(
     relative = float(np.min(allowed(scale) / scale, where=scale > 0, initial=1e-4))
     axes = [_with_limit(transform, axes, which, device) for which in range(len(axes))]
     findings = [
-        _survey(transform, axes, which, device, relative)
+        _survey(transform, axes, which, device, relative, size)
         if transform.cost < _DEAREST_SURVEY
         else None
         for which in range(len(axes))
@@ -163,7 +163,7 @@ def invert_on_grid(
 
 def _sampler(transform: Transform, axes: Sequence[Axis], which: int, device: Device) -> Sampler:
     """The transform along one axis, the other variables held at a real node."""
-    nodes = [other.probes()[0][-1, :1] for other in axes]
+    nodes = [other.probes()[0][-1, :1] if i != which else None for i, other in enumerate(axes)]
 
     def values(at: Host) -> Host:
         nodes[which] = axes[which].argument(at.ravel())
@@ -186,15 +186,23 @@ def _with_limit(transform: Transform, axes: Sequence[Axis], which: int, device: 
 
 
 def _survey(
-    transform: Transform, axes: Sequence[Axis], which: int, device: Device, relative: float
+    transform: Transform,
+    axes: Sequence[Axis],
+    which: int,
+    device: Device,
+    relative: float,
+    size: Host,
 ) -> Findings | None:
     """Survey one axis. Errors are relative to the size of the function."""
     axis = axes[which]
     if not axis.windows:
         return None
     sample = _sampler(transform, axes, which, device)
-    s = np.array([4, 4 + 4j]) / axis.windows.reaches[:, None]
-    size = finite_size(s[..., None] * sample(s)).max(axis=(1, 2))
+    if len(axes) == 1 and isinstance(axis, TimeAxis):
+        size = size[axis.points > 0][axis.windows.starts[:-1]].max(axis=1)
+    else:
+        s = np.array([4, 4 + 4j]) / axis.windows.reaches[:, None]
+        size = finite_size(s[..., None] * sample(s)).max(axis=(1, 2))
     # Before a delay f has no size of its own; what follows sets the round-off.
     negligible = max(1e-12, min(relative, 1e-4) / 100) * np.maximum(size, 1e-3 * size.max())
     is_time = isinstance(axis, TimeAxis)
