@@ -43,6 +43,8 @@ class Device:
         return self.xp.zeros(shape, dtype=dtype, device=self.handle)
 
     def take(self, array: Array, indices: Host, axis: int = 0) -> Array:
+        if self.is_host:
+            return array.take(indices, axis)
         return self.xp.take(array, self.put(indices), axis=axis)
 
     def join(self, arrays: list[Array], axis: int = 0) -> Array:

@@ -123,14 +123,15 @@ class Windows:
     @classmethod
     def by_octave(cls, points: Host, groups: Host | None = None) -> "Windows":
         """Windows for positive `points`, ascending within each run of equal `groups`."""
-        new = np.diff(octave(points)) != 0
+        octaves = octave(points)
+        new = octaves[1:] != octaves[:-1]
         if groups is not None:
             new |= np.diff(groups) != 0
-        return cls(points, np.concatenate([[0], np.flatnonzero(new) + 1, [points.size]]))
+        return cls(points, np.concatenate([[0], new.nonzero()[0] + 1, [points.size]]))
 
     @cached_property
     def counts(self) -> Host:
-        return np.diff(self.starts)
+        return self.starts[1:] - self.starts[:-1]
 
     @cached_property
     def reaches(self) -> Host:
@@ -143,11 +144,11 @@ class Windows:
     @cached_property
     def span(self) -> float:
         """The largest ratio within a window, rounded up so that contours can be reused."""
-        return math.ceil(4 * float(np.max(self.reaches / self.earliest))) / 4
+        return math.ceil(4 * float((self.reaches / self.earliest).max())) / 4
 
     @cached_property
     def fractions(self) -> Host:
-        return self.points / np.repeat(self.reaches, self.counts)
+        return self.points / self.reaches.repeat(self.counts)
 
     @cached_property
     def _whole(self) -> tuple[slice, Host, Host]:

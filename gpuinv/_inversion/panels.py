@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby, pairwise
+from itertools import accumulate, groupby, pairwise
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _POINTS_PER_BLOCK = 4096
 
 def distinct(points: Host) -> tuple[Host, Host | None]:
     """The sorted distinct points, and where each point went (None if nothing moved)."""
-    if np.all(points[1:] > points[:-1]):
+    if (points[1:] > points[:-1]).all():
         return points, None
     return np.unique(points, return_inverse=True)
 
@@ -47,15 +47,16 @@ class Panels:
         if points.size <= ORDER:
             return cls.plain(points)
         if origins is None:
-            least = points[min(np.searchsorted(points, 0, side="right"), points.size - 1)]
-            edges = np.append(0, np.ldexp(1.0, np.arange(octave(least), octave(points[-1]))))
-            inner = np.searchsorted(points, edges, side="right")
+            least = points[min(points.searchsorted(0, side="right"), points.size - 1)]
+            levels = range(math.frexp(least)[1] - 1, math.frexp(points[-1])[1])
+            edges = [0.0, *(math.ldexp(1.0, level) for level in levels)]
+            inner = points.searchsorted(edges, side="right")
         else:
             interval = np.maximum(np.searchsorted(origins, points) - 1, 0)
             offsets = points - origins[interval]
             level = np.where(offsets > 0, octave(offsets), -9999)
             inner = np.flatnonzero((np.diff(interval) != 0) | (np.diff(level) != 0)) + 1
-        return cls(points, np.unique(np.concatenate([[0], inner, [points.size]])))
+        return cls(points, np.array(sorted({0, *inner.tolist(), points.size})))
 
     @classmethod
     def plain(cls, points: Host) -> "Panels":
@@ -63,13 +64,17 @@ class Panels:
         return cls(points, np.arange(points.size + 1))
 
     @cached_property
+    def _counts(self) -> Host:
+        return self.cuts[1:] - self.cuts[:-1]
+
+    @cached_property
     def _dense(self) -> Host:
         """The panels that are interpolated."""
-        return np.flatnonzero(np.diff(self.cuts) > ORDER)
+        return (self._counts > ORDER).nonzero()[0]
 
     @cached_property
     def _node_cuts(self) -> Host:
-        return np.append(0, np.cumsum(np.minimum(np.diff(self.cuts), ORDER)))
+        return np.concatenate([[0], np.minimum(self._counts, ORDER).cumsum()])
 
     @cached_property
     def _dense_nodes(self) -> Host:
@@ -81,16 +86,15 @@ class Panels:
 
     @cached_property
     def nodes(self) -> Host:
-        counts = np.diff(self._node_cuts)
-        own = np.arange(counts.sum()) + np.repeat(self.cuts[:-1] - self._node_cuts[:-1], counts)
-        nodes = self.points[own]
+        skipped = (self.cuts - self._node_cuts)[:-1].repeat(np.minimum(self._counts, ORDER))
+        nodes = self.points[np.arange(skipped.size) + skipped]
         nodes[self._dense_nodes] = chebyshev.sample_points(*self._ends, ORDER)
         return nodes
 
     @cached_property
     def representative(self) -> Host:
         """For each point, a node of its panel: itself if the panel is not interpolated."""
-        counts = np.diff(self.cuts)
+        counts = self._counts
         within = np.arange(self.points.size) - np.repeat(self.cuts[:-1], counts)
         return np.repeat(self._node_cuts[:-1], counts) + np.minimum(within, ORDER - 1)
 
@@ -122,10 +126,12 @@ class Panels:
             return lambda values: values
         xp, analysis = device.xp, device.put(chebyshev.analysis(ORDER))
         centres, radii = (self._ends[1] + self._ends[0]) / 2, (self._ends[1] - self._ends[0]) / 2
-        first, last = self.cuts[self._dense], self.cuts[self._dense + 1]
-        offsets = np.append(0, np.cumsum(last - first)).tolist()
-        pieces = zip(first, last, centres, radii, strict=True)
-        local = device.put(np.concatenate([(self.points[a:b] - c) / r for a, b, c, r in pieces]))
+        counts = self._counts[self._dense]
+        offsets = [0, *accumulate(counts.tolist())]
+        local = self.points[(self._counts > ORDER).repeat(self._counts)]
+        local -= centres.repeat(counts)
+        local /= radii.repeat(counts)
+        local = device.put(local)
         block = _POINTS_PER_BLOCK if device.is_host else device.tile // ORDER
         bases: dict[int, Array] = {}
 
@@ -142,7 +148,8 @@ class Panels:
             parts, done = [], 0
             is_single = math.prod(values.shape[:-1]) == 1 and values.dtype == xp.float64
             for panel, node in enumerate(self._dense_nodes[:, 0].tolist()):
-                parts.append(values[..., done:node])
+                if done < node:
+                    parts.append(values[..., done:node])
                 done = node + ORDER
                 low, high = offsets[panel : panel + 2]
                 if is_single and high - low > _POINTS_PER_BLOCK // 4:
@@ -163,7 +170,7 @@ class Panels:
 
     def runs(self, most_nodes: int) -> Iterator[tuple[slice, list[tuple[slice, bool]]]]:
         """Ranges of nodes, each with its runs of points and whether they are interpolated."""
-        is_dense = np.diff(self.cuts) > ORDER
+        is_dense = self._counts > ORDER
         batch = self._node_cuts[:-1] // most_nodes
         is_first = is_dense | np.append(True, is_dense[:-1] | (np.diff(batch) > 0))
         runs = pairwise([*np.flatnonzero(is_first).tolist(), is_dense.size])
@@ -178,7 +185,7 @@ class Panels:
         weights = np.zeros(nodes.shape)
         weights[:, 0] = 1
         panel: Host = np.searchsorted(self.cuts, chosen, side="right") - 1
-        dense = self.cuts[panel + 1] - self.cuts[panel] > ORDER
+        dense = self._counts[panel] > ORDER
         rank = np.searchsorted(self._dense, panel[dense])
         low, high = (end[rank] for end in self._ends)
         local = (2 * self.points[chosen[dense]] - low - high) / (high - low)
@@ -252,7 +259,7 @@ def fit(
     """Evaluate at the nodes, dividing panels until interpolation adds little to the error."""
     for remaining in range(_MOST_ROUNDS, -1, -1):
         value, error, cause = evaluate(axes)
-        limit = np.broadcast_to(allowed(value), value.shape)
+        limit = allowed(value)
         tails = [panels.interpolation_error(value, axis) for axis, panels in enumerate(axes)]
         error = _spread(axes, error)
         finer = []

@@ -60,8 +60,8 @@ def refine(
         value = np.where(usable, attempt.value, value)
         error = np.where(usable, np.where(np.isnan(estimate), np.inf, estimate), error)
         settled = (error <= allowed(value)) | (error <= margin * attempt.error)
-        if np.all(settled | ~usable) and not (rough and earlier_change is None):
-            return Estimate(value, error, ROUND_OFF if np.all(usable) else cause)
+        if (settled | ~usable).all() and not (rough and earlier_change is None):
+            return Estimate(value, error, ROUND_OFF if usable.all() else cause)
         earlier_change = change
         excesses.append(
             np.max(error / np.maximum(allowed(value), 1e-300), where=~settled, initial=1)

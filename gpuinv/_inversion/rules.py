@@ -87,7 +87,7 @@ def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: boo
 
     return Rule(
         reaches.size * size,
-        lambda: (abscissa + unit_nodes * (1 / reaches[:, None])).ravel(),
+        lambda: (abscissa + unit_nodes * (1 / reaches[:, None] + 0j)).ravel(),
         apply,
         windows.points.size * size,
     )

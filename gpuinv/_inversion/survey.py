@@ -104,6 +104,8 @@ def _rough_segments(
     edges = top / 2.0 ** np.arange(max(1, np.log2(top) + np.log2(longest / 8)))
     segments = _measure(sample, edges[1:], edges[1:], longest, negligible)
     segments = segments[segments.roughness > 0]
+    if not segments.low.size:
+        return segments, segments
     found, innermost = [segments], [segments[:0]]
     while segments.low.size:
         divisible = segments.length * longest > 100
@@ -180,7 +182,7 @@ def _band_content(
     """
     one_sided = not centres.any()
     nodes, rows, sizes = _band_rule(fractions, flat, span, one_sided)
-    inverse = np.reshape(1 / reach, (-1, 1))
+    inverse = 1 / reach[:, None]
     values = sample(nodes * inverse + 1j * centres[:, None]).transpose(2, 0, 1)
     sums = (values @ rows).real if one_sided else values @ rows
     content, noise = (np.abs(sums) * inverse, (np.abs(values) @ sizes) * inverse)

@@ -67,13 +67,13 @@ class Transform:
 def size_of_inverse(transform: Transform, axes: Sequence[Axis], device: Device) -> Host:
     """The size of f up to each point: |s F(s)| is an average of f over t < 1 / Re s."""
     nodes, factors, counts = zip(*(axis.probes() for axis in axes), strict=True)
-    values = np.abs(to_host(transform.on_grid(device, [n.ravel() for n in nodes])))
-    values = values * reduce(np.multiply.outer, [f.ravel() for f in factors])[..., None]
-    values = np.where(np.isfinite(values), values, 0)
+    values = to_host(transform.on_grid(device, [n.ravel() for n in nodes]))
+    factor = reduce(np.multiply.outer, [f.ravel() for f in factors])
+    values = finite_size(values * factor[..., None])
     sizes = values.reshape(*sum((n.shape for n in nodes), ()), -1)
     sizes = sizes.max(axis=tuple(range(1, 2 * len(axes), 2)))
     for axis, count in enumerate(counts):
-        sizes = np.repeat(sizes, count, axis=axis)
+        sizes = sizes.repeat(count, axis)
     return sizes
 
 
@@ -93,7 +93,7 @@ def invert_on_grid(
     """
     size = size_of_inverse(transform, axes, device) if size is None else size
     scale = size * reduce(np.multiply.outer, [axis.growth() for axis in axes])[..., None]
-    relative = float(np.min(allowed(scale) / scale, where=scale > 0, initial=1e-4))
+    relative = float((allowed(scale) / scale).min(where=scale > 0, initial=1e-4))
     axes = [_with_limit(transform, axes, which, device) for which in range(len(axes))]
     findings = [
         _survey(transform, axes, which, device, relative, size)
