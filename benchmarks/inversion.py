@@ -7,7 +7,7 @@ from scipy import integrate, special
 
 import gpuinv as gi
 
-from .measure import against, duration, heading, largest_error, row, timed
+from .measure import against, duration, heading, largest_error, row, timed, timed_in_turn
 
 LOAD = 0.8
 
@@ -58,10 +58,11 @@ def compare():
         for size, methods in peers.items():
             t, some = np.linspace(0.01, 20, size), slice(None, None, size // 200)
             exact, line = function(t[some]), partial(row, name, f"{size:,}")
-            ours, found = timed(partial(gi.invert_laplace, transform, t, atol=1e-10), 21)
-            line("gpuinv", duration(ours), largest_error(found[some], exact), "1")
-            for label, method, least in methods:
-                seconds, found = timed(partial(method, transform, t), 7)
+            own = partial(gi.invert_laplace, transform, t, atol=1e-10)
+            ours, *theirs = timed_in_turn([own, *(partial(m[1], transform, t) for m in methods)])
+            line("gpuinv", duration(ours), largest_error(own()[some], exact), "1")
+            for (label, method, least), seconds in zip(methods, theirs, strict=True):
+                found = method(transform, t)
                 ratio = (
                     ", ".join(against(seconds / ours, least=least))
                     if least

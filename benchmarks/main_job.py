@@ -13,7 +13,7 @@ import gpuinv as gi
 from gpuinv._backend import cpu_kernel, selection
 
 from . import rivals
-from .measure import against, duration, heading, in_units, largest_error, row, timed, unit
+from .measure import against, duration, heading, in_ratio, in_units, largest_error, row, timed, unit
 
 RATES = [0.6, 0.9, 1.2, 1.5, 1.1, 0.8, 0.5]
 FIRST_CALL = f"""
@@ -86,9 +86,8 @@ def targets():
         row(f"Numba is not in use: {failure}", "", "", "")
     in_units("1000 x 1000", partial(grid, 1000), 8)
     in_units("4000 x 4000", partial(grid, 4000), 16)
-    long = in_units("1,440 intervals, 3 points, Erlang-2", partial(day, 1440), 80)
-    short = timed(partial(day, 144))[0]
-    row("1,440 intervals over 144", duration(short), *against(long / short, 13))
+    in_units("1,440 intervals, 3 points, Erlang-2", partial(day, 1440), 80)
+    in_ratio("1,440 intervals over 144", partial(day, 1440), partial(day, 144), 13)
     with mock.patch.dict(os.environ, GPUINV_NUMBA="0"):
         for name, compute in (
             ("1000 x 1000", partial(grid, 1000)),

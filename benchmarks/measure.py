@@ -27,6 +27,12 @@ def timed(compute, repeats=5):
     return float(np.median(times)), result
 
 
+def timed_in_turn(computations, rounds=9):
+    """The median warm time of each. They take turns, so that a busy spell slows all alike."""
+    times = [[timed(compute, 3)[0] for compute in computations] for _ in range(rounds)]
+    return np.median(times, axis=0)
+
+
 @cache
 def unit():
     """The time of numpy.exp on a million complex numbers."""
@@ -62,4 +68,8 @@ def against(figure, most=None, least=None):
 def in_units(name, compute, most, repeats=5):
     seconds = timed(compute, repeats)[0]
     row(f"{name}, in units", duration(seconds), *against(seconds / unit(), most))
-    return seconds
+
+
+def in_ratio(name, slow, fast, most):
+    seconds, base = timed_in_turn([slow, fast], rounds=3)
+    row(name, duration(seconds), *against(seconds / base, most))

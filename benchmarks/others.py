@@ -8,12 +8,7 @@ import numpy as np
 import gpuinv as gi
 
 from .main_job import axes, grid, paper
-from .measure import against, duration, heading, in_units, row, timed
-
-
-def ratio(name, slow, fast, most):
-    seconds = timed(slow, 3)[0]
-    row(name, duration(seconds), *against(seconds / timed(fast, 3)[0], most))
+from .measure import heading, in_ratio, in_units
 
 
 def answers():
@@ -24,7 +19,7 @@ def answers():
         "The 1e-9 quantile at 1,000 times", lambda: paper().workload(axes(1000)[0]).isf(1e-9), 100
     )
     lognormal = partial(grid, 1000, lambda: gi.Lognormal(mean=1, scv=4))
-    ratio("1000 x 1000, lognormal over gamma", lognormal, partial(grid, 1000), 5)
+    in_ratio("1000 x 1000, lognormal over gamma", lognormal, partial(grid, 1000), 5)
     samples = np.random.default_rng(0).gamma(0.25, 4, 100_000)
     sampled = partial(grid, 1000, lambda: gi.Empirical(samples=samples), atol=1e-6)
     in_units("1000 x 1000, 100,000 samples, atol=1e-6", sampled, 200, repeats=3)
@@ -49,6 +44,6 @@ def queues():
     in_units(
         "Discrete waiting time, capacity 800, 25 service points", partial(waiting_time, 800), 10
     )
-    ratio("Capacity 8,000 over 800", partial(waiting_time, 8000), partial(waiting_time, 800), 30)
+    in_ratio("Capacity 8,000 over 800", partial(waiting_time, 8000), partial(waiting_time, 800), 30)
     in_units("M/G/1 queue length, 200 x 200", queue_lengths, 20)
-    ratio("Reading 100,000 time stamps over 10,000", read(100_000), read(10_000), 15)
+    in_ratio("Reading 100,000 time stamps over 10,000", read(100_000), read(10_000), 15)
