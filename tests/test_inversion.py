@@ -141,6 +141,41 @@ def test_growth_is_declared_or_reported():
             gi.invert_laplace(undeclared, 30)
 
 
+@pytest.mark.parametrize("atol", [None, 1e-3])
+@pytest.mark.parametrize("height", [0, 570, 4100])
+@pytest.mark.parametrize("growth", [8, 27, 90])
+def test_a_faint_growing_pole_is_reported_at_any_tolerance(growth, height, atol):
+    with pytest.warns(gi.AccuracyWarning, match="`abscissa`"):
+        gi.invert_laplace(
+            lambda s: 1 / s + 1e-5 * (s - growth) / ((s - growth) ** 2 + height**2), 1, atol=atol
+        )
+
+
+@pytest.mark.parametrize("power", [7, 9, 11])
+def test_a_high_power_is_not_taken_for_exponential_growth(power):
+    found = gi.invert_laplace(lambda s: special.factorial(power) / s ** (power + 1), [2, 3])
+    assert_allclose(found, [2**power, 3**power], rtol=1e-10)
+
+
+def test_a_very_high_power_needs_an_abscissa():
+    def transform(s):
+        return special.factorial(30) / s**31
+
+    with pytest.warns(gi.AccuracyWarning):
+        gi.invert_laplace(transform, 2)
+    assert_allclose(gi.invert_laplace(transform, 2, abscissa=15), 2**30, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::gpuinv.AccuracyWarning")
+def test_the_estimate_holds_just_before_a_weak_kink():
+    t, delay, rate = np.linspace(0.01, 1, 300), 0.361682252, 9.746176
+    found = gi.invert_laplace(
+        lambda s: 1 / s + np.exp(-delay * s) * rate**2 / (s + rate) ** 3, t, full_output=True
+    )
+    late = rate * np.maximum(t - delay, 0)
+    assert np.all(np.abs(found.value - 1 - late**2 * np.exp(-late) / 2) <= found.error + 1e-13)
+
+
 @pytest.mark.parametrize(
     "transform", [lambda s: s * np.nan, lambda s: np.exp(900 * s) / np.cosh(900 * s) / s]
 )

@@ -26,6 +26,10 @@ _TESTS_PER_WINDOW = 12
 _RANGE = 1e7
 #: Below this bandwidth, widening the rule is cheaper than testing whether it is needed.
 _CHEAP_BAND = 1200.0
+#: Growth makes any residue matter, so it is sought down to this part of the size of f.
+_FAINTEST = 1e-14
+#: The real part of the survey's nodes, times the reach; and the least that a rule may have.
+_SHIFT, LEAST_SHIFT = 20 / 3, 2.5
 
 
 @dataclass(frozen=True)
@@ -55,18 +59,20 @@ class _Segments:
 def survey(
     sample: Sampler,
     windows: Windows,
-    negligible: Host,
+    size: Host,
+    relative: float,
     widest: float,
     *,
     highest: float = np.inf,
     may_grow: bool = True,
 ) -> Findings:
-    """`negligible` is an amplitude for each window, and `widest` the limit on `flat`."""
-    reaches = windows.reaches
+    """`relative` to each window's `size` is negligible, and `widest` is the limit on `flat`."""
+    reaches, negligible, faintest = windows.reaches, relative * size, _FAINTEST * size.max()
     onset = np.inf
     if may_grow:
-        onset, highest = _look_right(sample, reaches, negligible.max())
-    rough, innermost = _rough_segments(sample, reaches, negligible.min(), highest)
+        onset, highest = _look_right(sample, reaches, negligible.max(), faintest)
+    least = 100 * _FAINTEST * size.min() if may_grow else negligible.min()
+    rough, innermost = _rough_segments(sample, reaches, least, highest)
     flat, error, is_rough = 0.0, np.zeros(reaches.size), False
     for window, reach in enumerate(reaches if rough.low.size else ()):
         # A pole that still matters at this time makes a segment of this length rough.
@@ -76,6 +82,8 @@ def survey(
         near = near[(band > _CHEAP_BAND) & (near.length * reach > 100)]
         if not near.low.size:
             continue
+        # No few poles are rough at so many heights. It is a kink, whether or not a test hits it.
+        is_rough = is_rough or near.low.size > 2 * _TESTS_PER_WINDOW
         ranks = (np.argsort(-near.roughness), np.argsort(-near.low))
         near = near[np.unique([rank[: _TESTS_PER_WINDOW // 2] for rank in ranks])]
         times = (windows.earliest[window] / reach, 1.0)
@@ -90,7 +98,7 @@ def survey(
         flat = max(flat, band[(content > 0) & (band <= widest)].max(initial=0))
         error[window] = 3 * content[band > widest].sum()
     if may_grow and innermost.low.size:
-        onset = min(onset, _look_right_of(sample, innermost, reaches.max(), negligible.max()))
+        onset = min(onset, _look_right_of(sample, innermost, reaches.max(), faintest))
     error[reaches >= onset] = np.inf
     return Findings(flat, error, is_rough, bool(np.isinf(error).any()))
 
@@ -157,14 +165,18 @@ def _confirmed(
 ) -> Host:
     """`_band_content`, or 0 where it is below a floor or does not repeat with other nodes.
 
+    The other rules have longer periods, so that neither noise nor aliasing repeats.
     `shape` is the flat and the span. The floors are absolute, and relative to the terms' sizes.
     """
     content, noise = _band_content(sample, centres, reaches, fractions, *shape)
     content[content <= np.maximum(floors[0], floors[1] * noise)] = 0
-    if (found := content > 0).any():
-        moved = tuple(fraction / 1.0001 for fraction in fractions)
-        again = _band_content(sample, centres[found], 1.0001 * reaches[found], moved, *shape)[0]
-        content[found] *= np.abs(again / content[found] - 1) < 0.02
+    for stretch, oversampling in ((1.0001, 4.0), (0.9999, 5.0)):
+        if (found := content > 0).any():
+            moved = tuple(fraction / stretch for fraction in fractions)
+            again, _ = _band_content(
+                sample, centres[found], stretch * reaches[found], moved, *shape, oversampling
+            )
+            content[found] *= np.abs(again / content[found] - 1) < 0.02
     return np.where(content > 0, content, 0)
 
 
@@ -175,13 +187,14 @@ def _band_content(
     fractions: tuple[float, ...],
     flat: float,
     span: float,
+    oversampling: float = 3.0,
 ) -> tuple[Host, Host]:
     """The amplitude at times `fractions` * `reach` of the frequencies about each centre.
 
     Also the sum of the terms' sizes, which sets the round-off.
     """
     one_sided = not centres.any()
-    nodes, rows, sizes = _band_rule(fractions, flat, span, one_sided)
+    nodes, rows, sizes = _band_rule(fractions, flat, span, oversampling, one_sided)
     inverse = 1 / reach[:, None]
     values = sample(nodes * inverse + 1j * centres[:, None]).transpose(2, 0, 1)
     sums = (values @ rows).real if one_sided else values @ rows
@@ -191,9 +204,9 @@ def _band_content(
 
 @lru_cache(maxsize=16)
 def _band_rule(
-    fractions: tuple[float, ...], flat: float, span: float, one_sided: bool
+    fractions: tuple[float, ...], flat: float, span: float, oversampling: float, one_sided: bool
 ) -> tuple[Host, Host, Host]:
-    contour = window_contour(40.0, 3.0, flat, 30.0, span)
+    contour = window_contour(2 * oversampling * _SHIFT, oversampling, flat, 30.0, span)
     nodes, weights = contour.nodes, 2 * contour.weights
     if not one_sided:
         nodes, weights = np.append(nodes, nodes.conj()), np.tile(contour.weights, 2)
@@ -201,30 +214,36 @@ def _band_rule(
     return nodes, rows, np.abs(rows)
 
 
-def _look_right(sample: Sampler, reaches: Host, negligible: float) -> tuple[float, float]:
+def _look_right(
+    sample: Sampler, reaches: Host, negligible: float, faintest: float
+) -> tuple[float, float]:
     """The time from which a singularity is right of the contours, and the height to survey.
 
     A pole p right of the line adds exp(p t) at t < 0, seen best at t = -(5 to 20) / Re p, and
     not from lines farther right. If all those show something, the formula has lost its digits.
     """
-    longest = 1.35 * reaches.max()  # its line is then that of the longest contour
+    longest = _SHIFT / LEAST_SHIFT * reaches.max()
     scales = longest / 4.0 ** np.arange((22 + np.log2(longest) - np.log2(reaches.min())) / 2)
     content, noise = _band_content(sample, np.zeros(scales.size), scales, (-0.5,), 45, 2)
-    is_faulty = content > np.maximum(negligible, 1e-13 * noise)
-    if not is_faulty.any():
+    if not (content > np.maximum(faintest, 1e-13 * noise)).any():
         return np.inf, np.inf
+    is_faulty = content > np.maximum(negligible, 1e-13 * noise)
     last_clean = int(np.flatnonzero(~is_faulty & (noise > 0)).max(initial=-1))
     highest = 20 / scales[max(last_clean, 0)] if is_faulty[last_clean + 1 :].any() else np.inf
     if not (scales := scales[: last_clean + 1]).size:
         return np.inf, max(highest, 100 / reaches.min())
-    grows = _confirmed(sample, 0 * scales, scales, (-0.5,), (45, 2), (negligible, 1e-9)) > 0
-    return scales[grows].min(initial=np.inf) / 4, max(highest, 100 / reaches.min())
+    grows = _confirmed(sample, 0 * scales, scales, (-0.125,), (45, 8), (faintest, 1e-9)) > 0
+    return scales[grows].min(initial=np.inf) / 10, max(highest, 100 / reaches.min())
 
 
-def _look_right_of(sample: Sampler, rough: _Segments, longest: float, negligible: float) -> float:
+def _look_right_of(sample: Sampler, rough: _Segments, longest: float, faintest: float) -> float:
     """The same time, for singularities far up the line, near the `rough` segments."""
     suspects = rough[np.argsort(-rough.roughness)[: _BEAM // 4]]
-    scales = np.minimum(longest, np.append(16 / suspects.length, 64 / suspects.length))
-    centres = np.tile(suspects.centre, 2)
-    grows = _confirmed(sample, centres, scales, (-0.5,), (50, 2), (negligible, 1e-9)) > 0
-    return float(scales[grows].min(initial=np.inf) / 4)
+    onset = np.inf
+    for product in (4.0, 16.0, 64.0, 256.0):
+        scales = np.minimum(_SHIFT / LEAST_SHIFT * longest, product / suspects.length)
+        # The band reaches past the segment, since the pole may lie beside it.
+        shape = (max(50, 1.5 * product), 4)
+        grows = _confirmed(sample, suspects.centre, scales, (-0.25,), shape, (faintest, 1e-9)) > 0
+        onset = min(onset, scales[grows].min(initial=np.inf) / 10)
+    return onset

@@ -19,7 +19,7 @@ from .._base.types import EPS, Array, Host
 from .initial_value import far_enough
 from .refinement import Allowed, refine
 from .rules import Effort, IndexAxis, Rule, TimeAxis
-from .survey import Findings, Sampler, survey
+from .survey import LEAST_SHIFT, Findings, Sampler, survey
 
 Axis = TimeAxis | IndexAxis
 
@@ -104,7 +104,7 @@ def invert_on_grid(
     rough = rough or any(found and found.is_rough for found in findings)
     # The first attempt only checks the second, so both aim well below the tolerance.
     digits = -math.log(min(max(relative / 100, 1e-14), 1e-12 if len(axes) == 1 else 1e-7))
-    shift = min(max((math.log(10 / EPS) - digits) / len(axes), 2.5), largest_shift)
+    shift = min(max((math.log(10 / EPS) - digits) / len(axes), LEAST_SHIFT), largest_shift)
     if relative < 1e-12:
         shift = min(shift, 3.0)
     noise = EPS * math.exp(shift * len(axes)) / 4 ** len(axes) * scale
@@ -203,13 +203,13 @@ def _survey(
     else:
         s = np.array([4, 4 + 4j]) / axis.windows.reaches[:, None]
         size = finite_size(s[..., None] * sample(s)).max(axis=(1, 2))
-    # Before a delay f has no size of its own; what follows sets the round-off.
-    negligible = max(1e-12, min(relative, 1e-4) / 100) * np.maximum(size, 1e-3 * size.max())
     is_time = isinstance(axis, TimeAxis)
     found = survey(
         sample,
         axis.windows,
-        negligible,
+        # Before a delay f has no size of its own; what follows sets the round-off.
+        np.maximum(size, 1e-3 * size.max()),
+        max(1e-12, min(relative, 1e-4) / 100),
         _WIDEST_BAND if is_time else np.inf,
         highest=np.inf if is_time else 1.1 * np.pi,
         may_grow=transform.may_grow and is_time,
