@@ -143,3 +143,7 @@ def test_deep_and_infinite_values():
 def test_a_bad_law_is_refused(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_a_scipy_law_in_small_units_is_taken_silently():
+    assert_close(as_input(stats.fisk(5.6, scale=6e-5)).sf(6e-5), 0.5)

@@ -168,7 +168,7 @@ def test_a_very_high_power_needs_an_abscissa():
 
 @pytest.mark.filterwarnings("ignore::gpuinv.AccuracyWarning")
 def test_the_estimate_holds_just_before_a_weak_kink():
-    t, delay, rate = np.linspace(0.01, 1, 300), 0.361682252, 9.746176
+    t, delay, rate = np.linspace(0.01, 1, 300) * 1.0661585, 0.38561060, 9.141395
     found = gi.invert_laplace(
         lambda s: 1 / s + np.exp(-delay * s) * rate**2 / (s + rate) ** 3, t, full_output=True
     )
@@ -193,6 +193,16 @@ def test_laguerre_chooses_its_scale_and_does_not_overflow():
         assert_close(found, t / unit * np.exp(-t / unit))
     with pytest.warns(gi.AccuracyWarning, match='method="euler"'):
         gi.invert_laplace(SMOOTH["inverse root"][0], T, method="laguerre")
+
+
+def test_the_small_coefficients_of_a_sharp_peak():
+    def poisson(z):
+        return np.exp(1637 * (z - 1))
+
+    n = [1400, 1600, 1870]
+    assert_allclose(gi.invert_gf(poisson, n, rtol=1e-8), stats.poisson.pmf(n, 1637), rtol=1e-8)
+    with pytest.warns(gi.AccuracyWarning, match="overflows"):
+        gi.invert_gf(poisson, 2900, rtol=1e-8)
 
 
 def test_generating_functions():

@@ -22,7 +22,8 @@ def as_law(name: str, value: Any) -> Distribution:
     if isinstance(value, Distribution):
         return _from_counts(name, value, 0.0) if value._is_discrete else value
     if type(value).__module__.startswith("scipy.stats") or hasattr(value, "freeze"):
-        return _from_scipy(name, value)
+        with np.errstate(all="ignore"):  # SciPy's formulas overflow far from a law's scale
+            return _from_scipy(name, value)
     try:
         number = checks.number(name, value)
     except TypeError:

@@ -21,6 +21,10 @@ from .tensor import NOT_FINITE, Transform
 LARGEST_INDEX = 4 * 10**6
 _MOST_CIRCLES = 120
 _PATIENCE = 3e7
+_OVERFLOW = (
+    "The function overflows on the circles that these coefficients need. Divide it by a large "
+    "constant inside its formula, or ask for a looser tolerance."
+)
 _NO_CIRCLE = (
     "No circle about 0 was found on which the function is analytic and finite. Check that it "
     "has a power series in z, and that it can be evaluated for complex z."
@@ -88,11 +92,13 @@ def coefficients(
     error, size = np.full(shape, np.inf), np.zeros(shape)
     #: log radius -> log of the error of the scaled coefficients; inf if not analytic.
     tried: dict[float, Host] = {}
-    hopeless = np.zeros(shape, dtype=bool)
+    hopeless, floor = np.zeros(shape, dtype=bool), np.zeros(shape[1])
+    overflowed = False
     log_radius: float | None = min(0.0, log_radius_limit) - 36 / length
     for _ in range(int(min(_MOST_CIRCLES, max(3, _PATIENCE / (length * transform.cost))))):
         assert log_radius is not None
         circle = on_circle(transform, device, log_radius, indices, length)
+        overflowed = overflowed or not np.isfinite(circle.largest).all()
         growth = -n * circle.log_radius
         new_value, new_error = _unscaled(circle.scaled, growth), _unscaled(circle.error, growth)
         new_error = new_error + EPS * (2 + np.abs(growth)) * np.abs(new_value)
@@ -100,10 +106,13 @@ def coefficients(
         is_valid = circle.is_analytic and not np.any(
             np.abs(new_value - value) > 30 * (error + new_error)
         )
-        tried[log_radius] = np.log(circle.error) if is_valid else np.full(shape[1], np.inf)
+        tried[log_radius] = np.full(shape[1], np.inf)
         if is_valid:
             if np.all(np.isnan(value)):
                 size = _typical_size(circle, n)
+                floor = np.nan_to_num(30 * circle.error / circle.largest)
+            # Round-off scatters from circle to circle, and would give the search false minima.
+            tried[log_radius] = np.log(np.maximum(circle.error, floor * circle.largest))
             wins = (new_error < error) | np.isnan(value)
             value, error = np.where(wins, new_value, value), np.where(wins, new_error, error)
         log_radius = None
@@ -116,7 +125,7 @@ def coefficients(
             hopeless[row, component] = log_radius is None
         if log_radius is None:
             break
-    cause = _NO_CIRCLE if np.all(np.isnan(value)) else ROUND_OFF
+    cause = _NO_CIRCLE if np.all(np.isnan(value)) else _OVERFLOW if overflowed else ROUND_OFF
     cause = NOT_FINITE if np.any(np.isinf(value)) else cause
     return Estimate(value, np.where(np.isfinite(value), error, np.inf), cause), size
 
