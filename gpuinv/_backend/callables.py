@@ -63,11 +63,8 @@ class UserTransform:
             values = self._at_once(device, flat)
         else:
             host = [to_host(array) for array in flat]
-            on_host = device_of(host[0])
-            whole = self._takes_arrays(on_host)
-            values = device.put(
-                self._at_once(on_host, host) if whole else self._point_by_point(host)
-            )
+            whole = self._takes_arrays(HOST)
+            values = device.put(self._at_once(HOST, host) if whole else self._point_by_point(host))
         return xp.reshape(values, (*spread[0].shape, *self.shape))
 
     def is_real(self) -> bool:
@@ -85,10 +82,8 @@ class UserTransform:
                 values = to_host(self._at_once(device, [device.put(a) for a in self._mirrored]))
                 found, size = values[: len(self._expected)], finite_size(self._expected)
                 close = np.abs(found - self._expected) <= 1e-9 * size + 1e-12 * size.max(initial=0)
-                if (
-                    close.all()
-                    or (close | ~(np.isfinite(found) | np.isfinite(self._expected))).all()
-                ):
+                both_odd = ~(np.isfinite(found) | np.isfinite(self._expected))
+                if (close | both_odd).all():
                     self._tried[device.name] = values
         return self._tried[device.name] is not None
 

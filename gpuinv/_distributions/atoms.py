@@ -181,6 +181,9 @@ class Empirical(Atomic):
         return np.unique(self.samples, return_counts=True)
 
 
+ZERO = Deterministic(value=0)
+
+
 def constant_of(law: Distribution) -> float | None:
     return float(law._atoms[0][0]) if law._atoms and law._atoms[0].size == 1 else None
 

@@ -53,6 +53,13 @@ class Table(NamedTuple):
     cause: str = ""
 
 
+def tails_of(pmf: Host) -> Host:
+    """P(X > n), along the last axis."""
+    tails = np.zeros(pmf.shape)
+    tails[..., :-1] = np.cumsum(pmf[..., :0:-1], axis=-1)[..., ::-1]
+    return tails
+
+
 class Tabulated(Bounded):
     @abstractmethod
     def _table(self, rows: Host, job: Job) -> Table:
@@ -65,7 +72,7 @@ class Tabulated(Bounded):
             return pmf
         if kind == "cdf":
             return np.cumsum(pmf, axis=1)
-        return np.pad(np.cumsum(pmf[:, :0:-1], axis=1)[:, ::-1], [(0, 0), (0, 1)])
+        return tails_of(pmf)
 
     def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
         rows, row = np.unique(rows, return_inverse=True)
@@ -113,9 +120,23 @@ class Tabulated(Bounded):
         return np.ones(rows.size)
 
 
+class OneTable(Tabulated, Distribution):
+    """A single law, with no index."""
+
+    @property
+    @abstractmethod
+    def _solved(self) -> Table: ...
+
+    def _table(self, rows: Host, job: Job) -> Table:
+        return self._solved
+
+    def _tail_transform(self, s: Array) -> Array:
+        return solved_tail_transform(self, ONE_ROW, s)
+
+
 @final
 @dataclass(frozen=True, eq=False, repr=False)
-class Finite(Tabulated, Distribution):
+class Finite(OneTable):
     """One law, whose support is where its table is positive or has underflowed inside `ends`."""
 
     probs: Host
@@ -125,14 +146,12 @@ class Finite(Tabulated, Distribution):
     def __repr__(self) -> str:
         return f"<distribution on {self.ends[0]}..{self.ends[1]} with mean {self._moment(1):.6g}>"
 
-    def _table(self, rows: Host, job: Job) -> Table:
+    @property
+    def _solved(self) -> Table:
         return Table(self.probs[None, :], 1e-13, self.atol)
 
     def _support(self, rows: Host) -> tuple[Host, Host]:
         return np.full(rows.size, float(self.ends[0])), np.full(rows.size, float(self.ends[1]))
-
-    def _tail_transform(self, s: Array) -> Array:
-        return solved_tail_transform(self, ONE_ROW, s)
 
 
 class Generated(Distribution):

@@ -258,6 +258,11 @@ def solved_tail_transform(law: Law, row: Host, s: Array) -> Array:
     return device.put_complex(found.value.reshape(s.shape))
 
 
+def solved_mass_at_zero(law: Distribution) -> float:
+    job = Job(HOST, Tolerance(1e-12).allowed)
+    return float(law._pairs("cdf", ONE_ROW, ONE_ROW, job).value[0])
+
+
 def _evaluated(values: Array, floor: float) -> Estimate:
     value = checks.to_host(values)[None, :]
     error = np.where(np.isfinite(value), 32 * EPS * np.abs(value) + floor, np.inf)

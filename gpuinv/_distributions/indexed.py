@@ -7,12 +7,12 @@ from typing import Any, final
 import numpy as np
 
 from .._backend.calls import is_lazy
-from .._backend.device import HOST, device_of
+from .._backend.device import device_of
 from .._base import checks
-from .._base.accuracy import Estimate, Tolerance
+from .._base.accuracy import Estimate
 from .._base.frozen import brief
 from .._base.types import Array, Host
-from .distribution import Distribution, solved_tail_transform
+from .distribution import Distribution, solved_mass_at_zero, solved_tail_transform
 from .job import ONE_ROW, Job, Kind
 from .law import Law
 
@@ -93,5 +93,4 @@ class Indexed(Distribution):
 
     @cached_property
     def _mass_at_zero(self) -> float:
-        job = Job(HOST, Tolerance(1e-12).allowed)
-        return float(self._pairs("cdf", ONE_ROW, ONE_ROW, job).value[0])
+        return solved_mass_at_zero(self)

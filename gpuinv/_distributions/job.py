@@ -42,10 +42,18 @@ class Job:
     def to(self, tolerance: Tolerance) -> "Job":
         return replace(self, allowed=tolerance.allowed)
 
+    def least_allowed(self, *values: float) -> float:
+        """The smallest error that is allowed at any of `values`."""
+        return float(np.min(self.allowed(np.array(values))))
+
+    @property
+    def relative(self) -> float:
+        """For a job on log sf, the relative error that sf may have over the range of floats."""
+        return self.least_allowed(-1.0, -700.0)
+
     def wants_digits(self, kind: Kind) -> bool:
         """Whether small values must be right relative to their own size."""
-        floor = np.min(self.allowed(np.zeros(1)))
-        return kind == "logsf" or (kind != "cdf" and bool(floor < _ROUND_OFF_FLOOR))
+        return kind == "logsf" or (kind != "cdf" and self.least_allowed(0.0) < _ROUND_OFF_FLOOR)
 
     def through(self, domain: Kind, kind: Kind) -> "Job":
         """The job of computing `domain` well enough to convert it to `kind`."""

@@ -90,7 +90,7 @@ class Law(Frozen, ABC):
 
     def _variances(self, rows: Host, job: Job) -> Estimate:
         # The difference cancels, so both moments get all the digits that come cheaply.
-        floor = 1e-3 * np.min(job.allowed(np.zeros(1)))
+        floor = 1e-3 * job.least_allowed(0.0)
         first, second = (
             self._moments(rows, order, job.to(Tolerance(floor ** (order / 2) / 100, 1e-10)))
             for order in (1, 2)

@@ -160,4 +160,4 @@ class Smooth(Law):
 
 def _floor(job: Job) -> float:
     """A probability so small that it may be called 0."""
-    return max(float(np.min(job.allowed(np.zeros(1)))) / 100, SMALLEST_FLOAT / 100)
+    return max(job.least_allowed(0.0) / 100, SMALLEST_FLOAT / 100)

@@ -41,8 +41,10 @@ class Compound(Transformed):
     @cached_property
     def _listed(self) -> Atoms | None:
         """The same law as a list of atoms, if that is short enough."""
-        if self.sizes.size == 1 or not (atoms := self.component._atoms):
-            return Atoms(np.zeros(1), np.ones(1)) if self.sizes.size == 1 else None
+        if self.sizes.size == 1:
+            return Atoms(np.zeros(1), np.ones(1))
+        if not (atoms := self.component._atoms):
+            return None
         if atoms[0].size == 1:
             return Atoms(atoms[0] * np.arange(self.sizes.size), self.sizes)
         total = Atoms(np.zeros(1), self.sizes[-1:])

@@ -62,8 +62,7 @@ class Transformed(Smooth, Distribution):
     def _tilted(self, x: Host, job: Job) -> list[tuple[Host, Estimate]]:
         bounds, parts = self._chernoff(x[:1]), []
         assert bounds
-        relative = float(np.min(job.allowed(np.array([-1.0, -700.0]))))
-        inner = job.to(Tolerance(0, relative))
+        inner = job.to(Tolerance(0, job.relative))
         for choice, served in bounds.groups(x, (x > 0)[None, :], slack=2.0):
             theta, log_size = float(bounds.thetas[choice]), float(bounds.logs[0, choice])
             tilted = partial(self._tilted_transform, theta, math.exp(-log_size))

@@ -68,9 +68,13 @@ class Panels:
         return self.cuts[1:] - self.cuts[:-1]
 
     @cached_property
+    def _is_dense(self) -> Host:
+        """Whether each panel is interpolated."""
+        return self._counts > ORDER
+
+    @cached_property
     def _dense(self) -> Host:
-        """The panels that are interpolated."""
-        return (self._counts > ORDER).nonzero()[0]
+        return self._is_dense.nonzero()[0]
 
     @cached_property
     def _node_cuts(self) -> Host:
@@ -128,7 +132,7 @@ class Panels:
         centres, radii = (self._ends[1] + self._ends[0]) / 2, (self._ends[1] - self._ends[0]) / 2
         counts = self._counts[self._dense]
         offsets = [0, *accumulate(counts.tolist())]
-        local = self.points[(self._counts > ORDER).repeat(self._counts)]
+        local = self.points[self._is_dense.repeat(self._counts)]
         local -= centres.repeat(counts)
         local /= radii.repeat(counts)
         local = device.put(local)
@@ -170,7 +174,7 @@ class Panels:
 
     def runs(self, most_nodes: int) -> Iterator[tuple[slice, list[tuple[slice, bool]]]]:
         """Ranges of nodes, each with its runs of points and whether they are interpolated."""
-        is_dense = self._counts > ORDER
+        is_dense = self._is_dense
         batch = self._node_cuts[:-1] // most_nodes
         is_first = is_dense | np.append(True, is_dense[:-1] | (np.diff(batch) > 0))
         runs = pairwise([*np.flatnonzero(is_first).tolist(), is_dense.size])
@@ -185,7 +189,7 @@ class Panels:
         weights = np.zeros(nodes.shape)
         weights[:, 0] = 1
         panel: Host = np.searchsorted(self.cuts, chosen, side="right") - 1
-        dense = self._counts[panel] > ORDER
+        dense = self._is_dense[panel]
         rank = np.searchsorted(self._dense, panel[dense])
         low, high = (end[rank] for end in self._ends)
         local = (2 * self.points[chosen[dense]] - low - high) / (high - low)

@@ -198,7 +198,7 @@ def _survey(
     if not axis.windows:
         return None
     sample = _sampler(transform, axes, which, device)
-    if len(axes) == 1 and isinstance(axis, TimeAxis):
+    if len(axes) == 1 and isinstance(axis, TimeAxis):  # the slice is all of f, whose size is known
         size = size[axis.points > 0][axis.windows.starts[:-1]].max(axis=1)
     else:
         s = np.array([4, 4 + 4j]) / axis.windows.reaches[:, None]

@@ -12,16 +12,16 @@ from .._backend.device import HOST
 from .._base import checks
 from .._base.accuracy import Tolerance
 from .._base.frozen import Frozen
-from .._base.types import Array, Host
-from .._distributions.counts import Table, Tabulated
-from .._distributions.distribution import Distribution, solved_tail_transform
+from .._base.types import Host
+from .._distributions.counts import OneTable, Table
+from .._distributions.distribution import Distribution
 from .._distributions.indexed import Indexed
 from .._distributions.inputs import as_law
-from .._distributions.job import ONE_ROW, Job
-from .busy_root import require_stable
+from .._distributions.job import Job
 from .lindley import Walk
 from .poisson_count import PoissonCount
-from .stepped import Stepped, without_tail
+from .stability import require_stable
+from .stepped import Stepped, excess_over, without_tail
 
 _MOST_CAPACITY = 10**6
 _MOST_ARRIVALS = 2**19
@@ -108,21 +108,13 @@ class _Transient(Stepped):
 
     queue: BulkServiceQueue
 
-    @property
-    def _index_name(self) -> str:
-        return "step"
-
     def _first_state(self) -> Host:
         return np.ones(1)
 
     def _next_state(self, state: Host) -> Host:
         places = self.queue._places
-        if isinstance(self.queue.capacity, int):
-            left = np.append(state[: places.size].sum(), state[places.size :])
-        else:
-            served = _convolve(state, places[::-1])
-            left = np.append(served[: places.size].sum(), served[places.size :])
-        later = _convolve(left, self.queue._arrivals[0])
+        served = state if isinstance(self.queue.capacity, int) else _convolve(state, places[::-1])
+        later = _convolve(excess_over(served, places.size - 1), self.queue._arrivals[0])
         return without_tail(later / later.sum(), 3 * _NOISE * later.max())
 
     def _step_work(self, state: Host) -> float:
@@ -139,7 +131,7 @@ class _Transient(Stepped):
 
 @final
 @dataclass(frozen=True, eq=False, repr=False)
-class _Steady(Tabulated, Distribution):
+class _Steady(OneTable):
     """Those left behind make a Lindley walk with the step arrivals - places."""
 
     queue: BulkServiceQueue
@@ -171,9 +163,6 @@ class _Steady(Tabulated, Distribution):
             atol=table.atol + bias, cause=_HEAVY if bias > table.atol else table.cause
         )
 
-    def _table(self, rows: Host, job: Job) -> Table:
-        return self._solved
-
     def _moments(self, rows: Host, order: int, job: Job) -> Any:
         found = super()._moments(rows, order, job)
         if self.queue.rate and self.queue.service._moment(order + 1) == math.inf:
@@ -183,6 +172,3 @@ class _Steady(Tabulated, Distribution):
     def _variances(self, rows: Host, job: Job) -> Any:
         second = self._moments(rows, 2, job)
         return second if second.value[0] == math.inf else super()._variances(rows, job)
-
-    def _tail_transform(self, s: Array) -> Array:
-        return solved_tail_transform(self, ONE_ROW, s)

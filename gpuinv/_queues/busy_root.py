@@ -48,11 +48,3 @@ def _size(z: Array) -> Array:
     """A norm that costs a fraction of the modulus."""
     xp = device_of(z).xp
     return xp.abs(xp.real(z)) + xp.abs(xp.imag(z))
-
-
-def require_stable(load: float, what: str, definition: str) -> None:
-    if not load < 1:
-        raise ValueError(
-            f"The queue has no {what}: its load, {definition}, is {load:.6g} and must be below 1. "
-            "Check that all inputs use the same unit of time."
-        )

@@ -10,10 +10,10 @@ from scipy import fft
 from .._base import checks
 from .._base.frozen import Frozen
 from .._base.types import Host
-from .._distributions.counts import Finite
+from .._distributions.counts import Finite, tails_of
 from .._distributions.distribution import Distribution
 from .._distributions.indexed import Indexed
-from .stepped import Stepped, without_tail
+from .stepped import Stepped, excess_over, without_tail
 
 _MOST_STATES = 2 * 10**7
 _MOST_CAPACITY = 10**6
@@ -116,9 +116,7 @@ class DiscreteQueue(Frozen):
         if self.order == "departure_first":
             staying = np.delete(joint, 1, axis=1).sum(axis=1) + np.append(joint[1:, 1], 0)
         wanting = np.convolve(staying, self.arrivals)
-        return self._law(
-            np.append(wanting[: self.capacity + 1].sum(), wanting[self.capacity + 1 :])
-        )
+        return self._law(excess_over(wanting, self.capacity))
 
     def queue_after_departure(self) -> Distribution:
         """The number present at the end of a slot in which a service ends.
@@ -134,9 +132,7 @@ class DiscreteQueue(Frozen):
 
     def _arrive(self, pmf: Host) -> Host:
         """The law of min(capacity, X + A)."""
-        total = np.convolve(pmf, self.arrivals)
-        total[self.capacity] = total[self.capacity :].sum()
-        return total[: self.capacity + 1]
+        return _capped(np.convolve(pmf, self.arrivals), self.capacity)
 
     def _arrive_and_depart(self, pmf: Host) -> Host:
         if self.order == "departure_first":
@@ -161,12 +157,12 @@ class DiscreteQueue(Frozen):
         early = np.zeros(1)
         for prob in self.service[:0:-1]:
             early = np.convolve(early, self.arrivals)
-            early = np.append(early[:room], early[room:].sum()) if early.size > room else early
+            early = _capped(early, room) if early.size > room else early
             early[0] += prob
         whole = np.convolve(early, self.arrivals)
-        beyond = _tails(whole)[::-1].copy()
+        beyond = tails_of(whole)[::-1].copy()
         first, down = self._first_batch, max(whole[0], 1 / _LARGE)
-        from_idle = np.convolve(first, _tails(whole))[: room + 1] + _tails(first)
+        from_idle = np.convolve(first, tails_of(whole))[: room + 1] + tails_of(first)
         counts = np.eye(1, room + 1)[0]
         for n in range(1, room):
             low = max(1, n - beyond.size + 1)
@@ -177,8 +173,7 @@ class DiscreteQueue(Frozen):
         if self.order == "departure_first":
             # A full queue stays full, unless the last slot of the service brings no one.
             starts = np.append(0, counts[1:]) + counts[0] * first
-            before = np.convolve(starts, early)
-            before = np.append(before[:room], before[room:].sum())
+            before = _capped(np.convolve(starts, early), room)
             counts[room] = self._arrive_and_depart(before)[room] / max(quiet, 1 / _LARGE)
         return counts / counts.sum()
 
@@ -195,9 +190,9 @@ class DiscreteQueue(Frozen):
         return table / table.sum()
 
 
-def _tails(pmf: Host) -> Host:
-    """P(X > n)."""
-    return np.append(np.cumsum(pmf[:0:-1])[::-1], 0)
+def _capped(pmf: Host, most: int) -> Host:
+    """The law of min(X, most)."""
+    return np.append(pmf[:most], pmf[most:].sum())
 
 
 def _sum_of_convolutions(rows: Host, kernel: Host) -> Host:
@@ -219,10 +214,6 @@ class _Transient(Stepped):
     """The state is the joint table, transposed."""
 
     queue: DiscreteQueue
-
-    @property
-    def _index_name(self) -> str:
-        return "step"
 
     def _first_state(self) -> Host:
         state = np.zeros((self.queue.service.size, self.queue.capacity + 1))

@@ -12,7 +12,7 @@ from scipy import fft, linalg, special
 
 from .._base.checks import at_most
 from .._base.types import EPS, Host
-from .._distributions.counts import Table
+from .._distributions.counts import Table, tails_of
 from .._distributions.tilts import last_true
 from .stepped import without_tail
 
@@ -44,7 +44,7 @@ class Walk:
 
     def _gap(self) -> Host:
         """1 - U(z) at z = r exp(-2 pi i j / size), from tails, to keep its digits near 1."""
-        below, above = np.cumsum(self.pmf), np.append(np.cumsum(self.pmf[:0:-1])[::-1], 0)
+        below, above = np.cumsum(self.pmf), tails_of(self.pmf)
         tails = np.zeros(self.size)
         # 1 - U = (1 - z) (sum of P(U > k) z^k over k >= 0, less sum of P(U <= k) z^k over k < 0)
         steps = np.append(self.steps, np.arange(self.steps[-1] + 1, 0))

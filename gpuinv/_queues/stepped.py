@@ -21,8 +21,8 @@ class Stepped(Tabulated):
     """The family's index is the number of steps."""
 
     @property
-    @abstractmethod
-    def _index_name(self) -> str: ...
+    def _index_name(self) -> str:
+        return "step"
 
     @abstractmethod
     def _first_state(self) -> Host: ...
@@ -33,8 +33,8 @@ class Stepped(Tabulated):
     def _marginal(self, state: Host) -> Host:
         return state
 
-    def _step_work(self, state: Host) -> float:
-        return 10 * float(state.size)
+    @abstractmethod
+    def _step_work(self, state: Host) -> float: ...
 
     def _step_error(self) -> float:
         """The absolute error that one step adds."""
@@ -71,6 +71,11 @@ class Stepped(Tabulated):
         for line, marginal in zip(pmf, marginals, strict=True):
             line[: marginal.size] = marginal / marginal.sum()
         return Table(pmf, 8 * EPS * (1 + steps) ** 0.75, steps * self._step_error())
+
+
+def excess_over(pmf: Host, level: int) -> Host:
+    """The law of max(X - level, 0)."""
+    return np.append(pmf[: level + 1].sum(), pmf[level + 1 :])
 
 
 def without_tail(pmf: Host, floor: float) -> Host:

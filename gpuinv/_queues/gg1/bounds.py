@@ -12,9 +12,9 @@ import numpy as np
 from ..._backend.device import HOST, slices
 from ..._base.accuracy import Estimate, Tolerance, exact
 from ..._base.checks import at_most
-from ..._base.types import EPS, Array, Host
-from ..._distributions.counts import Table, Tabulated
-from ..._distributions.distribution import Distribution, solved_tail_transform
+from ..._base.types import EPS, Host
+from ..._distributions.counts import OneTable, Table
+from ..._distributions.distribution import Distribution
 from ..._distributions.job import ONE_ROW, Job, Kind, weighted_sum
 from ..._distributions.mixtures import Mixed
 from ..._inversion.panels import Panels, fit
@@ -107,7 +107,7 @@ def _by_quadrature(service: Distribution, arrival: Distribution, y: Host) -> Est
 
 @final
 @dataclass(frozen=True, eq=False, repr=False)
-class RoundedWait(Tabulated, Distribution):
+class RoundedWait(OneTable):
     """The wait in steps, when S - A is rounded up, or else down."""
 
     interarrival: Distribution
@@ -149,9 +149,3 @@ class RoundedWait(Tabulated, Distribution):
         cut = max(tails[-1], 1 - tails[0]) * tails.size * (tails.size > _MOST_POINTS)
         bias = float(np.sqrt(errors.sum() * errors.max()) + 4 * cut) / walk.drift
         return table._replace(atol=table.atol + bias, cause=_CAUSE)
-
-    def _table(self, rows: Host, job: Job) -> Table:
-        return self._solved
-
-    def _tail_transform(self, s: Array) -> Array:
-        return solved_tail_transform(self, ONE_ROW, s)

@@ -8,13 +8,12 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.frozen import Frozen
-from ..._distributions.atoms import lattice_step
+from ..._distributions.atoms import ZERO, lattice_step
 from ..._distributions.counts import Scaled
 from ..._distributions.distribution import Distribution
 from ..._distributions.inputs import as_law
 from ..._distributions.job import ONE_ROW
-from ..busy_root import require_stable
-from ..piecewise.workload import ZERO
+from ..stability import require_stable
 from .bounds import RoundedWait
 from .waiting import WaitingTime
 

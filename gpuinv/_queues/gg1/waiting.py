@@ -17,13 +17,13 @@ from typing import final
 
 import numpy as np
 
-from ..._backend.device import HOST, Device
+from ..._backend.device import Device
 from ..._backend.elementary import compose, mean_decay
 from ..._base.accuracy import Estimate, Tolerance, exact
 from ..._base.checks import to_host
 from ..._base.types import EPS, Array, Host
 from ..._distributions import tilts
-from ..._distributions.distribution import Distribution, solved_tail_transform
+from ..._distributions.distribution import Distribution, solved_mass_at_zero, solved_tail_transform
 from ..._distributions.job import ONE_ROW, Job, Kind, logarithm, scatter
 from ..._distributions.law import Law
 from ..._distributions.transformed import ROUGH, Transformed
@@ -144,9 +144,8 @@ class WaitingTime(Transformed):
         else:
             bounds, parts = self._chernoff(rows), []
             assert bounds
-            relative = float(np.min(job.allowed(np.array([-1.0, -700.0]))))
-            inner = job.to(Tolerance(0, relative))
-            for choice, (served,) in bounds.groups(x, wanted, tilts.slack_for(relative)):
+            inner = job.to(Tolerance(0, job.relative))
+            for choice, (served,) in bounds.groups(x, wanted, tilts.slack_for(job.relative)):
                 theta = max(float(bounds.thetas[choice]), self._mild_tilt)
                 scaled = self._table("sf", theta, x[served], inner)
                 parts.append((served, logarithm(scaled, -theta * x[served])))
@@ -212,6 +211,4 @@ class WaitingTime(Transformed):
 
     @cached_property
     def _mass_at_zero(self) -> float:
-        return float(
-            self._pairs("cdf", ONE_ROW, ONE_ROW, Job(HOST, Tolerance(1e-12).allowed)).value[0]
-        )
+        return solved_mass_at_zero(self)

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.frozen import Frozen
+from ..._distributions.atoms import ZERO
 from ..._distributions.counts import Finite
 from ..._distributions.distribution import Distribution
 from ..._distributions.indexed import Indexed
 from ..._distributions.inputs import as_law
 from ..._distributions.mixtures import Mixture
-from ..busy_root import require_stable
-from ..piecewise.workload import ZERO
 from ..poisson_count import PoissonCount
+from ..stability import require_stable
 from .busy import BusyPeriod, NumberServed, on_its_lattice
 from .busy_given import BusyByServed
 from .steady import Sojourn, SteadyWorkload

@@ -58,7 +58,7 @@ class Marched(Smooth):
             if domain == "density"
             else (1.0, readout.tails)
         )
-        accuracy = unit * float(np.min(job.allowed(np.array([0.0, 1.0]))))
+        accuracy = unit * job.least_allowed(0.0, 1.0)
         return read(problem, problem.solver(rows, x, accuracy), x, wanted, job)
 
     def _moments(self, rows: Host, order: int, job: Job) -> Estimate:

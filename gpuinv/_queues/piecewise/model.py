@@ -19,7 +19,7 @@ from ..._distributions.distribution import Distribution
 from ..._distributions.indexed import Indexed
 from ..._distributions.inputs import as_law
 from ..._inversion.panels import Panels
-from ..busy_root import require_stable
+from ..stability import require_stable
 from .growth import MOST_LEVELS
 from .nested import Nested
 from .planner import Plan

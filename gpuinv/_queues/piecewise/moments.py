@@ -32,7 +32,7 @@ def finite(problem: Problem, t: Host, order: int, job: Job) -> Estimate:
     if not (bounds := problem.chernoff(t)):
         return _without_tilt(problem, t, order, job)
     large = 1e6 * problem.scale**order
-    accuracy, parts = float(np.min(job.allowed(np.array([large])))) / large / 100, []
+    accuracy, parts = job.least_allowed(large) / large / 100, []
 
     def on_line(recent: Problem, times: Host, theta: float) -> Estimate:
         solver = recent.solver(times, _NONE, accuracy, theta)

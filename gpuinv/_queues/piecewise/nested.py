@@ -146,7 +146,7 @@ class Nested(Marched):
         x = np.where(is_zero, 0, x)
 
         def attempts() -> Iterator[Estimate]:
-            accuracy = float(np.min(job.allowed(np.array([0.0, 1.0]))))
+            accuracy = job.least_allowed(0.0, 1.0)
             for number, nesting in enumerate(self.nestings(rows, x, accuracy)):
                 if number > 1 and nesting.work > _PATIENCE:
                     return

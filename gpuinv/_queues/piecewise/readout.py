@@ -73,7 +73,7 @@ def transforms(problem: Problem, t: Host, s: Host, job: Job) -> Estimate:
     if (points := s[is_right]).size:
         # The line must lie so close to the imaginary axis that points on that are not left of it.
         lengths = np.array([100 / np.abs(points).min()])
-        accuracy = float(np.min(job.allowed(np.zeros(1))))
+        accuracy = job.least_allowed(0.0)
         solver = Solver(problem.schedule, problem.start, t, lengths, accuracy)
         solver.top = max(solver.top, 1e11 * np.abs(points).max())
 

@@ -28,8 +28,7 @@ _WORTHWHILE = 2.5
 
 
 def log_tails(problem: Problem, t: Host, x: Host, wanted: Host, job: Job) -> Estimate:
-    relative = float(np.min(job.allowed(np.array([-1.0, -700.0]))))
-    found = _by_tilts(problem, t, x, wanted, job, relative)
+    found = _by_tilts(problem, t, x, wanted, job)
     missed = found.error > job.allowed(found.value)
     if not missed.any() or problem.is_rough:
         return found
@@ -42,7 +41,7 @@ def log_tails(problem: Problem, t: Host, x: Host, wanted: Host, job: Job) -> Est
     largest, terms = np.max([bound for _, bound in parts], axis=0), []
     for part, bound in parts:
         matters = mask & (bound > largest - 40)
-        value, error, cause = _by_tilts(part, t, x, matters, job, relative)
+        value, error, cause = _by_tilts(part, t, x, matters, job)
         terms.append(Estimate(np.where(matters, value, -np.inf), error, cause))
     total = log_sum(terms)
     first = Estimate(found.value[missed], found.error[missed])
@@ -52,9 +51,8 @@ def log_tails(problem: Problem, t: Host, x: Host, wanted: Host, job: Job) -> Est
     return found
 
 
-def _by_tilts(
-    problem: Problem, t: Host, x: Host, wanted: Host, job: Job, relative: float
-) -> Estimate:
+def _by_tilts(problem: Problem, t: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+    relative = job.relative
     bounds, parts, slack = problem.chernoff(t), [], tilts.slack_for(relative)
     inner = job.to(Tolerance(0, relative))
     assert bounds

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.types import EPS, Host
-from ..._distributions.atoms import Deterministic, constant_of
+from ..._distributions.atoms import ZERO, constant_of
 from ..._distributions.distribution import Distribution
 from ..._distributions.indexed import Indexed
 from ..._distributions.law import Law
@@ -20,7 +20,6 @@ from .problem import Problem
 from .schedule import Schedule
 from .starts import Given, Periodic
 
-ZERO = Deterministic(value=0)
 #: An initial workload with up to this many values is solved once for each.
 _MOST_BACKLOGS = 32
 
@@ -75,6 +74,13 @@ class Workload(Routed):
             return Backlogs(tuple(zip(atoms[1], map(self._from_constant, atoms[0]), strict=True)))
         return self.solved(self.schedule, Given(self.initial))
 
+    @cached_property
+    def _at_start(self) -> Law:
+        """The law that gives W(0). In a periodic regime, it does so at the end of one cycle."""
+        if isinstance(self.initial, Periodic):
+            return Workload(self.initial.cycle, self.initial).law
+        return self.initial
+
     def _periodic(self, start: Periodic) -> Law:
         law = self.solved(self.schedule, start)
         step = lattice.step_of(start.cycle.then(self.schedule))
@@ -93,9 +99,8 @@ class Workload(Routed):
         t = rows + self.elapsed
         later = Route(t > 0, self.law, t[t > 0])
         if isinstance(self.initial, Periodic):
-            cycle = Workload(self.initial.cycle, self.initial).law
-            return [Route(t == 0, cycle, t[t == 0] + self.initial.cycle.end), later]
-        return [Route(t == 0, self.initial, t[t == 0]), later]
+            return [Route(t == 0, self._at_start, t[t == 0] + self.initial.cycle.end), later]
+        return [Route(t == 0, self._at_start, t[t == 0]), later]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,18 +114,14 @@ class FromConstant(Routed):
     def _routes(self, rows: Host) -> list[Route]:
         left = np.maximum(self.backlog - rows, 0)
         is_quiet = self.schedule.integral(self.schedule.job_rates, rows) == 0
-        shifted, plain = ~is_quiet & (left > 0), ~is_quiet & (left == 0)
-        return [
-            Route(
-                is_quiet & (left > 0),
-                ZERO,
-                rows[is_quiet & (left > 0)],
-                left[is_quiet & (left > 0)],
-            ),
-            Route(is_quiet & (left == 0), ZERO, rows[is_quiet & (left == 0)]),
-            Route(shifted, self.solved, rows[shifted], left[shifted]),
-            Route(plain, self.solved, rows[plain]),
-        ]
+        routes = []
+        for law, among in ((ZERO, is_quiet), (self.solved, ~is_quiet)):
+            shifted, plain = among & (left > 0), among & (left == 0)
+            routes += [
+                Route(shifted, law, rows[shifted], left[shifted]),
+                Route(plain, law, rows[plain]),
+            ]
+        return routes
 
     def _scales(self, rows: Host) -> Host:
         return self.solved._scales(rows)
