@@ -9,23 +9,23 @@ from . import plot, sequences
 from ._backend.selection import use_backend
 from ._base.accuracy import AccuracyWarning, Result
 from ._base.version import __version__
-from ._distributions.atoms import Deterministic, Empirical
 from ._distributions.distribution import Distribution
-from ._distributions.from_transform import FromTransform
-from ._distributions.gamma import Erlang, Exponential, Gamma
-from ._distributions.mixtures import HyperExponential, Mixture
-from ._distributions.named import Lognormal, Lomax, Uniform, Weibull
-from ._distributions.phase_type import PhaseType
-from ._distributions.sums import Compound
 from ._front.diagnostics import show_config
 from ._front.piecewise import PiecewiseMG1
 from ._inversion.interface import Continuous, Discrete, invert, invert_gf, invert_laplace
+from ._laws.atoms import Deterministic, Empirical
+from ._laws.from_transform import FromTransform
+from ._laws.gamma import Erlang, Exponential, Gamma
+from ._laws.mixtures import HyperExponential, Mixture
+from ._laws.named import Lognormal, Lomax, Uniform, Weibull
+from ._laws.phase_type import PhaseType
+from ._laws.sums import Compound
 from ._queues.bulk import BulkServiceQueue
 from ._queues.discrete import DiscreteQueue
 from ._queues.gg1.model import GG1
 from ._queues.link import Link, Replay
 from ._queues.mg1.model import MG1
-from ._queues.piecewise.planner import Plan
+from ._queues.piecewise.march.plan import Plan
 
 __all__ = [
     "GG1",

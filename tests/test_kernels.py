@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpuinv._backend import cpu_kernel, cuda_kernel, elementary, gpu
-from gpuinv._backend.cauchy import cauchy_sum
+from gpuinv._backend.kernels.cauchy import cauchy_sum
 from gpuinv._backend.device import HOST
 
 from .computations import PAPER

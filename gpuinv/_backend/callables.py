@@ -1,20 +1,29 @@
 """A user's transform, made to take whole arrays on any device."""
 
+import math
+import sys
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from .._base import effort
 from .._base.accuracy import finite_size
 from .._base.checks import to_host
 from .._base.types import Array, Host
+from . import gpu
 from .device import HOST, Device, device_of
 
 _COMPLEX = (
     "The transform must take one complex argument for each variable, then `args`; use numpy or "
     "cmath, not math."
 )
+
+
+#: Seconds for one value, from which a full search for poles would take many seconds.
+_DEAR = 1e-3
 
 
 class UserTransform:
@@ -31,18 +40,10 @@ class UserTransform:
         self._mirrored = [np.concatenate([points, points.conj()]) for points in trial]
         #: By device, the values there if it takes whole arrays.
         self._tried: dict[str, Host | None] = {}
-        try:
-            self._expected = self._point_by_point(self._trial)
-        except (TypeError, AttributeError, IndexError, ValueError):  # it takes arrays only
-            try:
-                self._expected = np.asarray(self._function(*self._trial, *args), dtype=complex)
-            except TypeError as error:
-                raise TypeError(f"{_COMPLEX} It raised: {error}") from error
-            if self._expected.shape[:1] != trial[0].shape:
-                raise ValueError(
-                    f"The transform returned shape {self._expected.shape} for {trial[0].size} "
-                    "points. Its own axes must come after those of its arguments."
-                ) from None
+        #: The seconds that one value took, the least of all trials.
+        self._seconds = math.inf
+        self._only_on: Device | None = None
+        self._expected = self._first_values()
         # An analytic function that is real at all these points is constant.
         real = self._expected.real
         if (
@@ -53,13 +54,67 @@ class UserTransform:
         #: The axes of a vector- or matrix-valued transform.
         self.shape: tuple[int, ...] = self._expected.shape[1:]
 
+    def _first_values(self) -> Host:
+        """The values at the trial points, which also show the transform's own axes."""
+        try:
+            values = self._point_by_point(self._trial)
+        except (TypeError, AttributeError, IndexError, ValueError):
+            return self._from_arrays_only()
+        if values.shape[1:2] == (1,):  # it may have made its argument an array
+            with suppress(Exception):
+                whole = self._function(*[points.copy() for points in self._trial], *self._args)
+                if np.shape(whole) == values[:, 0].shape:
+                    return values[:, 0]
+        return values
+
+    def _from_arrays_only(self) -> Host:
+        """A transform that refuses NumPy's arrays too may be written for CuPy's."""
+        try:
+            values = self._function(*[points.copy() for points in self._trial], *self._args)
+        except TypeError as error:
+            if "cupy" not in sys.modules or gpu.probe().failure:
+                raise TypeError(f"{_COMPLEX} It raised: {error}") from error
+            values = self._on_gpu(error)
+        values = np.asarray(to_host(values), dtype=complex)
+        if values.shape[:1] != self._trial[0].shape:
+            raise ValueError(
+                f"The transform returned shape {values.shape} for {self._trial[0].size} "
+                "points. Its own axes must come after those of its arguments."
+            )
+        return values
+
+    def _on_gpu(self, refusal: Exception) -> Array:
+        """Try the current device, and then those of any arrays that the transform holds."""
+        for device in gpu.devices():
+            with suppress(TypeError, ValueError), device.active():
+                values = self._function(*map(device.put, self._trial), *self._args)
+                self._only_on = device
+                return values
+        raise TypeError(f"{_COMPLEX} It raised: {refusal}") from refusal
+
+    @property
+    def device(self) -> Device | None:
+        """The GPU that it was written for, if it takes no other arrays."""
+        return self._only_on
+
+    @property
+    def cost(self) -> float:
+        """In closed forms. Only a dear one is told apart, so that timing rarely has a say."""
+        if self._seconds > _DEAR:
+            self._takes_arrays(self._only_on or HOST)
+        return self._seconds * 1e9 / effort.PER_TRANSFORM_VALUE if self._seconds > _DEAR else 1.0
+
     def __call__(self, *nodes: Array) -> Array:
         """Values of the nodes' broadcast shape, followed by the transform's own axes."""
         device = device_of(nodes[0])
         xp = device.xp
         spread = xp.broadcast_arrays(*nodes) if len(nodes) > 1 else nodes
         flat = [array if array.ndim == 1 else xp.reshape(array, (-1,)) for array in spread]
-        if self._takes_arrays(device):
+        if only := self._only_on:
+            with only.active():
+                values = self._at_once(only, [only.adopt(array) for array in flat])
+            values = device.adopt(values)
+        elif self._takes_arrays(device):
             values = self._at_once(device, flat)
         else:
             host = [to_host(array) for array in flat]
@@ -69,7 +124,8 @@ class UserTransform:
 
     def is_real(self) -> bool:
         """Whether the inverse is real, which it is exactly when F(conj s) = conj F(s)."""
-        values = self._tried[HOST.name] if self._takes_arrays(HOST) else None
+        device = self._only_on or HOST
+        values = self._tried[device.name] if self._takes_arrays(device) else None
         values = self._point_by_point(self._mirrored) if values is None else values
         upper, mirrored = values[: len(values) // 2], values[len(values) // 2 :]
         limit = 1e-13 * finite_size(upper).max(initial=0)
@@ -78,8 +134,11 @@ class UserTransform:
     def _takes_arrays(self, device: Device) -> bool:
         if device.name not in self._tried:
             self._tried[device.name] = None
-            with suppress(Exception):  # libraries refuse foreign arrays in many ways
+            with suppress(Exception), device.active():  # foreign arrays are refused in many ways
+                start = time.process_time()
                 values = to_host(self._at_once(device, [device.put(a) for a in self._mirrored]))
+                seconds = (time.process_time() - start) / len(values) if device.is_host else 0.0
+                self._seconds = min(self._seconds, seconds)
                 found, size = values[: len(self._expected)], finite_size(self._expected)
                 close = np.abs(found - self._expected) <= 1e-9 * size + 1e-12 * size.max(initial=0)
                 both_odd = ~(np.isfinite(found) | np.isfinite(self._expected))
@@ -100,10 +159,12 @@ class UserTransform:
     def _point_by_point(self, nodes: list[Host]) -> Host:
         values: list[Host] = []
         for point in zip(*(array.tolist() for array in nodes), strict=True):
+            start = time.process_time()
             try:
                 value = self._function(*point, *self._args)
             except (OverflowError, ZeroDivisionError):  # where NumPy would give NaN
                 value = np.nan
+            self._seconds = min(self._seconds, time.process_time() - start)
             values.append(
                 np.asarray(value.tolist() if hasattr(value, "tolist") else value, complex)
             )

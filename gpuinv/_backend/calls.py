@@ -1,20 +1,24 @@
 """The rules that every public computation follows: options, shapes and array types."""
 
 import math
-import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 import numpy as np
 
+from .._base import effort
 from .._base.accuracy import Result, Tolerance, requested
 from .._base.checks import numbers, suggestion
 from .._base.progress import showing
 from .._base.types import Array, Host
 from . import gpu, labelled, lazy, selection
+from .arguments import NO_BATCH, Batch, is_labelled, is_lazy
 from .device import Device
 from .memory import reserve
+
+#: Paired points are sorted and indexed on the host, which takes this much for each; measured.
+_BYTES_PER_PAIR = 80
 
 
 class Options(TypedDict, total=False):
@@ -32,7 +36,8 @@ class Options(TypedDict, total=False):
 class Call:
     """One computation, on flat coordinates.
 
-    The answer has one axis per coordinate, or a single axis if they are `paired`.
+    The answer has one axis per coordinate, or a single axis if they are `paired`. Scenarios are
+    laid end to end along the first.
     """
 
     points: dict[str, Host]
@@ -42,14 +47,26 @@ class Call:
     #: Where the work is done, and where the answer goes.
     device: Device
     home: Device
+    #: The arrays of a `Batch`, each of the shape (scenarios, any).
+    scenarios: dict[str, Host]
 
 
 #: Gives the values and, if wanted, their errors, on any device.
-Task = Callable[[Call], tuple[Array, Array | None]]
+Answer = Callable[[Call], tuple[Array, Array | None]]
 
 
-def compute(task: Task, coordinates: dict[str, Any], options: Mapping[str, Any]) -> Any:
-    """Run `task` on coordinates of any array type, and answer in that type."""
+def compute(
+    answer: Answer,
+    coordinates: dict[str, Any],
+    options: Mapping[str, Any],
+    batch: Batch = NO_BATCH,
+    work: Callable[[Call], float] = lambda call: 0.0,
+    complex_names: Collection[str] = ("s",),
+) -> Any:
+    """Run `answer` on coordinates of any array type, and give the result in that type.
+
+    `work` is what the call costs besides its points, in the terms of `_base/effort.py`.
+    """
     for name in options:
         if name not in Options.__annotations__:
             raise TypeError(
@@ -60,62 +77,58 @@ def compute(task: Task, coordinates: dict[str, Any], options: Mapping[str, Any])
     backend = selection.resolve(options.get("backend"))
     grid, wants_error = options.get("grid", True), bool(options.get("full_output"))
 
-    def eager(arrays: dict[str, Any]) -> list[Array]:
+    def eager(arrays: dict[str, Any], some: Batch) -> list[Array]:
+        home = selection.home_of(arrays | some.arrays | {"the scenarios": some.like})
+        host = {
+            n: numbers(n, a, complex if n in complex_names else float) for n, a in arrays.items()
+        }
+        paired = not grid and len(host) > 1
+        shape = _answer_shape(host, paired)
+        _reserve_result((*some.shape, *shape), wants_error, paired, home)
+        points = {n: (np.broadcast_to(a, shape) if paired else a).ravel() for n, a in host.items()}
+        call = Call(points, paired, tolerance, wants_error, home, home, some.flattened())
         with showing(options.get("progress")), np.errstate(all="ignore"):
-            return _eager(task, arrays, grid, tolerance, wants_error, backend)
+            return _run(answer, call, (*some.shape, *shape), backend, work)
 
     def unlabelled(arrays: dict[str, Any]) -> list[Array]:
-        return lazy.compute(eager, arrays, grid) if _any(arrays, is_lazy) else eager(arrays)
+        if any(map(is_lazy, (arrays | batch.arrays).values())):
+            return lazy.compute(eager, arrays, batch, grid)
+        return eager(arrays, batch)
 
-    if _any(coordinates, _is_labelled):
-        answers = labelled.compute(unlabelled, coordinates, grid)
+    if any(map(is_labelled, coordinates.values())) or batch.labels is not None:
+        answers = labelled.compute(unlabelled, coordinates, batch, grid)
     else:
         answers = unlabelled(coordinates)
     return Result(*answers) if wants_error else answers[0]
 
 
-def _any(arrays: dict[str, Any], test: Callable[[Any], bool]) -> bool:
-    return any(map(test, arrays.values()))
+def _reserve_result(shape: tuple[int, ...], wants_error: bool, paired: bool, home: Device) -> None:
+    free = None
+    if home.name == "cupy" and not paired:
+        with home.active():
+            free = gpu.free_bytes()
+    size = math.prod(shape) * (8 + 8 * wants_error + _BYTES_PER_PAIR * paired)
+    reserve(size, f"A result of shape {shape}", free)
 
 
-def _is_labelled(array: Any) -> bool:
-    return "xarray" in sys.modules and isinstance(array, sys.modules["xarray"].DataArray)
-
-
-def is_lazy(array: Any) -> bool:
-    data = array.data if _is_labelled(array) else array
-    return "dask.array" in sys.modules and isinstance(data, sys.modules["dask.array"].Array)
-
-
-def _eager(
-    task: Task,
-    arrays: dict[str, Any],
-    grid: bool,
-    tolerance: Tolerance | None,
-    wants_error: bool,
-    backend: str,
+def _run(
+    answer: Answer, call: Call, shape: tuple[int, ...], backend: str, work: Callable[[Call], float]
 ) -> list[Array]:
-    home = selection.home_of(arrays)
-    # `s` is the one complex coordinate, the argument of a transform.
-    host = {n: numbers(n, array, complex if n == "s" else float) for n, array in arrays.items()}
-    paired = not grid and len(host) > 1
-    shape = _answer_shape(host, paired)
-    size = math.prod(shape)
-    reserve(
-        size * (8 + 8 * wants_error + 80 * paired),
-        f"A result of shape {shape}",
-        gpu.free_bytes() if home.name == "cupy" and not paired else None,
+    home = call.home
+    value, error = selection.run(
+        lambda device: answer(replace(call, device=device)),
+        backend,
+        home,
+        lambda: effort.PER_POINT * math.prod(shape) + work(call),
     )
-    points = {n: (np.broadcast_to(a, shape) if paired else a).ravel() for n, a in host.items()}
-    call = Call(points, paired, tolerance, wants_error, home, home)
-    value, error = selection.run(lambda d: task(replace(call, device=d)), backend, home, size)
 
-    def shaped(answer: Array) -> Array:
-        own_axes = answer.shape[1 if paired else len(points) :]
-        answer = home.xp.reshape(home.adopt(answer), (*shape, *own_axes))
-        return answer[()] if home.is_host else answer
+    def shaped(flat: Array) -> Array:
+        own_axes = flat.shape[1 if call.paired else len(call.points) :]
+        with home.active():
+            flat = home.xp.reshape(home.adopt(flat), (*shape, *own_axes))
+        return flat[()] if home.is_host else flat
 
-    return [shaped(value), shaped(error)] if wants_error else [shaped(value)]
+    return [shaped(value), shaped(error)] if call.wants_error else [shaped(value)]
 
 
 def _answer_shape(arrays: dict[str, Host], paired: bool) -> tuple[int, ...]:

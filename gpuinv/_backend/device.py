@@ -1,6 +1,7 @@
 """A place where arrays live: a namespace, a device in it, and a memory budget."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,25 +19,32 @@ class Device:
     handle: Any = None
     #: The number of elements in one temporary array. On a CPU, what stays in cache.
     tile: int = 2**17
-    #: A fused Cauchy sum that replaces the portable one.
-    kernel: Callable[..., Array] | None = None
+    #: Fused kernels that replace the portable twins.
+    kernels: Any = None
 
     @property
     def is_host(self) -> bool:
         return self.xp is np
 
+    def active(self) -> Any:
+        """A context in which work goes to this device. CuPy follows the current one, not data."""
+        return self.handle if self.name == "cupy" else nullcontext()
+
     def put(self, values: Host) -> Array:
         """Upload. NumPy's dtypes carry over, so nothing drops to single precision."""
         if self.is_host:
             return np.asarray(values)
-        return self.xp.asarray(np.array(values, order="C"), device=self.handle)
+        with self.active():
+            return self.xp.asarray(np.array(values, order="C"), device=self.handle)
 
     def put_complex(self, values: Host) -> Array:
         return self.put(np.asarray(values, dtype=complex))
 
     def adopt(self, array: Array) -> Array:
         """Move an array here from wherever it is."""
-        return array if device_of(array).xp is self.xp else self.put(to_host(array))
+        there = device_of(array)
+        is_here = there.xp is self.xp and there.handle == self.handle
+        return array if is_here else self.put(to_host(array))
 
     def zeros(self, shape: tuple[int, ...], *, is_complex: bool = False) -> Array:
         dtype = self.xp.complex128 if is_complex else self.xp.float64

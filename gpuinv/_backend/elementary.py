@@ -48,3 +48,12 @@ def over(numerator: Array, z: Array, limit: Array | float) -> Array:
 def mean_decay(z: Array) -> Array:
     """(1 - exp(-z)) / z, the mean of exp(-z u) over 0 < u < 1."""
     return over(-expm1(-z), z, 1.0)
+
+
+def powers(z: Array, count: int) -> Array:
+    """1, z, z^2, ... along a new last axis."""
+    xp = device_of(z).xp
+    table = xp.stack([xp.ones_like(z), z], axis=-1)
+    while table.shape[-1] < count:
+        table = xp.concat([table, table * (table[..., -1:] * z[..., None])], axis=-1)
+    return table[..., :count]

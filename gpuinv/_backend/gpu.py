@@ -1,24 +1,36 @@
 """Finding out whether CuPy works, and describing its device."""
 
 import os
+import sys
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from .._base.checks import to_host
 from .._base.types import Array
-from . import cuda_kernel
-from .cauchy import portable_sum
 from .device import HOST, Device
+from .kernels.cauchy import portable_sum
+from .kernels.cuda_launch import CudaKernels
 
-#: A tile is complex, and a few dozen temporaries of that size may be alive.
-_BYTES_PER_TILE_ELEMENT = 16 * 48
-_LARGEST_TILE = 2**24
+#: A tile is complex, and a leg's 32 tiles of states and some 60 temporaries may be alive.
+_BYTES_PER_TILE_ELEMENT = 16 * 96
+#: Elements in a tile. The least is 6 MB in all; beyond the most, launches cost nothing anyway.
+SMALLEST_TILE, _LARGEST_TILE = 2**12, 2**24
+#: Words in the message of a fault that may be gone at the next call.
+_PASSING = (
+    "OutOfMemory",
+    "MemoryAllocation",
+    "OUT_OF_MEMORY",
+    "ALLOC_FAILED",
+    "Unavailable",
+    "NOT_INITIALIZED",
+)
 
 
 @dataclass(frozen=True)
@@ -27,24 +39,58 @@ class Probe:
 
     failure: str = ""
     notes: tuple[str, ...] = ()
-    kernel: Callable[..., Array] | None = None
+    kernels: CudaKernels | None = None
+
+    @property
+    def may_pass(self) -> bool:
+        return any(word in text for word in _PASSING for text in (self.failure, *self.notes))
 
 
-_probes: dict[int, Probe] = {}  # by process: CUDA does not survive a fork
+#: By process, since CUDA does not survive a fork, and by device; -1 if there is none.
+_probes: dict[tuple[int, int], Probe] = {}
+
+
+def _own_probes() -> list[Probe]:
+    return [found for (process, _), found in _probes.items() if process == os.getpid()]
 
 
 def is_probed() -> bool:
-    return os.getpid() in _probes
+    """Whether CUDA has been started in this process."""
+    return bool(_own_probes())
+
+
+def may_work() -> bool:
+    """False if it is known, without starting CUDA, that there is no GPU to use."""
+    if probes := _own_probes():
+        return any(not found.failure for found in probes)
+    return _is_installed()
+
+
+@cache
+def _is_installed() -> bool:
+    return find_spec("cupy") is not None
+
+
+def _current_number() -> int:
+    try:
+        return int(sys.modules["cupy"].cuda.runtime.getDevice())
+    except Exception:  # not imported, or without a driver
+        return -1
 
 
 def probe() -> Probe:
-    if not is_probed():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            found = _probe()
-        notes = found.notes + tuple(" ".join(str(w.message).split()) for w in caught)
-        _probes[os.getpid()] = Probe(found.failure, notes, found.kernel)
-    return _probes[os.getpid()]
+    """What is known of the current device. A passing fault, such as full memory, is not kept."""
+    if known := _probes.get((os.getpid(), _current_number())):
+        return known
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = _probe()
+    found = replace(
+        found, notes=found.notes + tuple(" ".join(str(w.message).split()) for w in caught)
+    )
+    if not found.may_pass:
+        _probes[os.getpid(), _current_number()] = found
+    return found
 
 
 def _probe() -> Probe:
@@ -59,9 +105,9 @@ def _probe() -> Probe:
         trials: dict[str, Callable[[Any, Array], Array]] = {
             "the NVRTC compiler": lambda xp, a: xp.exp(a),
             "cuBLAS": lambda xp, a: a @ a,
-            "cuSOLVER": lambda xp, a: xp.linalg.solve(a, a.T),
             "cuFFT": lambda xp, a: xp.fft.fft(a),
         }
+        stage = "the device takes no data"
         uploaded = cupy.asarray(matrix)
         for library, trial in trials.items():
             stage = f"{library} does not work"
@@ -69,13 +115,12 @@ def _probe() -> Probe:
     except Exception as error:  # CuPy's failures share no narrower base
         return Probe(f"{stage}: {_describe(error)}")
     try:
-        raw_kernel = cupy.RawKernel(cuda_kernel.source(), cuda_kernel.NAME)
-        kernel: Callable[..., Array] = partial(cuda_kernel.launch, raw_kernel, cupy)
-        arrays = (matrix[None], np.array([1.0, 3.0]), matrix[:1])
-        _compare(kernel(*map(cupy.asarray, arrays), None), portable_sum(HOST, *arrays))
+        kernels, arrays = CudaKernels(cupy), (matrix[None], np.array([1.0, 3.0]), matrix[:1])
+        _compare(kernels.cauchy(*map(cupy.asarray, arrays)), portable_sum(HOST, *arrays))
+        kernels.compile()
     except Exception as error:
-        return Probe(notes=(f"the fused kernel is not used: {_describe(error)}",))
-    return Probe(kernel=kernel)
+        return Probe(notes=(f"the fused kernels are not used: {_describe(error)}",))
+    return Probe(kernels=kernels)
 
 
 def _compare(found: Array, expected: Array) -> None:
@@ -96,6 +141,16 @@ def free_bytes() -> int:
 
 
 def current_device() -> Device:
-    tile = min(_LARGEST_TILE, max(2**12, free_bytes() // _BYTES_PER_TILE_ELEMENT))
+    tile = min(_LARGEST_TILE, max(SMALLEST_TILE, free_bytes() // _BYTES_PER_TILE_ELEMENT))
     handle = import_module("cupy").cuda.Device()
-    return Device("cupy", import_module("array_api_compat.cupy"), handle, tile, probe().kernel)
+    return Device("cupy", import_module("array_api_compat.cupy"), handle, tile, probe().kernels)
+
+
+def devices() -> Iterator[Device]:
+    """All that work, beginning with the current one."""
+    cuda = import_module("cupy").cuda
+    for number in dict.fromkeys([cuda.Device().id, *range(cuda.runtime.getDeviceCount())]):
+        with cuda.Device(number):
+            device = None if probe().failure else current_device()
+        if device:
+            yield device

@@ -3,10 +3,12 @@
 import math
 import os
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 from .._base.checks import TooLargeError
 
+#: A request this small, 64 MiB, is not worth reading the system's files for.
 _ALWAYS_FITS = 2**26
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -22,6 +24,12 @@ def free_host_bytes() -> float:
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
+    with suppress(ImportError, OSError, ValueError):  # `ulimit -v`, less what is mapped already
+        resource = import_module("resource")
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(limit)
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            limits.append(limit - pages * os.sysconf("SC_PAGE_SIZE"))
     return min(limits)
 
 

@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
-from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,10 +16,9 @@ from .device import HOST, Device, device_of
 Value = TypeVar("Value")
 
 BACKENDS = ("auto", "numpy", "cupy")
-#: Points from which a GPU should gain. Starting CUDA takes seconds, hence the second figure.
-_POINTS_FOR_A_WARM_GPU = 10**6
-_POINTS_FOR_A_COLD_GPU = 10**8
-_SMALLEST_TILE = 2**12
+#: The planned work from which a GPU should gain, in the terms of `_base/effort.py`: some 50 ms
+#: of a CPU. Starting CUDA takes seconds, hence the second figure. Reasoned, and not measured.
+_WORK_FOR_A_WARM_GPU, _WORK_FOR_A_COLD_GPU = 5e7, 5e9
 
 _default: ContextVar[str | None] = ContextVar("gpuinv_backend", default=None)
 
@@ -71,7 +69,8 @@ def home_of(arrays: dict[str, Any]) -> Device:
     return home
 
 
-def choose(backend: str, home: Device, points: float) -> Device:
+def choose(backend: str, home: Device, work: Callable[[], float]) -> Device:
+    """`work` is called only if there may be a GPU to choose."""
     if backend == "numpy":
         return HOST
     if backend == "cupy" or home.name == "cupy":
@@ -80,23 +79,25 @@ def choose(backend: str, home: Device, points: float) -> Device:
         return gpu.current_device()
     if not home.is_host:
         return home
-    threshold = _POINTS_FOR_A_WARM_GPU if gpu.is_probed() else _POINTS_FOR_A_COLD_GPU
-    if points >= threshold and (gpu.is_probed() or find_spec("cupy")) and not gpu.probe().failure:
+    threshold = _WORK_FOR_A_WARM_GPU if gpu.is_probed() else _WORK_FOR_A_COLD_GPU
+    if gpu.may_work() and work() >= threshold and not gpu.probe().failure:
         return gpu.current_device()
     return HOST
 
 
-def run(task: Callable[[Device], Value], backend: str, home: Device, points: float) -> Value:
+def run(
+    task: Callable[[Device], Value], backend: str, home: Device, work: Callable[[], float]
+) -> Value:
     """Run `task` on the chosen device, halving its tiles while the GPU runs out of memory."""
-    with home.handle if home.name == "cupy" else nullcontext():
-        device = choose(backend, home, points)
+    with home.active():
+        device = choose(backend, home, work)
         while True:
             try:
                 return task(device)
             except MemoryError as error:
                 if device.name != "cupy" or isinstance(error, TooLargeError):
                     raise
-                if device.tile > _SMALLEST_TILE:
+                if device.tile > gpu.SMALLEST_TILE:
                     device = replace(device, tile=device.tile // 2)
                 elif backend == "auto" and home.is_host:
                     device = HOST

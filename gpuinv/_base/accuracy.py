@@ -45,6 +45,8 @@ class Estimate(NamedTuple):
     cause: str = ""
 
 
+#: The default tolerance on a probability. Round-off leaves about 1e-13, so a check has room.
+DEFAULT_ATOL = 1e-10
 ROUND_OFF = "Round-off limits the accuracy in double precision; ask for a looser tolerance."
 
 
@@ -55,7 +57,7 @@ def finite_size(value: Host) -> Host:
 
 def exact(value: Host, rtol: float = 1e-15) -> Estimate:
     """The value of a formula, whose only error is rounding."""
-    value = np.asarray(value, dtype=float)
+    value = np.asarray(value, dtype=complex if np.iscomplexobj(value) else float)
     return Estimate(value, rtol * finite_size(value))
 
 
@@ -95,16 +97,34 @@ def warn_missed(
     """Warn if any point is `missed`. The arrays in `points` broadcast against it."""
     if not np.any(missed):
         return
-    places = []
-    for name, values in points.items():
-        bad = np.real(np.broadcast_to(values, missed.shape)[missed])
-        low, high = f"{bad.min():.6g}", f"{bad.max():.6g}"
-        places.append(f"{name} = {low}" if low == high else f"{name} in [{low}, {high}]")
-    errors = np.broadcast_to(estimate.error, missed.shape)[missed]
+    places = [
+        place
+        for name, values in points.items()
+        for place in named_range(name, np.broadcast_to(values, missed.shape)[missed])
+    ]
+    warn_at(
+        tolerance,
+        places,
+        worst_of(np.broadcast_to(estimate.error, missed.shape)[missed]),
+        estimate.cause,
+    )
+
+
+def worst_of(errors: Host) -> float:
+    return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
+
+
+def named_range(name: str, values: Host) -> list[str]:
+    """Such as "t in [1, 5]", or nothing for a coordinate without a name."""
+    low, high = f"{values.real.min():.6g}", f"{values.real.max():.6g}"
+    return [f"{name} = {low}" if low == high else f"{name} in [{low}, {high}]"] if name else []
+
+
+def warn_at(tolerance: Tolerance | str, places: list[str], error: float, cause: str) -> None:
     message = (
         f"The tolerance ({tolerance}) was missed{' at ' if places else ''}{', '.join(places)}; "
-        f"the error may be {np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max():.1e}. "
-        f"{estimate.cause or ROUND_OFF} `full_output=True` gives the error of each point."
+        f"the error may be {error:.1e}. "
+        f"{cause or ROUND_OFF} `full_output=True` gives the error of each point."
     )
     _forward_to_dask_client(message)
     warnings.warn(message, AccuracyWarning, stacklevel=_depth_of_caller())

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
-from array_api_compat import is_array_api_obj, is_cupy_array, is_torch_array
+from array_api_compat import is_array_api_obj, is_cupy_array, is_dask_array, is_torch_array
 
 from .frozen import brief
 from .types import Host
@@ -17,6 +17,10 @@ class TooLargeError(MemoryError, ValueError):
 
 def to_host(values: Any) -> Host:
     """A NumPy array with the contents of a list, or of an array on any device."""
+    if hasattr(values, "dims") and hasattr(values, "variable"):  # xarray cannot unwrap CuPy itself
+        values = values.data
+    if is_dask_array(values):
+        values = values.compute()
     if isinstance(values, np.ndarray | np.generic) or not is_array_api_obj(values):
         return np.asarray(values)
     foreign: Any = values

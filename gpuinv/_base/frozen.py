@@ -53,6 +53,8 @@ def brief(value: Any) -> str:
         return repr(value.item())
     if not isinstance(value, np.ndarray | list | tuple):
         return repr(value)
+    if getattr(value, "ndim", 1) > 1 and np.size(value) > 24:
+        return f"<array of shape {np.shape(value)}>"
     if len(value) <= 8:
         return f"[{', '.join(map(brief, value))}]"
     return f"[{', '.join(map(brief, value[:3]))}, ... {len(value)} in all]"

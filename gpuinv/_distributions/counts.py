@@ -7,16 +7,15 @@ from typing import NamedTuple, final
 import numpy as np
 
 from .._backend.device import device_of
-from .._backend.elementary import mean_decay
+from .._backend.elementary import mean_decay, powers
 from .._base.accuracy import ROUND_OFF, Estimate, Tolerance, exact
 from .._base.types import EPS, Array, Host
 from .._inversion.coefficients import coefficients
 from .._inversion.tensor import Transform
-from .distribution import Distribution, solved_tail_transform
-from .job import ONE_ROW, Job, Kind, convert
+from .goal import ONE_ROW, Goal, Kind, convert
 from .law import Law
+from .single import SingleLaw, solved_mass_at_zero, solved_tail_transform
 from .smooth import NO_TILT
-from .tail_fit import powers
 
 #: Beyond this index z = exp(-s) has no digits left, so the tail there serves as a bound.
 _FARTHEST_INDEX = 1e7
@@ -26,20 +25,20 @@ class Bounded(Law):
     """A family of counts whose tails can be listed until they vanish."""
 
     @property
-    def _is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:
         return True
 
     @abstractmethod
-    def _tails(self, rows: Host, job: Job) -> Estimate:
+    def _tails(self, rows: Host, goal: Goal) -> Estimate:
         """P(X > n) for n = 0, 1, ..., of shape (rows, any)."""
 
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
-        value, error, cause = self._tails(rows, job)
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        value, error, cause = self._tails(rows, goal)
         weights = np.diff(np.arange(value.shape[1] + 1.0) ** order)
         return Estimate(value @ weights, error @ weights, cause)
 
-    def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
-        value, error, cause = self._tails(rows, job)
+    def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
+        value, error, cause = self._tails(rows, goal)
         weights = (powers(np.exp(-s), value.shape[1]) * mean_decay(s)[:, None]).T
         return Estimate(value @ weights, error @ np.abs(weights), cause)
 
@@ -62,7 +61,7 @@ def tails_of(pmf: Host) -> Host:
 
 class Tabulated(Bounded):
     @abstractmethod
-    def _table(self, rows: Host, job: Job) -> Table:
+    def _table(self, rows: Host, goal: Goal) -> Table:
         """For ascending distinct rows."""
 
     def _column_values(self, kind: Kind, table: Table) -> Host:
@@ -74,31 +73,31 @@ class Tabulated(Bounded):
             return np.cumsum(pmf, axis=1)
         return tails_of(pmf)
 
-    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         rows, row = np.unique(rows, return_inverse=True)
         domain: Kind = "sf" if kind == "logsf" else kind
-        table = self._table(rows, job.through(domain, kind))
+        table = self._table(rows, goal.through(domain, kind))
         column = np.minimum(x, table.pmf.shape[1]).astype(int)
         value = self._column_values(domain, table)[row, column]
-        is_possible = x < self._support(rows)[1][row] + (kind == "density")
+        is_possible = x < self.support(rows)[1][row] + (kind == "density")
         error = table.rtol * np.abs(value) + is_possible * max(table.atol, 1e-310)
         return convert(domain, kind, Estimate(value, error, table.cause))
 
-    def _tails(self, rows: Host, job: Job) -> Estimate:
-        table = self._table(rows, job.to(Tolerance(1e-16)))
+    def _tails(self, rows: Host, goal: Goal) -> Estimate:
+        table = self._table(rows, goal.to(Tolerance(1e-16)))
         value = self._column_values("sf", table)
         return Estimate(value, table.rtol * value + table.atol, table.cause)
 
-    def _variances(self, rows: Host, job: Job) -> Estimate:
-        table = self._table(rows, job.to(Tolerance(1e-16)))
+    def variances(self, rows: Host, goal: Goal) -> Estimate:
+        table = self._table(rows, goal.to(Tolerance(1e-16)))
         n = np.arange(table.pmf.shape[1])
         squares = (n - (table.pmf @ n)[:, None]) ** 2
         value = np.sum(table.pmf * squares, axis=1)
         return Estimate(value, table.rtol * value + table.atol * squares.max(axis=1), table.cause)
 
-    def _quantiles(self, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
+    def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
         rows, row = np.unique(rows, return_inverse=True)
-        table = self._table(rows, job.to(Tolerance(1e-9 * np.minimum(q, 1 - q).min())))
+        table = self._table(rows, goal.to(Tolerance(1e-9 * np.minimum(q, 1 - q).min())))
         sign = -1 if upper else 1
         rising = np.maximum.accumulate(
             sign * self._column_values("sf" if upper else "cdf", table), 1
@@ -116,21 +115,21 @@ class Tabulated(Bounded):
             np.minimum(found[0], table.pmf.shape[1] - 1), found[1] - found[0], table.cause
         )
 
-    def _scales(self, rows: Host) -> Host:
+    def scales(self, rows: Host) -> Host:
         return np.ones(rows.size)
 
 
-class OneTable(Tabulated, Distribution):
+class OneTable(Tabulated, SingleLaw):
     """A single law, with no index."""
 
     @property
     @abstractmethod
     def _solved(self) -> Table: ...
 
-    def _table(self, rows: Host, job: Job) -> Table:
+    def _table(self, rows: Host, goal: Goal) -> Table:
         return self._solved
 
-    def _tail_transform(self, s: Array) -> Array:
+    def tail_transform(self, s: Array) -> Array:
         return solved_tail_transform(self, ONE_ROW, s)
 
 
@@ -144,17 +143,17 @@ class Finite(OneTable):
     atol: float = 0.0
 
     def __repr__(self) -> str:
-        return f"<distribution on {self.ends[0]}..{self.ends[1]} with mean {self._moment(1):.6g}>"
+        return f"<distribution on {self.ends[0]}..{self.ends[1]} with mean {self.moment(1):.6g}>"
 
     @property
     def _solved(self) -> Table:
         return Table(self.probs[None, :], 1e-13, self.atol)
 
-    def _support(self, rows: Host) -> tuple[Host, Host]:
+    def support(self, rows: Host) -> tuple[Host, Host]:
         return np.full(rows.size, float(self.ends[0])), np.full(rows.size, float(self.ends[1]))
 
 
-class Generated(Distribution):
+class Generated(SingleLaw):
     """A count that is known by the generating function of its tail."""
 
     @abstractmethod
@@ -165,26 +164,26 @@ class Generated(Distribution):
         return 1 - (1 - z) * self._tail_gf(z)
 
     @property
-    def _is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:
         return True
 
-    def _tail_transform(self, s: Array) -> Array:
+    def tail_transform(self, s: Array) -> Array:
         return self._tail_gf(device_of(s).xp.exp(-s)) * mean_decay(s)
 
-    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         domain: Kind = "density" if kind == "density" else "sf"
-        inner = job.through(domain, kind)
+        inner = goal.through(domain, kind)
         indices, place = np.unique(np.minimum(x, _FARTHEST_INDEX), return_inverse=True)
         (value, error, cause), _ = coefficients(
-            Transform(self._pgf if kind == "density" else self._tail_gf, cost=self._cost),
-            job.device,
+            Transform(self._pgf if kind == "density" else self._tail_gf, cost=self.cost),
+            goal.device,
             indices,
             lambda value, _: np.maximum(inner.allowed(value), 1e-312),
-            self._decay,
+            self.decay,
         )
         value, error = value[place, 0], error[place, 0]
         error += (x > _FARTHEST_INDEX) * np.abs(value)
-        cause = NO_TILT if cause == ROUND_OFF and not self._decay else cause
+        cause = NO_TILT if cause == ROUND_OFF and not self.decay else cause
         return convert(domain, kind, Estimate(value, np.maximum(error, 1e-312), cause))
 
 
@@ -193,31 +192,31 @@ class Generated(Distribution):
 class InSteps(Generated):
     """A law on the multiples of `step`, as a count. Its transform has period 2 pi i / step."""
 
-    law: Distribution
+    law: SingleLaw
     step: float
 
     def _tail_gf(self, z: Array) -> Array:
         s = -device_of(z).xp.log(z)
-        return self.law._tail_transform(s / self.step) / self.step / mean_decay(s)
+        return self.law.tail_transform(s / self.step) / self.step / mean_decay(s)
 
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
-        return _times(self.law._moments(rows, order, job), self.step**-order)
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        return _times(self.law.moments(rows, order, goal), self.step**-order)
 
-    def _support(self, rows: Host) -> tuple[Host, Host]:
-        least, most = self.law._support(rows)
+    def support(self, rows: Host) -> tuple[Host, Host]:
+        least, most = self.law.support(rows)
         return np.round(least / self.step), np.round(most / self.step)
 
     @property
-    def _mass_at_infinity(self) -> float:
-        return self.law._mass_at_infinity
+    def mass_at_infinity(self) -> float:
+        return self.law.mass_at_infinity
 
     @property
-    def _scale(self) -> float:
-        return self.law._scale / self.step
+    def scale(self) -> float:
+        return self.law.scale / self.step
 
     @property
-    def _cost(self) -> float:
-        return self.law._cost
+    def cost(self) -> float:
+        return self.law.cost
 
 
 def _times(found: Estimate, factor: float) -> Estimate:
@@ -226,46 +225,46 @@ def _times(found: Estimate, factor: float) -> Estimate:
 
 @final
 @dataclass(frozen=True, eq=False, repr=False)
-class Scaled(Distribution):
+class Scaled(SingleLaw):
     """`step` times a count."""
 
-    count: Distribution
+    count: SingleLaw
     step: float
 
     def __repr__(self) -> str:
         return f"{self.step:g} * {self.count!r}"
 
-    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         if kind == "density":
             return exact(np.zeros(x.size))
         # 0.3 / 0.1 is just below 3, but is meant to be a point of the lattice.
-        return self.count._at(kind, rows, x / self.step * (1 + 8 * EPS), job)
+        return self.count.at(kind, rows, x / self.step * (1 + 8 * EPS), goal)
 
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
-        return _times(self.count._moments(rows, order, job), self.step**order)
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        return _times(self.count.moments(rows, order, goal), self.step**order)
 
-    def _quantiles(self, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
-        return _times(self.count._quantiles(upper, rows, q, job.to(Tolerance(0.5))), self.step)
+    def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
+        return _times(self.count.quantiles(upper, rows, q, goal.to(Tolerance(0.5))), self.step)
 
-    def _support(self, rows: Host) -> tuple[Host, Host]:
-        least, most = self.count._support(rows)
+    def support(self, rows: Host) -> tuple[Host, Host]:
+        least, most = self.count.support(rows)
         return self.step * least, self.step * most
 
-    def _tail_transform(self, s: Array) -> Array:
-        return self.step * self.count._tail_transform(self.step * s)
+    def tail_transform(self, s: Array) -> Array:
+        return self.step * self.count.tail_transform(self.step * s)
 
     @property
-    def _scale(self) -> float:
-        return self.step * self.count._scale
+    def scale(self) -> float:
+        return self.step * self.count.scale
 
     @property
-    def _is_rough(self) -> bool:
+    def is_rough(self) -> bool:
         return True
 
     @property
-    def _cost(self) -> float:
-        return max(2.0, self.count._cost)
+    def cost(self) -> float:
+        return max(2.0, self.count.cost)
 
     @property
-    def _mass_at_zero(self) -> float:
-        return float(self.count.pmf(0))
+    def mass_at_zero(self) -> float:
+        return solved_mass_at_zero(self.count)

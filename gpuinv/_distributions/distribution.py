@@ -1,25 +1,23 @@
-"""The public face of every distribution, and what a queue needs from one that it is given."""
+"""The public face of every distribution. The work is done by the `Law` behind it."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, Unpack
+from dataclasses import dataclass
+from typing import Any, Unpack, final
 
-import numpy as np
-
-from .._backend.calls import Call, Options, compute
-from .._backend.device import HOST, device_of
+from .._backend.calls import Options, compute
 from .._base import checks
-from .._base.accuracy import Estimate, Tolerance, exact
-from .._base.types import EPS, Array, Host
-from .job import ONE_ROW, Job, Kind
+from .._base.frozen import Frozen
+from .answers import Answers, Values
+from .goal import Kind
 from .law import Law
-from .queries import Answer, Query
+from .single import SingleLaw
 
+#: A limit on input: factorials of higher orders overflow before they can cancel.
 _HIGHEST_MOMENT = 100
 
 
-class Distribution(Law):
+class Distribution(Frozen, ABC):
     """A law on [0, inf): a service time that goes into a queue, or a result that comes out.
 
     Methods are named as in `scipy.stats`. A result such as ``queue.workload(t)`` is a whole
@@ -62,7 +60,7 @@ class Distribution(Law):
         >>> print(gi.Uniform(low=0, high=4).pdf(1))
         0.25
         """
-        if self._family[0]._is_discrete:
+        if self._is_count:
             raise TypeError("This distribution is discrete and has no `pdf`; use `pmf`.")
         return self._probabilities("density", x, options)
 
@@ -72,9 +70,9 @@ class Distribution(Law):
         >>> gi.MG1(0.5, gi.Exponential(mean=1)).queue_length().pmf([0, 1]).round(9)
         array([0.5 , 0.25])
         """
-        if not self._family[0]._is_discrete:
+        if not self._is_count:
             raise TypeError("This distribution is not a count and has no `pmf`; use `pdf` or `sf`.")
-        return self._ask(lambda query: query.probabilities("density"), {"n": n}, options)
+        return self._ask(lambda answers: answers.probabilities("density"), {"n": n}, options)
 
     def ppf(self, q: Any, **options: Unpack[Options]) -> Any:
         """The least x with P(X <= x) >= q, by default to rtol=1e-8.
@@ -82,7 +80,7 @@ class Distribution(Law):
         >>> print(gi.Empirical(samples=[1, 2, 3, 10]).ppf(0.75))
         3.0
         """
-        return self._ask(lambda query: query.quantiles(upper=False), {"q": q}, options)
+        return self._ask(lambda answers: answers.quantiles(upper=False), {"q": q}, options)
 
     def isf(self, q: Any, **options: Unpack[Options]) -> Any:
         """The least x with P(X > x) <= q, by default to rtol=1e-8.
@@ -90,7 +88,7 @@ class Distribution(Law):
         >>> print(round(gi.Exponential(mean=1).isf(1e-9), 6))
         20.723266
         """
-        return self._ask(lambda query: query.quantiles(upper=True), {"q": q}, options)
+        return self._ask(lambda answers: answers.quantiles(upper=True), {"q": q}, options)
 
     def mean(self, **options: Unpack[Options]) -> Any:
         """E X, by default to rtol=1e-8.
@@ -106,13 +104,10 @@ class Distribution(Law):
         >>> print(gi.Lomax(shape=2.5, mean=1).moment(3))
         inf
         """
-        order, law = checks.count("k", k), self._family[0]
+        order = checks.count("k", k)
         checks.require("k", order, order <= _HIGHEST_MOMENT, f"at most {_HIGHEST_MOMENT}")
 
-        def hook(rows: Host, job: Job) -> Estimate:
-            return law._moments(rows, order, job) if order else exact(np.ones(rows.size))
-
-        return self._ask(lambda query: query.summary(order, hook), {}, options)
+        return self._ask(lambda answers: answers.moment(order), {}, options)
 
     def var(self, **options: Unpack[Options]) -> Any:
         """The variance, or inf.
@@ -120,8 +115,7 @@ class Distribution(Law):
         >>> print(gi.Gamma(mean=2, scv=0.5).var())
         2.0
         """
-        law = self._family[0]
-        return self._ask(lambda query: query.summary(2, law._variances), {}, options)
+        return self._ask(lambda answers: answers.summary(2, answers.law.variances), {}, options)
 
     def std(self, **options: Unpack[Options]) -> Any:
         """The standard deviation, or inf.
@@ -129,14 +123,7 @@ class Distribution(Law):
         >>> print(gi.Exponential(mean=3).std())
         3.0
         """
-        law = self._family[0]
-
-        def hook(rows: Host, job: Job) -> Estimate:
-            variance, error, cause = law._variances(rows, job)
-            root = np.sqrt(variance)
-            return Estimate(root, np.fmin(np.sqrt(error), error / root), cause)
-
-        return self._ask(lambda query: query.summary(1, hook), {}, options)
+        return self._ask(Answers.deviation, {}, options)
 
     def transform(self, s: Any, **options: Unpack[Options]) -> Any:
         """E exp(-s X), as complex numbers. For a count, s = -log z gives E z^X.
@@ -144,126 +131,47 @@ class Distribution(Law):
         >>> print(gi.Exponential(mean=1).transform(1j).round(9))
         (0.5-0.5j)
         """
-        return self._ask(Query.transform, {"s": s}, options)
+        return self._ask(Answers.transform, {"s": s}, options)
 
     def _probabilities(self, kind: Kind, x: Any, options: Options) -> Any:
-        return self._ask(lambda query: query.probabilities(kind), {"x": x}, options)
+        return self._ask(lambda answers: answers.probabilities(kind), {"x": x}, options)
 
     def _ask(
-        self, question: Callable[[Query], Answer], points: dict[str, Any], options: Options
+        self, question: Callable[[Answers], Values], points: dict[str, Any], options: Options
     ) -> Any:
-        law, index = self._family
-        name = next(iter(index), "")
-
-        def task(call: Call) -> Answer:
-            return question(Query(law, name, call))
-
-        return compute(task, index | points, options)
+        return compute(lambda call: question(Answers(self._law, call)), points, options)
 
     @property
-    def _family(self) -> tuple[Law, dict[str, Any]]:
-        """The law that answers, and its index by name."""
-        return self, {}
-
-    # What follows describes a single law, as a queue's input.
-
     @abstractmethod
-    def _tail_transform(self, s: Array) -> Array:
-        """hc(s) = (1 - E exp(-s X)) / s, the Laplace transform of the tail, on s's device."""
-
-    def _stieltjes(self, s: Array) -> Array:
-        """h(s) = E exp(-s X). Overridden where a small value can keep its digits."""
-        return 1 - s * self._tail_transform(s)
-
-    def _resolved_tail_transform(self, s: Array, phase: float) -> Array:
-        """hc(s), less any oscillation exp(-s x) with |s| x much above `phase`.
-
-        Nodes that cannot resolve such a term would turn it into noise.
-        """
-        return self._tail_transform(s)
+    def _law(self) -> Law:
+        """What answers the questions. Other modules get it from `law_of`."""
 
     @property
-    def _decay(self) -> float:
-        """hc is analytic, and can be evaluated, for Re s > -decay."""
-        return 0.0
+    def _is_count(self) -> bool:
+        return self._law.is_discrete
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False)
+class Derived(Distribution):
+    """A single law that a model gave, shown as the call `_origin` that made it."""
+
+    _single: SingleLaw
+    _origin: str = ""
+
+    def __repr__(self) -> str:
+        return self._origin or repr(self._single)
+
+    def _key(self) -> tuple[Any, ...]:
+        return (self._single,)
 
     @property
-    def _is_rough(self) -> bool:
-        """Whether the tail has a jump or a kink at some x > 0."""
-        return False
-
-    @property
-    def _cost(self) -> float:
-        """The time that one value of hc takes, relative to a closed form."""
-        return 1.0
-
-    @property
-    def _atoms(self) -> tuple[Host, Host] | None:
-        """Ascending values and their probabilities, if those are the whole law."""
-        return None
-
-    @property
-    def _leaves(self) -> list["Distribution"]:
-        """The laws that this one is mixed or summed from."""
-        return [self]
-
-    @property
-    def _mass_at_zero(self) -> float:
-        return 0.0
-
-    @property
-    def _scale(self) -> float:
-        return self._moment(1) or 1.0
-
-    @cached_property
-    def _known_moments(self) -> dict[int, float]:
-        return {0: 1.0}
-
-    def _moment(self, order: int) -> float:
-        """E X^order as a number. A miss warns."""
-        if order not in self._known_moments:
-            tolerance = Tolerance(0, 1e-10)
-            job = Job(HOST, tolerance.allowed)
-            with np.errstate(all="ignore"):
-                found = self._moments(ONE_ROW, order, job)
-            job.judge(found, ONE_ROW, order)
-            job.warn(tolerance, "", "the order of an input's moment")
-            if tolerance.missed(found)[0]:  # not kept, so that each use warns
-                return float(found.value[0])
-            self._known_moments[order] = float(found.value[0])
-        return self._known_moments[order]
-
-    def _density_at_zero(self) -> Estimate:
-        return self._pairs("density", ONE_ROW, ONE_ROW, Job(HOST, Tolerance(0, 1e-10).allowed))
-
-    def _scales(self, rows: Host) -> Host:
-        return np.full(rows.size, self._scale)
-
-    def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
-        return _evaluated(self._tail_transform(job.device.put(s)), 0.0)
-
-    def _public_transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
-        is_direct = type(self)._stieltjes is not Distribution._stieltjes
-        return _evaluated(self._stieltjes(job.device.put(s)), 0.0 if is_direct else 32 * EPS)
+    def _law(self) -> SingleLaw:
+        return self._single
 
 
-def solved_tail_transform(law: Law, row: Host, s: Array) -> Array:
-    """hc for a law whose transform is itself computed to a tolerance. A miss warns."""
-    device, points = device_of(s), checks.to_host(s).ravel()
-    tolerance = Tolerance(1e-10)
-    job = Job(device, tolerance.allowed)
-    found = law._transforms(row, points, job)
-    job.judge(found._replace(error=found.error * np.abs(points)), row, points)
-    job.warn(tolerance, "", "an input's transform, Re s")
-    return device.put_complex(found.value.reshape(s.shape))
-
-
-def solved_mass_at_zero(law: Distribution) -> float:
-    job = Job(HOST, Tolerance(1e-12).allowed)
-    return float(law._pairs("cdf", ONE_ROW, ONE_ROW, job).value[0])
-
-
-def _evaluated(values: Array, floor: float) -> Estimate:
-    value = checks.to_host(values)[None, :]
-    error = np.where(np.isfinite(value), 32 * EPS * np.abs(value) + floor, np.inf)
-    return Estimate(value, error, "The transform diverges, or is not known, that far left.")
+def law_of(distribution: Distribution) -> SingleLaw:
+    """The one way from what users hold to the protocol that the queues use."""
+    law = distribution._law
+    assert isinstance(law, SingleLaw)
+    return law

@@ -6,6 +6,7 @@ a law without one ignores them. Hooks return host estimates, and never warn.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,98 +16,119 @@ from .._base.frozen import Frozen
 from .._base.progress import track
 from .._base.types import EPS, Host
 from . import quantiles
-from .job import ABOVE_SUPPORT, BELOW_SUPPORT, Block, Job, Kind, scatter
+from .goal import ABOVE_SUPPORT, BELOW_SUPPORT, Block, Goal, Kind, scatter
 
+#: The points of a grid that go to `pairs` at once, with temporaries of some 200 MB.
 _PAIRS_PER_BLOCK = 2**21
 
 
 class Law(Frozen, ABC):
     @property
-    def _is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:
         return False
 
     @property
-    def _is_formula(self) -> bool:
+    def is_formula(self) -> bool:
         """Whether probabilities cost next to nothing, and are right to the last digits."""
         return False
 
     @property
-    def _mass_at_infinity(self) -> float:
+    def mass_at_infinity(self) -> float:
         return 0.0
 
     @abstractmethod
-    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         """Probabilities at (rows[i], x[i]), for finite x >= 0, whole if the law is discrete."""
 
     @abstractmethod
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         """E X^order for order >= 1, at ascending distinct rows."""
 
     @abstractmethod
-    def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
+    def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         """(1 - E exp(-s X)) / s on the grid (rows, s), for s other than 0."""
 
     @abstractmethod
-    def _scales(self, rows: Host) -> Host:
+    def scales(self, rows: Host) -> Host:
         """A typical positive value, to within a few factors of 2."""
 
-    def _support(self, rows: Host) -> tuple[Host, Host]:
+    def support(self, rows: Host) -> tuple[Host, Host]:
         return np.zeros(rows.size), np.full(rows.size, np.inf)
 
-    def _check_rows(self, rows: Host) -> None:
+    def reach(self, rows: Host, log_floor: float) -> Host:
+        """An x beyond which the tail is below exp(log_floor), or inf if none is known."""
+        return self.support(rows)[1]
+
+    @property
+    def horizon(self) -> float | None:
+        """An x from which the tail is constant, if that constant may be above 0."""
+        return None
+
+    def check_rows(self, rows: Host) -> None:
         """Raise for an index that is out of range. NaN is not."""
 
-    def _at(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
-        """`_pairs` for any x."""
-        inside, outside = self._classify(kind, x)
+    def at(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """`pairs` for any x."""
+        inside, outside = self.classify(kind, x)
         if inside.all() and inside.size:
-            return self._pairs(kind, rows, np.floor(x) if self._is_discrete else x, job)
-        parts = [(inside, self._at(kind, rows[inside], x[inside], job))] if inside.any() else []
+            return self.pairs(kind, rows, np.floor(x) if self.is_discrete else x, goal)
+        parts = [(inside, self.at(kind, rows[inside], x[inside], goal))] if inside.any() else []
         return scatter(x.shape, parts, outside)
 
-    def _classify(self, kind: Kind, x: Host) -> tuple[Host, Host]:
+    def classify(self, kind: Kind, x: Host) -> tuple[Host, Host]:
         """Which x need computing, and the exact answer at the others."""
         inside = (x >= 0) & (x < np.inf)
-        if self._is_discrete and kind == "density":
+        if self.is_discrete and kind == "density":
             inside &= x == np.floor(x)
         outside = np.where(x < 0, BELOW_SUPPORT[kind], ABOVE_SUPPORT[kind])
         return inside, np.where(np.isnan(x), np.nan, outside)
 
-    def _grid(self, kind: Kind, rows: Host, x: Host, job: Job) -> Iterator[Block]:
-        """`_pairs` on ascending distinct rows and x, a block at a time. Misses are judged."""
+    def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        """`pairs` on ascending distinct rows and x, a block at a time. Misses are judged."""
         for part in track(list(slices(rows.size, max(1, _PAIRS_PER_BLOCK // x.size))), "rows"):
             some = rows[part]
-            value, error, cause = self._pairs(
-                kind, np.repeat(some, x.size), np.tile(x, some.size), job
+            value, error, cause = self.pairs(
+                kind, np.repeat(some, x.size), np.tile(x, some.size), goal
             )
             table = Estimate(value.reshape(-1, x.size), error.reshape(-1, x.size), cause)
-            job.judge(table, some[:, None], x)
-            yield Block(np.arange(part.start, part.stop), job.device.put(table.value), table.error)
+            goal.judge(table, some[:, None], x)
+            yield Block(np.arange(part.start, part.stop), goal.device.put(table.value), table.error)
 
-    def _public_transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
+    def stieltjes_table(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         """E exp(-s X) on the grid (rows, s)."""
-        tails, error, cause = self._transforms(rows, s, job)
+        tails, error, cause = self.transforms(rows, s, goal)
         return Estimate(1 - s * tails, np.abs(s) * error + 2 * EPS, cause)
 
-    def _variances(self, rows: Host, job: Job) -> Estimate:
-        # The difference cancels, so both moments get all the digits that come cheaply.
-        floor = 1e-3 * job.least_allowed(0.0)
-        first, second = (
-            self._moments(rows, order, job.to(Tolerance(floor ** (order / 2) / 100, 1e-10)))
-            for order in (1, 2)
+    def variances(self, rows: Host, goal: Goal) -> Estimate:
+        """E X^2 - (E X)^2. If that cancels, both moments get all the digits that come cheaply."""
+        floor, scale = 1e-3 * goal.least_allowed(0.0), self.scales(rows).min()
+        modest = (
+            replace(goal, allowed=lambda mean: goal.allowed(mean**2) / (16 * np.abs(mean) + scale)),
+            replace(goal, allowed=lambda square: goal.allowed(square) / 8),
         )
-        finite = np.isfinite(second.value)
-        value = np.where(finite, np.maximum(second.value - first.value**2, 0), second.value)
-        error = second.error + 2 * first.value * first.error + EPS * second.value
-        return Estimate(value, np.where(finite, error, second.error), second.cause)
+        tight = tuple(goal.to(Tolerance(floor ** (order / 2) / 100, 1e-10)) for order in (1, 2))
+        for goals in (modest, tight):
+            first, second = (self.moments(rows, order, goals[order - 1]) for order in (1, 2))
+            finite = np.isfinite(second.value)
+            value = np.where(finite, np.maximum(second.value - first.value**2, 0), second.value)
+            error = second.error + 2 * first.value * first.error + EPS * second.value
+            error = np.where(finite, error, second.error)
+            if np.all(error <= goal.allowed(value)):
+                break
+        return Estimate(value, error, second.cause)
 
-    def _quantiles(self, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
+    def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
         """The least x with sf(x) <= q if `upper`, else with cdf(x) >= q, for 0 < q < 1."""
-        if self._is_formula:
-            return quantiles.bisect(self._at, upper, rows, q, job)
+        if self.is_formula:
+            return quantiles.bisect(self.at, upper, rows, q, goal)
         tails, parts = q if upper else 1 - q, []
-        if (finite := tails > self._mass_at_infinity).any():
-            search = quantiles.Search(self._at, rows[finite], tails[finite], self._is_discrete, job)
-            found = search.run(self._scales(rows[finite]), *self._support(rows[finite]))
+        escaping = self.mass_at_infinity
+        if self.horizon:
+            escaping = self.pairs(
+                "sf", rows, np.full(rows.size, self.horizon), goal.to(Tolerance(1e-10))
+            ).value
+        if (finite := tails > escaping).any():
+            search = quantiles.Search(self.at, rows[finite], tails[finite], self.is_discrete, goal)
+            found = search.run(self.scales(rows[finite]), *self.support(rows[finite]))
             parts.append((finite, found))
         return scatter(q.shape, parts, np.inf)

@@ -5,23 +5,35 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.accuracy import Estimate, Tolerance
+from .._base.grouping import distinct_rows
 from .._base.types import EPS, Host
 from .._inversion import chebyshev
 from .._inversion.panels import ORDER
-from .job import Job, Kind, convert
+from .goal import Goal, Kind, convert
 
-Probabilities = Callable[[Kind, Host, Host, Job], Estimate]
+Probabilities = Callable[[Kind, Host, Host, Goal], Estimate]
 
+#: Each round at least halves a bracket, so these reach twelve digits.
 _MOST_ROUNDS = 40
-_RUNGS = 7
+#: The powers of 2 in one call. From a quarter of the scale, they cover most quantiles; tuned.
+_RUNGS = 8
+#: An interpolant is trusted if its last coefficients are this part of its range. A jump leaves
+#: 0.1 of its own size there, and a kink 0.003.
+_RESOLVED = 1e-6
+#: The least error that is asked of log sf, which is about its round-off under a tilt.
+_FINEST = 1e-11
+#: Halvings of [-1, 1] that find the root of an interpolant to round-off.
+_BISECTIONS = 50
+#: The errors in log sf with which a count's quantile is sought: the second only after a near tie.
+_COUNT_ERRORS = (1e-5, 1e-9)
 
 
-def bisect(at: Probabilities, upper: bool, rows: Host, q: Host, job: Job) -> Estimate:
+def bisect(at: Probabilities, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
     """Bisect the bit patterns of floats, which are ordered, so that atoms are hit exactly."""
     low, high = np.full(q.size, -1), np.full(q.size, np.float64(np.inf).view(np.int64))
     for _ in range(63):
         middle = np.maximum(low + (high - low) // 2, 0)
-        found = at("sf" if upper else "cdf", rows, middle.view(float), job).value
+        found = at("sf" if upper else "cdf", rows, middle.view(float), goal).value
         # SciPy gives NaN for some laws, far out in their tails.
         reached = ~(found > q if upper else found < q)
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
@@ -36,10 +48,14 @@ class Search:
     interpolant, and the bracket shrinks until it is small enough itself.
     """
 
-    def __init__(self, at: Probabilities, rows: Host, q: Host, is_discrete: bool, job: Job) -> None:
-        self.at, self.rows, self.log_q, self.job = at, rows, np.log(q), job
+    def __init__(
+        self, at: Probabilities, rows: Host, q: Host, is_discrete: bool, goal: Goal
+    ) -> None:
+        self.at, self.rows, self.log_q, self.goal = at, rows, np.log(q), goal
         self.is_discrete, self.cause = is_discrete, ""
         self.least = np.zeros(q.size)
+        #: The error in log sf that each root can bear, once its slope has been seen.
+        self.needed = np.full(q.size, np.inf)
         #: sf(low) > q >= sf(high), but for `low` at the start of the support.
         self.low, self.high = np.zeros(q.size), np.full(q.size, np.inf)
         self.value, self.error = np.full(q.size, np.inf), np.full(q.size, np.inf)
@@ -54,17 +70,19 @@ class Search:
                 break
             width = (self.high - self.low)[pending]
             can_improve = (self._count if self.is_discrete else self._interpolate)(pending)
-            unsettled = can_improve & (self.error[pending] > self.job.allowed(self.value[pending]))
+            unsettled = can_improve & (self.error[pending] > self.goal.allowed(self.value[pending]))
             ratio = (self.high - self.low)[pending] / width
             pending = pending[unsettled & ((ratio <= 0.5) | (ratio > 1))]
         return Estimate(self.value, self.error, self.cause)
 
     def _tails(self, pending: Host, x: Host, kind: Kind, tolerance: Tolerance) -> Estimate:
         """sf or logsf at x (pending, probes). Levels that share a bracket share its values."""
-        keys = np.column_stack([self.rows[pending], x[:, 0], x[:, -1]])
-        _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        own = self.rows[pending]
+        first, inverse = distinct_rows(own.real, own.imag, x[:, 0], x[:, -1])
+        order = np.argsort(first)  # rows that ascend need no sort later
+        first, inverse = first[order], np.argsort(order)[inverse]
         rows = np.repeat(self.rows[pending][first], x.shape[1])
-        value, error, self.cause = self.at(kind, rows, x[first].ravel(), self.job.to(tolerance))
+        value, error, self.cause = self.at(kind, rows, x[first].ravel(), self.goal.to(tolerance))
         return Estimate(*(a.reshape(-1, x.shape[1])[inverse.ravel()] for a in (value, error)))
 
     def _logs_near_level(self, pending: Host, x: Host, atol: float) -> Estimate:
@@ -128,7 +146,12 @@ class Search:
     def _count(self, pending: Host) -> Host:
         low, high = self.low[pending, None], self.high[pending, None]
         x = np.floor(low + (high - low) * np.linspace(0, 1, 2 * ORDER))
-        value, error, _ = self._logs_near_level(pending, x, 1e-9)
+        for atol in _COUNT_ERRORS:
+            value, error, _ = self._logs_near_level(pending, x, atol)
+            if not np.any(
+                np.abs(value - self.log_q[pending, None]) <= np.where(error < 1, 2 * error, 0)
+            ):
+                break
         # A level that equals a tail probability, within a small error, is reached there.
         most = np.where(error < 1e-7, value - error - 8 * EPS, value + error)
         is_sure = self._recheck(pending, x, value - error - 8 * EPS, most)
@@ -148,14 +171,19 @@ class Search:
         low, high, log_q = self.low[pending], self.high[pending], self.log_q[pending]
         x = np.column_stack([low, chebyshev.sample_points(low, high, ORDER), high])
         # x changes by about x / |log q| per unit of log sf.
-        relative = np.min(self.job.allowed(high / 4) / high * np.minimum(-log_q, 5))
-        value, error, _ = self._logs_near_level(pending, x, max(relative / 4, 1e-11))
+        relative = np.min(self.goal.allowed(high / 4) / high * np.minimum(-log_q, 5))
+        atol = max(min(relative / 4, self.needed[pending].min()), _FINEST)
+        value, error, _ = self._logs_near_level(pending, x, atol)
         is_sure = self._recheck(pending, x, value - error, value + error)
         value, error = value[:, 1:-1], error[:, 1:-1]
         left, right = -np.ones(pending.size), np.ones(pending.size)
-        for _ in range(52):
+        series = (value @ chebyshev.analysis(ORDER)).T
+        for _ in range(_BISECTIONS):
             middle = (left + right) / 2
-            reached = chebyshev.interpolate(value, middle) <= log_q
+            reached = (
+                np.sum(series * np.cos(np.arange(ORDER)[:, None] * np.arccos(middle)), axis=0)
+                <= log_q
+            )
             left, right = np.where(reached, left, middle), np.where(reached, middle, right)
         drop = chebyshev.interpolate(value, right - 1e-4) - chebyshev.interpolate(value, right)
         nearby = np.abs(chebyshev.nodes(ORDER) - right[:, None]) < 0.3
@@ -166,14 +194,19 @@ class Search:
         root = low + (high - low) * (1 + left) / 2
         spread = np.where(drop > 0, noise * 0.5e-4 * (high - low) / drop, np.inf)
         width = np.where(is_sure, self.high[pending] - self.low[pending], np.inf)
-        is_smooth = spread < np.minimum(width, high - low)
+        # Across a jump the interpolant is steep, which would make its own noise look harmless.
+        is_resolved = chebyshev.tail(value) < np.maximum(_RESOLVED * np.ptp(value, axis=1), 3 * own)
+        is_smooth = is_resolved & (spread < np.minimum(width, high - low))
         root = np.where(is_smooth, root, self.high[pending])
         spread = np.where(is_smooth, spread, width)
         wins = spread <= self.error[pending]
         self.value[pending[wins]], self.error[pending[wins]] = root[wins], spread[wins]
         closest = np.argmin(np.abs(chebyshev.nodes(ORDER) - right[:, None]), axis=1)
+        needed = self.goal.allowed(root) * drop / (high - low) * 2e4 / 4
+        self.needed[pending] = np.where(is_smooth, needed, np.inf)
         return ~(
             is_smooth
+            & (np.maximum(needed, _FINEST) > atol / 2)
             & (noise < 3 * error[np.arange(pending.size), closest])
             & (error.min(axis=1) > own / 3)
         )

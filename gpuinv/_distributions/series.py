@@ -8,13 +8,13 @@ from scipy import special
 
 from .._base.accuracy import Estimate, exact
 from .._base.types import Host
-from .distribution import Distribution
+from .single import SingleLaw
 
 
-def of(law: Distribution, order: int, unit: float = 1.0) -> Host:
+def of(law: SingleLaw, order: int, unit: float = 1.0) -> Host:
     """The series of X / unit, up to u^order."""
     powers = np.arange(order + 1)
-    moments = np.array([law._moment(k) for k in range(order + 1)])
+    moments = np.array([law.moment(k) for k in range(order + 1)])
     return moments / unit**powers / special.factorial(powers)
 
 

@@ -7,18 +7,25 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._backend.memory import reserve
-from .._base.accuracy import ROUND_OFF, Estimate, Tolerance
+from .._base.accuracy import ROUND_OFF, Estimate
 from .._base.checks import to_host
+from .._base.grouping import distinct_with_places
+from .._base.progress import track
 from .._base.types import Host
 from .._inversion.panels import Panels, Surface, distinct, fit
-from .job import ABOVE_SUPPORT, SMALLEST_FLOAT, Block, Job, Kind, convert, convert_values, scatter
+from .goal import ABOVE_SUPPORT, SMALLEST_FLOAT, Block, Goal, Kind, convert, convert_values, scatter
+from .jumps import ON_JUMP, Jumps, hidden_error
 from .law import Law
 from .tilts import Chernoff
 
 #: Points farther out than this many scales get a bound instead of a value.
 _FARTHEST = 1e30
+#: A rough law is inverted at each point, up to this many x and this many points in all; tuned.
 _MOST_ROUGH_POINTS = (4096, 4 * 10**6)
-_ON_JUMP = "The tail jumps at this x, and an inversion gives the middle. Ask for a larger x."
+#: The nodes in one block of rows, at some 120 bytes each: 250 MB.
+_MOST_NODES = 2**21
+#: About the nodes that any number of x need: ten octaves of 24.
+_TYPICAL_COLUMNS = 240
 NO_TILT = (
     "No exponential tilt is available (the tail is heavy, or the method has none), so small "
     "probabilities have an absolute error near 1e-13 at best. Ask for `atol` instead."
@@ -27,7 +34,7 @@ NO_TILT = (
 
 class Smooth(Law):
     @abstractmethod
-    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
         """ "sf", "density" or, given tilts, "logsf" on a grid. Only the `wanted` points count."""
 
     @abstractmethod
@@ -35,7 +42,7 @@ class Smooth(Law):
         """None if the law cannot be tilted."""
 
     @property
-    def _is_rough(self) -> bool:
+    def is_rough(self) -> bool:
         return False
 
     @property
@@ -43,37 +50,65 @@ class Smooth(Law):
         """The rows at which the law is not smooth in its index. None if it is nowhere smooth."""
         return None
 
-    def _jumps(self, rows: Host, x: Host) -> tuple[Host, float] | None:
-        """The grid points that may lie on a jump, and the least distance between jumps."""
-        return None
+    def _jumps(self, rows: Host, x: Host) -> Iterator[Jumps]:
+        """Where the tail may jump."""
+        return iter(())
 
-    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
-        domain, reach = self._approach(kind, np.unique(rows), job)
+    def _blocks(self, rows: Host, most: int) -> list[slice]:
+        """Parts of the ascending `rows` that are best solved apart, of about `most` rows each."""
+        return [slice(0, rows.size)]
+
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        rows, row = distinct_with_places(rows)
+        blocks, parts = (
+            self._blocks(rows, _MOST_NODES // min(x.size // rows.size * 8, _TYPICAL_COLUMNS)),
+            [],
+        )
+        for block in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
+            own = (row >= block.start) & (row < block.stop) if len(blocks) > 1 else slice(None)
+            parts.append(
+                (own, self._block_pairs(kind, rows[block], row[own] - block.start, x[own], goal))
+            )
+        return scatter(x.shape, parts, np.nan)
+
+    def _block_pairs(self, kind: Kind, rows: Host, row: Host, x: Host, goal: Goal) -> Estimate:
+        """At (rows[row], x)."""
+        domain, reach = self._approach(kind, rows, goal)
         near, parts = x <= reach, []
         if not near.all():
-            parts.append((~near, self._beyond(kind, domain, rows[~near], reach, job)))
+            parts.append((~near, self._beyond(kind, domain, rows[row[~near]], reach, goal)))
         if near.any():
-            (rows, row), (x, column) = (np.unique(a[near], return_inverse=True) for a in (rows, x))
-            surface = self._surface(domain, kind, rows, x, job, (row, column))
+            is_used = np.bincount(row[near], minlength=rows.size) > 0
+            row, (x, column) = (
+                (np.cumsum(is_used) - 1)[row[near]],
+                np.unique(x[near], return_inverse=True),
+            )
+            surface = self._surface(domain, kind, rows[is_used], x, goal, (row, column))
             parts.append((near, convert(domain, kind, surface.at_pairs(row, column))))
         return scatter(near.shape, parts, np.nan)
 
-    def _grid(self, kind: Kind, rows: Host, x: Host, job: Job) -> Iterator[Block]:
-        device = job.device
-        domain, reach = self._approach(kind, rows, job)
+    def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        blocks = self._blocks(rows, _MOST_NODES // min(x.size, _TYPICAL_COLUMNS))
+        for part in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
+            for block in self._block_grid(kind, rows[part], x, goal):
+                yield block._replace(rows=block.rows + part.start)
+
+    def _block_grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        device = goal.device
+        domain, reach = self._approach(kind, rows, goal)
         far = x.size - int(np.searchsorted(x, reach, side="right"))
         if far == x.size:
-            yield from super()._grid(kind, rows, x, job)
+            yield from super().grid(kind, rows, x, goal)
             return
-        surface = self._surface(domain, kind, rows, x[: x.size - far], job)
+        surface = self._surface(domain, kind, rows, x[: x.size - far], goal)
         first, second = surface.axes
-        job.judge(convert(domain, kind, surface.estimate), first.nodes[:, None], second.nodes)
+        goal.judge(convert(domain, kind, surface.estimate), first.nodes[:, None], second.nodes)
         if far:
-            bound = self._beyond(kind, domain, rows, reach, job)
-            job.judge(bound, rows, x[-1])
+            bound = self._beyond(kind, domain, rows, reach, goal)
+            goal.judge(bound, rows, x[-1])
         for numbers, raw in surface.blocks(device):
             value, error = convert_values(device, domain, kind, raw), None
-            if job.wants_error:
+            if goal.wants_error:
                 error = surface.estimate.error[first.representative[numbers]]
                 error = error[:, second.representative]
                 if domain != kind:
@@ -85,38 +120,27 @@ class Smooth(Law):
                     error = np.hstack([error, np.repeat(bound.error[numbers, None], far, axis=1)])
             yield Block(numbers, value, error)
 
-    def _approach(self, kind: Kind, rows: Host, job: Job) -> tuple[Kind, float]:
+    def _approach(self, kind: Kind, rows: Host, goal: Goal) -> tuple[Kind, float]:
         """What to invert, and up to which x."""
-        farthest = _FARTHEST * float(self._scales(rows).max())
+        farthest = _FARTHEST * float(self.scales(rows).max())
         if kind == "density":
             return kind, farthest
-        if not job.wants_digits(kind) or not (bounds := self._chernoff(rows)):
+        if not goal.wants_digits(kind) or not (bounds := self._chernoff(rows)):
             return "sf", farthest
         if kind == "logsf":
             return kind, farthest
-        return "logsf", min(farthest, bounds.reach(math.log(_floor(job))))
+        return "logsf", min(farthest, bounds.reach(math.log(_floor(goal))))
 
-    def _beyond(self, kind: Kind, domain: Kind, rows: Host, reach: float, job: Job) -> Estimate:
+    def _beyond(self, kind: Kind, domain: Kind, rows: Host, reach: float, goal: Goal) -> Estimate:
         """The limit at infinity, with the tail at `reach` as its error."""
-        error = np.full(rows.size, np.inf if kind == "logsf" else _floor(job))
+        error = np.full(rows.size, np.inf if kind == "logsf" else _floor(goal))
         if domain == "sf" and kind != "logsf":
             # P(X > x) <= (1 - E exp(-X / x)) / (1 - 1 / e)
             some, row = distinct(rows)
-            tails = self._transforms(some, np.array([1 / reach + 0j]), job).value[:, 0]
+            tails = self.transforms(some, np.array([1 / reach + 0j]), goal).value[:, 0]
             error = (1.6 * np.abs(tails) / reach)[slice(None) if row is None else row]
         cause = "x is too far out to resolve; ask for a smaller one."
         return Estimate(np.full(rows.size, ABOVE_SUPPORT[kind]), error, cause)
-
-    def _half_jumps(self, rows: Host, x: Host, where: Host, step: float, job: Job) -> Host:
-        """Exactly on a jump an inversion settles on the middle, so look to both sides."""
-        half = np.zeros(where.shape)
-        if (columns := where.any(axis=0)).any():
-            offsets = min(step, self._scales(rows).min()) / 16 * np.array([-2, -1, 1, 2])
-            points, place = np.unique(x[columns, None] + offsets, return_inverse=True)
-            wanted, loose = np.ones((rows.size, points.size), dtype=bool), job.to(Tolerance(1e-4))
-            beside = self._nodes("sf", rows, points, wanted, loose).value[:, place.reshape(-1, 4)]
-            half[:, columns] = np.abs(beside @ np.array([-0.5, 1, -1, 0.5]))
-        return half * where
 
     def _surface(
         self,
@@ -124,10 +148,10 @@ class Smooth(Law):
         kind: Kind,
         rows: Host,
         x: Host,
-        job: Job,
+        goal: Goal,
         pairs: tuple[Host, Host] | None = None,
     ) -> Surface:
-        inner = job.through(domain, kind)
+        inner = goal.through(domain, kind)
 
         def evaluate(axes: Sequence[Panels]) -> Estimate:
             first, second = axes
@@ -138,26 +162,31 @@ class Smooth(Law):
                 wanted[first.representative[pairs[0]], second.representative[pairs[1]]] = True
                 wanted = second.spread(first.spread(wanted, 0), 1)
             value, error, cause = self._nodes(domain, first.nodes, second.nodes, wanted, inner)
-            if domain != "density" and (jumps := self._jumps(first.nodes, second.nodes)):
-                half = self._half_jumps(first.nodes, second.nodes, jumps[0] & wanted, jumps[1], job)
-                error = error + (half / np.exp(value) if domain == "logsf" else half)
-                cause = _ON_JUMP if half.max() >= error.max() / 2 else cause
-            if domain == "sf" and cause == ROUND_OFF and job.wants_digits(kind):
+            if domain != "density" and self.is_rough:
+                unit = np.exp(value) if domain == "logsf" else 1.0
+                hidden = hidden_error(
+                    self._jumps(first.nodes, second.nodes), second.nodes, error * unit
+                )
+                hidden = np.where(wanted & (hidden > 0), hidden / unit, 0)
+                cause = ON_JUMP if hidden.max() > np.max(error, where=wanted, initial=0) else cause
+                error = error + hidden
+            if domain == "sf" and cause == ROUND_OFF and goal.wants_digits(kind):
                 cause = NO_TILT
             return Estimate(np.where(wanted, value, 0), np.where(wanted, error, 0), cause)
 
         # Interpolating a rough function would only split its panels down to the points.
-        each = self._is_rough and np.all(
+        each = self.is_rough and np.all(
             [x.size, x.size * rows.size] <= np.array(_MOST_ROUGH_POINTS)
         )
+        is_few = pairs is not None and x.size <= _TYPICAL_COLUMNS
         origins = None if each else self._origins
         axes = [
             Panels.plain(rows) if origins is None else Panels.graded(rows, origins),
-            Panels.plain(x) if each or self._is_discrete else Panels.graded(x),
+            Panels.plain(x) if each or is_few or self.is_discrete else Panels.graded(x),
         ]
         return fit(axes, evaluate, inner.allowed)
 
 
-def _floor(job: Job) -> float:
+def _floor(goal: Goal) -> float:
     """A probability so small that it may be called 0."""
-    return max(job.least_allowed(0.0) / 100, SMALLEST_FLOAT / 100)
+    return max(goal.least_allowed(0.0) / 100, SMALLEST_FLOAT / 100)

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._base import checks
 from .._base.types import Host
-from .._distributions import gamma, named
-from .._distributions.atoms import Deterministic, Empirical
 from .._distributions.distribution import Distribution
-from .._distributions.mixtures import HyperExponential
+from .._laws import gamma, named
+from .._laws.atoms import Deterministic, Empirical
+from .._laws.mixtures import HyperExponential
 from .reader import clocks, numerals
 from .reader.clocks import Timeline
 from .reader.timetable import Dialect, read_samples

@@ -127,7 +127,7 @@ def _compute(given: argparse.Namespace) -> tuple[PiecewiseMG1, Report]:
     queue = queue.periodic() if given.periodic else queue
     if given.t is not None:
         t = arguments.points("--t", given.t, timetable.timeline, given.unit)
-    elif not np.isfinite(t := queue._schedule.edges[1:]).all():
+    elif not np.isfinite(t := np.cumsum(queue.durations, dtype=np.longdouble).astype(float)).all():
         raise ValueError("The schedule never ends, so --t is needed.")
     workload = queue.workload(t, given.method)
     options = Options(atol=given.atol, rtol=given.rtol, backend=given.backend, full_output=True)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import cpu_kernel, gpu, selection
+from .._backend import gpu, selection
+from .._backend.kernels import numba_host
 from .._backend.memory import in_units
 from .._base.types import Host
 from .._base.version import __version__
-from .._distributions.gamma import Exponential, Gamma
 from .._inversion.interface import invert_gf, invert_laplace
+from .._laws.gamma import Exponential, Gamma
 from .._queues.mg1.model import MG1
 from .piecewise import PiecewiseMG1
 
@@ -49,9 +50,9 @@ def _describe_gpu() -> str:
 def _describe_numba() -> str:
     if (version := _version("numba")) == "not installed":
         return "not installed; the `fast` extra speeds up long schedules"
-    if failure := cpu_kernel.load():
+    if failure := numba_host.load():
         return f"{version}, not usable: {failure}"
-    return version if cpu_kernel.loaded() else f"{version}, switched off by GPUINV_NUMBA=0"
+    return version if numba_host.loaded() else f"{version}, switched off by GPUINV_NUMBA=0"
 
 
 def show_config() -> None:

@@ -8,7 +8,7 @@ from .._base.accuracy import Result
 from .._base.checks import to_host
 from .._base.extras import optional
 from .._base.types import Host
-from .._queues.piecewise.model import PiecewiseQueue
+from .._queues.piecewise.model import PiecewiseQueue, mean_loads
 
 _MOST_LABELS = 12
 
@@ -36,9 +36,10 @@ def tail_map(ax: Any, queue: PiecewiseQueue, t: Host, x: Host, result: Result) -
 
 def _load_above(ax: Any, queue: PiecewiseQueue, t: Host) -> None:
     above = ax.inset_axes((0, 1.04, 1, 0.22), sharex=ax)
-    schedule = queue._schedule.until(float(t.max()))
-    loads = np.ma.masked_invalid(schedule.moment_rates(1)).filled(np.nan)
-    above.stairs(loads, schedule.edges, fill=True, color="0.6")
+    _, work, speeds = mean_loads(queue)
+    edges = np.minimum(np.append(0, np.cumsum(queue.durations)), t.max())
+    loads = np.ma.masked_invalid(np.ma.divide(work, speeds)).filled(np.nan)
+    above.stairs(loads[np.diff(edges) > 0], np.unique(edges), fill=True, color="0.6")
     above.axhline(1, color="0.2", linewidth=0.8, linestyle=":")
     above.set(ylabel="load", ylim=(0, None))
     above.tick_params(labelbottom=False)

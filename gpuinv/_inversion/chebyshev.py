@@ -79,10 +79,10 @@ def fit_pieces(
     function: Callable[[Host], Host],
     edges: Host,
     order: int,
-    is_good: Callable[[Host, Host, Host], Host],
+    is_good: Callable[[Host, Host, Host, Host], Host],
     most_pieces: int,
 ) -> tuple[Host, Host, Host]:
-    """Halve the pieces between `edges` until ``is_good(values, errors, widths)``.
+    """Halve the pieces between `edges` until ``is_good(values, errors, low, high)``.
 
     Returns the edges, the values at each piece's nodes, and each piece's error. The error
     includes the misfit near both ends, where a jump could hide beyond the outermost nodes.
@@ -96,7 +96,7 @@ def fit_pieces(
         sampled = function(points.ravel()).reshape(points.shape)
         values = sampled[:, :order]
         errors = np.maximum(tail(values), np.abs(values @ at_ends - sampled[:, order:]).max(axis=1))
-        good = is_good(values, errors, high - low) | (high - low <= 1e-13 * high)
+        good = is_good(values, errors, low, high) | (high - low <= 1e-13 * high)
         count += np.sum(~good)
         good |= count > most_pieces
         done.append((low[good], values[good], errors[good]))

@@ -9,18 +9,22 @@ import numpy as np
 
 from .._backend.callables import UserTransform
 from .._backend.calls import Call, Options, compute
+from .._backend.device import HOST, device_of
 from .._backend.memory import reserve
 from .._base import checks
-from .._base.accuracy import Estimate, finite_size, warn_missed
+from .._base.accuracy import DEFAULT_ATOL, Estimate, finite_size, warn_missed
 from .._base.types import Array, Host
 from . import circles, laguerre
 from .coefficients import coefficients
+from .impulses import without_impulse
 from .panels import Panels, Surface, distinct, fit
 from .rules import IndexAxis, TimeAxis
 from .tensor import MOST_NODES, Axis, Transform, invert_on_grid, size_of_inverse
 
-_DEFAULT = 1e-10
-_FEWEST_NODES_PER_AXIS = 6
+#: The default tolerance, as a part of the size of f.
+_DEFAULT = DEFAULT_ATOL
+#: The fewest nodes that a discrete and a continuous axis take, for a refusal before any work.
+_FEWEST_ON_CIRCLE, _FEWEST_ON_LINE = 6.0, 40.0
 #: Where a transform is first tried. Seven is unlikely to be the length of one of its own axes.
 _TRIALS = np.array([1 + 0.7j, 1.3 - 1.1j, 0.8 + 0.2j, 2 + 3j, 1.7 + 11j, 5 - 2j, 30 + 50j])
 
@@ -132,7 +136,9 @@ def invert(
         )
     checks.at_most(
         f"values of the transform, at the least, for {len(variables)} variables",
-        math.prod(40.0 if isinstance(v, Continuous) else _FEWEST_NODES_PER_AXIS for v in variables),
+        math.prod(
+            _FEWEST_ON_LINE if isinstance(v, Continuous) else _FEWEST_ON_CIRCLE for v in variables
+        ),
         MOST_NODES,
         "Use fewer variables.",
     )
@@ -151,10 +157,10 @@ def _invert(
         raise TypeError(f"`args` must be a tuple, but is {args!r}. Write args=({args!r},).")
     kinds = [replace(variable, points=None) for variable in variables.values()]
 
-    def task(call: Call) -> tuple[Array, Array | None]:
+    def answer(call: Call) -> tuple[Array, Array | None]:
         return _Inversion(function, kinds, args, method, call).answer()
 
-    return compute(task, {name: variable.points for name, variable in variables.items()}, options)
+    return compute(answer, {name: variable.points for name, variable in variables.items()}, options)
 
 
 class _Inversion:
@@ -184,7 +190,8 @@ class _Inversion:
             else:
                 trials.append(np.exp(-turns / np.sqrt(reach + 1)))
         user = UserTransform(function, trials, args)
-        self.transform = Transform(user, user.shape, user.is_real(), may_grow=True)
+        self.transform = Transform(user, user.shape, user.is_real(), may_grow=True, cost=user.cost)
+        self.device = user.device if user.device and call.device.name != "cupy" else call.device
         self.size: Host = 0.0
 
     def allowed(self, value: Host, size: Host | None = None) -> Host:
@@ -201,10 +208,18 @@ class _Inversion:
             error: Host = np.zeros((*counts, math.prod(own_shape)))
             value = error if self.transform.is_real else error.astype(complex)
         else:
-            surface = self._surface()
-            value = checks.to_host(surface.values(call.device))
+            with self.device.active():
+                surface = self._surface()
+                value = surface.gathered(self.device, call.home if self._is_as_given else HOST)
             error = surface.at_points(surface.estimate.error) if call.wants_error else None
         return self._placed(value), self._placed(error) if call.wants_error else None
+
+    @property
+    def _is_as_given(self) -> bool:
+        """Whether the points were ascending, distinct and inside, so that none need be placed."""
+        return not self.call.paired and all(
+            wanted.all() and inverse is None for wanted, inverse in self.places
+        )
 
     def _surface(self) -> Surface:
         axes = [
@@ -229,7 +244,7 @@ class _Inversion:
         return surface
 
     def _at_nodes(self, panels: Sequence[Panels]) -> Estimate:
-        device = self.call.device
+        device = self.device
         if len(panels) == 1 and isinstance(self.variables[0], Discrete):
             return self._coefficients(panels[0].nodes)
         axes = self._with_analytic_radii(
@@ -238,12 +253,13 @@ class _Inversion:
                 for v, p in zip(self.variables, panels, strict=True)
             ]
         )
-        size = size_of_inverse(self.transform, axes, device)
+        transform = without_impulse(self.transform, axes, device)
+        size = size_of_inverse(transform, axes, device)
         # The components of one function share its size.
         self.size = size.max(axis=-1, keepdims=True)
         if self.method == "laguerre" and isinstance(axes[0], TimeAxis):
-            return laguerre.invert(self.transform, axes[0], device, self.allowed)
-        return invert_on_grid(self.transform, axes, device, self.allowed, size=size)
+            return laguerre.invert(transform, axes[0], device, self.allowed)
+        return invert_on_grid(transform, axes, device, self.allowed, size=size)
 
     def _with_analytic_radii(self, axes: list[Axis]) -> list[Axis]:
         """Shrink the circles until the transform is analytic inside each, along its slice."""
@@ -256,7 +272,7 @@ class _Inversion:
         return axes
 
     def _slice_is_analytic(self, axes: list[Axis], which: int) -> bool:
-        device = self.call.device
+        device = self.device
         held = [
             axis.argument(np.array([2 / (axis.points[-1] + 1)]))
             if isinstance(axis, IndexAxis)
@@ -277,7 +293,7 @@ class _Inversion:
     def _coefficients(self, indices: Host) -> Estimate:
         found, self.size = coefficients(
             self.transform,
-            self.call.device,
+            self.device,
             indices,
             self.allowed,
             is_analytic_in_disc=lambda axis: self._slice_is_analytic([axis], 0),
@@ -286,6 +302,8 @@ class _Inversion:
 
     def _placed(self, table: Host) -> Host:
         """From distinct points t >= 0 to the points given: 0 below 0, and NaN at NaN."""
+        if self._is_as_given:
+            return device_of(table).xp.reshape(table, (*table.shape[:-1], *self.transform.shape))
         numbers = []
         for axis, (points, (wanted, inverse)) in enumerate(
             zip(self.call.points.values(), self.places, strict=True)
@@ -294,8 +312,6 @@ class _Inversion:
             if not wanted.all():
                 widths = [(0, int(other == axis)) for other in range(table.ndim)]
                 table = np.pad(np.pad(table, widths), widths, constant_values=np.nan)
-            elif inverse is None and len(self.places) == 1:
-                return table.reshape(count, *self.transform.shape)
             number = count + np.isnan(points)
             number[wanted] = np.arange(count) if inverse is None else inverse
             numbers.append(number)

@@ -10,11 +10,12 @@ The function is real, so only omega > 0 is stored.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._backend.cauchy import cauchy_sum
 from .._backend.device import HOST, Device
+from .._backend.kernels.march import Carrier
 from .._base.types import Array, Host
 from .contours import taper
 
@@ -39,6 +40,11 @@ class Band:
     @property
     def width(self) -> float:
         return self.flat + 2 * self.depth
+
+    @property
+    def resolved_phase(self) -> float:
+        """The |s| x up to which the nodes follow exp(-s x): their spacing has a fifth to spare."""
+        return 1.2 * self.width
 
 
 @dataclass(frozen=True)
@@ -86,54 +92,45 @@ class Line:
         weights[-1] /= -math.expm1(-1 / layout.band.sparse)
         self.host_nodes, self.host_weights = layout.abscissa + 1j * self.omega, weights
         self.nodes, self.weights = device.put(self.host_nodes), device.put_complex(weights)
-        self.heights = device.put(-self.omega * layout.longest)
         self._pole = float(1 / math.sqrt(layout.longest * layout.shortest) - layout.abscissa)
-        self._known = (self.weights / (self.nodes + self._pole))[None, None, :]
+        self._known = weights / (self.host_nodes + self._pole)
 
-    def relative(self, points: Array) -> Array:
-        """Points as `cauchy_sum` takes them, free of the unit of length."""
-        return (points - float(self.layout.abscissa)) * float(self.layout.longest)
-
-    def normaliser(self, points: Array) -> Array:
-        """The factor that turns a Cauchy sum at `points` into Cauchy's formula.
-
-            f(p) = (1 / 2 pi) integral f(s) / (p - s) d omega
-
-        Near the line the midpoint rule errs by a factor that is the same for every f, so
-        calibrating on the known function 1 / (s + pole) removes it.
-        """
-        xp = self.device.xp
-        flat = xp.reshape(self.relative(points), (1, -1))
-        sums = cauchy_sum(self.device, self._known, self.heights, flat)
-        return 1 / (xp.reshape(sums, points.shape) * (points + self._pole))
-
-    def continued(self, weighted: Array, points: Array) -> Array:
-        """Functions (batch, nodes) at points (batch, n) right of the line."""
-        xp = self.device.xp
-        known = xp.broadcast_to(self._known[0, ...], weighted.shape)
-        rows = xp.stack([weighted, known], axis=1)
-        sums = cauchy_sum(self.device, rows, self.heights, self.relative(points))
-        return sums[:, 0, :] / (sums[:, 1, :] * (points + self._pole))
+    @cached_property
+    def carrier(self) -> Carrier:
+        """The line as the kernels take it."""
+        abscissa, longest = float(self.layout.abscissa), float(self.layout.longest)
+        heights, known = map(self.device.put, (-self.omega * longest, self._known))
+        return Carrier(
+            self.device, self.nodes, self.weights, heights, known, abscissa, longest, self._pole
+        )
 
     def continuation(self, points: Host) -> Host:
         """Rows for the real parts of f at `points`, followed by rows for the imaginary parts."""
         upper, lower = (
             1 / (points[:, None] - s) for s in (self.host_nodes, self.host_nodes.conj())
         )
-        known = self.host_weights / (self.host_nodes + self._pole)
+        known = self._known
         factors = 1 / ((upper @ known + lower @ known.conj()) * (points + self._pole))[:, None]
         upper, lower = factors * upper, (factors * lower).conj()
         return np.concatenate([upper + lower, -1j * (upper - lower)])
 
     def transferred(self, rows: Host, other: "Line") -> Host:
-        """Rows for the nodes of `other`, at the same abscissa, as rows for these nodes."""
-        used = _used(rows)
-        rows, total = rows[:, :used] * other.host_weights[:used], 0.0
-        for part in HOST.tiles(used, self.omega.size, least=128):
-            # A real product, with the complex matrix viewed as pairs of columns.
-            matrix = self.continuation(other.host_nodes[part]).view(float)
-            total = total + np.hstack([rows[:, part].real, -rows[:, part].imag]) @ matrix
-        return np.asarray(total).view(complex)
+        """Rows for the nodes of `other`, at the same abscissa, as rows for these nodes.
+
+        On the line itself Cauchy's kernel is real: with g the weighted values, the sum at the
+        height y is that of 2 (omega Im g - i y Re g) / (y^2 - omega^2).
+        """
+        used, omega = _used(rows), self.omega * self.layout.longest
+        known, total = np.array([self._known.real, omega * self._known.imag]).T, 0.0
+        for part in HOST.tiles(used, omega.size, least=128):
+            y = other.omega[part] * self.layout.longest
+            kernel = 1 / ((y[:, None] - omega) * (y[:, None] + omega))
+            real, imag = (kernel @ known).T
+            unit = (imag - 1j * y * real) * (other.host_nodes[part] + self._pole)
+            scaled = rows[:, part] * (other.host_weights[part] / unit)
+            total = total + np.vstack([y * scaled.imag, scaled.real]) @ kernel
+        real, imag = np.split(total, 2)
+        return real - 1j * omega * imag
 
     def inversion(self, x: Host) -> Host:
         """Rows r such that exp(-abscissa x) f(x) = Re(r @ weighted), for x > 0."""
@@ -152,12 +149,16 @@ class Line:
     def reader(self, rows: Host) -> tuple[int, Array]:
         """How many nodes `rows` use, and `rows` as one real matrix for `read`."""
         used = _used(rows)
-        rows = rows[:, :used]
-        return used, self.device.put(np.concatenate([rows.real, -rows.imag], axis=1).T)
+        rows = np.ascontiguousarray(rows[:, :used].conj(), dtype=complex)
+        return used, self.device.put(rows.view(float).T)
 
     def read(self, weighted: Array, reader: Array) -> Array:
+        """Re(rows @ weighted) for each function (functions, used nodes)."""
         xp = self.device.xp
-        return xp.concat([xp.real(weighted), xp.imag(weighted)], axis=-1) @ reader
+        if self.device.is_host:
+            return weighted.view(float) @ reader
+        pairs = xp.stack([xp.real(weighted), xp.imag(weighted)], axis=-1)
+        return xp.reshape(pairs, (weighted.shape[0], -1)) @ reader
 
 
 def _used(rows: Host) -> int:

@@ -14,16 +14,20 @@ import numpy as np
 
 from .._backend.device import HOST, Device, slices, swapped
 from .._base.accuracy import Estimate
+from .._base.checks import to_host
 from .._base.progress import track
 from .._base.types import Array, Host
 from . import chebyshev
 from .contours import octave
 from .refinement import Allowed
 
+#: Nodes on a panel. With a singularity one panel's width away, the error is 5.8^-24 = 5e-19.
 ORDER = 24
-_SPLIT = 4
-_MOST_ROUNDS = 5
+#: A bad panel is divided into this many parts, for this many rounds: 1,000 times in all.
+_SPLIT, _MOST_ROUNDS = 4, 5
+#: Division stops at this many nodes on all axes together, whose tables take 250 MB.
 _MOST_NODES = 2**21
+#: Points whose Chebyshev basis stays in the cache: 0.8 MB.
 _POINTS_PER_BLOCK = 4096
 
 
@@ -36,7 +40,10 @@ def distinct(points: Host) -> tuple[Host, Host | None]:
 
 @dataclass(frozen=True, eq=False)
 class Panels:
-    """Panel p holds the sorted, distinct points cuts[p] to cuts[p + 1] - 1."""
+    """Panel p holds the sorted, distinct points cuts[p] to cuts[p + 1] - 1.
+
+    Points may be complex, if those between two `origins` differ in their imaginary part only.
+    """
 
     points: Host
     cuts: Host
@@ -53,7 +60,7 @@ class Panels:
             inner = points.searchsorted(edges, side="right")
         else:
             interval = np.maximum(np.searchsorted(origins, points) - 1, 0)
-            offsets = points - origins[interval]
+            offsets = np.abs(points - origins[interval])
             level = np.where(offsets > 0, octave(offsets), -9999)
             inner = np.flatnonzero((np.diff(interval) != 0) | (np.diff(level) != 0)) + 1
         return cls(points, np.array(sorted({0, *inner.tolist(), points.size})))
@@ -75,6 +82,10 @@ class Panels:
     @cached_property
     def _dense(self) -> Host:
         return self._is_dense.nonzero()[0]
+
+    @property
+    def is_plain(self) -> bool:
+        return not self._dense.size
 
     @cached_property
     def _node_cuts(self) -> Host:
@@ -135,7 +146,7 @@ class Panels:
         local = self.points[self._is_dense.repeat(self._counts)]
         local -= centres.repeat(counts)
         local /= radii.repeat(counts)
-        local = device.put(local)
+        local = device.put(local.real)
         block = _POINTS_PER_BLOCK if device.is_host else device.tile // ORDER
         bases: dict[int, Array] = {}
 
@@ -172,6 +183,14 @@ class Panels:
 
         return expand
 
+    def part(self, points: slice, values: Host) -> tuple["Panels", Host]:
+        """The panels of some of the points, and `values` (nodes, ...) at their nodes."""
+        cuts = np.unique(np.clip(self.cuts, points.start, points.stop))
+        some = Panels(self.points[points], cuts - points.start)
+        # Each new node lies within the old panel of the points that it stands for.
+        nodes, weights = self.stencils(np.repeat(cuts[:-1], np.diff(some._node_cuts)), some.nodes)
+        return some, sum((values[nodes[:, k]].T * weights[:, k]).T for k in range(ORDER))
+
     def runs(self, most_nodes: int) -> Iterator[tuple[slice, list[tuple[slice, bool]]]]:
         """Ranges of nodes, each with its runs of points and whether they are interpolated."""
         is_dense = self._is_dense
@@ -183,8 +202,11 @@ class Panels:
             nodes = slice(int(self._node_cuts[panels[0][0]]), int(self._node_cuts[panels[-1][1]]))
             yield nodes, [(slice(self.cuts[a], self.cuts[b]), is_dense[a]) for a, b in panels]
 
-    def stencils(self, chosen: Host) -> tuple[Host, Host]:
-        """For each chosen point, the nodes that give its value, and their weights."""
+    def stencils(self, chosen: Host, at: Host | None = None) -> tuple[Host, Host]:
+        """For each chosen point, the nodes that give its value, and their weights.
+
+        With `at`, the same for other places in the panels of the chosen points.
+        """
         nodes = np.repeat(self.representative[chosen, None], ORDER, axis=1)
         weights = np.zeros(nodes.shape)
         weights[:, 0] = 1
@@ -192,7 +214,9 @@ class Panels:
         dense = self._is_dense[panel]
         rank = np.searchsorted(self._dense, panel[dense])
         low, high = (end[rank] for end in self._ends)
-        local = (2 * self.points[chosen[dense]] - low - high) / (high - low)
+        local = (
+            (2 * (self.points[chosen] if at is None else at)[dense] - low - high) / (high - low)
+        ).real
         nodes[dense] = self._dense_nodes[rank]
         weights[dense] = (chebyshev.analysis(ORDER) @ chebyshev.basis(local, ORDER)).T
         return nodes, weights
@@ -211,9 +235,29 @@ class Surface:
             values = swapped(panels.expander(device)(swapped(values, axis)), axis)
         return values
 
+    def gathered(self, device: Device, home: Device) -> Array:
+        """`values` on `home`. Those for the host are streamed there a tile at a time."""
+        sizes = [panels.points.size for panels in self.axes]
+        if not home.is_host or device.is_host or math.prod(sizes) <= device.tile:
+            return home.adopt(self.values(device))
+        axis, table = int(np.argmax(sizes)), self.estimate.value
+        along, out = self.axes[axis], np.empty((*sizes, *table.shape[len(sizes) :]), table.dtype)
+        for part in device.tiles(sizes[axis], out.size // sizes[axis]):
+            some, values = along.part(part, table.swapaxes(axis, 0))
+            axes = [some if i == axis else panels for i, panels in enumerate(self.axes)]
+            own = Surface(axes, self.estimate._replace(value=values.swapaxes(axis, 0)))
+            out[(slice(None),) * axis + (part,)] = to_host(own.values(device))
+        return out
+
     def blocks(self, device: Device) -> Iterator[tuple[Host, Array]]:
         """The values on two axes, a few rows at a time, with the numbers of those rows."""
         first, second = self.axes
+        if second.points.size < ORDER and not first.is_plain:  # stencils would outweigh the result
+            for part in device.tiles(first.points.size, 4 * second.points.size):
+                some, values = first.part(part, self.estimate.value)
+                own = Surface([some, second], self.estimate._replace(value=values))
+                yield np.arange(part.start, part.stop), own.values(device)
+            return
         table, width = device.put(self.estimate.value), second.points.size
         batches = list(first.runs(max(ORDER, 8 * device.tile // width)))
         expand = second.expander(device, reused=len(batches) > 1 and width < 10**6)
@@ -239,7 +283,11 @@ class Surface:
     def at_pairs(self, rows: Host, columns: Host) -> Estimate:
         """The value at each pair of point numbers, on two axes."""
         first, second = self.axes
-        table, value = self.estimate.value, np.empty(rows.size, self.estimate.value.dtype)
+        table, error, cause = self.estimate
+        nearest = first.representative[rows], second.representative[columns]
+        if first.is_plain and second.is_plain:
+            return Estimate(table[nearest], error[nearest], cause)
+        value = np.empty(rows.size, table.dtype)
         order = np.argsort(rows, kind="stable")
         for part in slices(rows.size, _POINTS_PER_BLOCK):
             pairs = order[part]
@@ -253,8 +301,7 @@ class Surface:
             nodes, weights = second.stencils(columns[pairs])
             terms = lines[row[:, None], nodes] * weights
             value[pairs] = np.where(weights == 0, 0, terms).sum(axis=1)
-        error = self.estimate.error[first.representative[rows], second.representative[columns]]
-        return Estimate(value, error, self.estimate.cause)
+        return Estimate(value, error[nearest], cause)
 
 
 def fit(

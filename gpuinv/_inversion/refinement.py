@@ -12,6 +12,9 @@ Allowed = Callable[[Host], Host]
 #: Near a kink the error falls only like 1 / resolution. It is then twice the last change, or
 #: little more than that change with the long strides that are taken when kinks are expected.
 _SAFETY, _ROUGH_SAFETY = 2.5, 1.5
+#: The error of a rough function oscillates, so three attempts can meet by chance. They rarely
+#: do so this far below the tolerance; tuned on the sweep of random models.
+_ROUGH_AIM = 8.0
 #: A rough function is refined to this relative error even when the tolerance is out of reach.
 _DECENT = 2e-5
 _NOISY = (
@@ -37,12 +40,14 @@ def refine(
     *,
     rough: bool = False,
     margin: float = 30,
+    on_settled: Callable[[Host], None] | None = None,
 ) -> Estimate:
     """Take `attempts`, whose errors are their round-off, until the tolerance holds.
 
     A `rough` function converges slowly and unevenly, so that two attempts may agree by
     chance. Its estimate therefore also remembers the change before the last. Changes within
-    `margin` times the round-off cannot be refined away.
+    `margin` times the round-off cannot be refined away. `on_settled` is told which points are
+    done; later attempts may give NaN for those.
     """
     iterator = iter(attempts)
     value = next(iterator).value
@@ -59,12 +64,17 @@ def refine(
         usable = np.isfinite(attempt.value) | ~np.isfinite(value)
         value = np.where(usable, attempt.value, value)
         error = np.where(usable, np.where(np.isnan(estimate), np.inf, estimate), error)
-        settled = (error <= allowed(value)) | (error <= margin * attempt.error)
-        if (settled | ~usable).all() and not (rough and earlier_change is None):
-            return Estimate(value, error, ROUND_OFF if usable.all() else cause)
+        aim = allowed(value) / (_ROUGH_AIM if rough else 1)
+        settled = (error <= aim) | (error <= margin * attempt.error)
+        if not (rough and earlier_change is None):
+            if (settled | ~usable).all():
+                is_over = usable | (error <= allowed(value))
+                return Estimate(value, error, ROUND_OFF if is_over.all() else cause)
+            if on_settled:
+                on_settled(settled | ~usable)
         earlier_change = change
         excesses.append(
-            np.max(error / np.maximum(allowed(value), 1e-300), where=~settled, initial=1)
+            np.max(change / np.maximum(allowed(value), 1e-300), where=usable & ~settled, initial=1)
         )
         recent = [*recent[-2:], Estimate(value, error, _NOISY)]
         if not rough and _is_drowning(recent):

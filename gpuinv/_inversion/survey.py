@@ -19,11 +19,14 @@ from .contours import Windows, window_contour
 #: Takes host nodes of any shape, and adds one last axis of components.
 Sampler = Callable[[Host], Host]
 
+#: Chebyshev nodes on a segment. An octave of a smooth transform is then resolved to round-off.
 _ORDER = 32
-_BEAM = 128
-_TESTS_PER_WINDOW = 12
+#: The roughest segments that are divided further in a round, and that a window tests; tuned.
+_BEAM, _TESTS_PER_WINDOW = 128, 12
 #: The survey covers frequencies up to this many times 1 / (the smallest time).
 _RANGE = 1e7
+#: The same for a brief survey: six octaves, or 200 values.
+_BRIEF_RANGE = 1024.0
 #: Below this bandwidth, widening the rule is cheaper than testing whether it is needed.
 _CHEAP_BAND = 1200.0
 #: Growth makes any residue matter, so it is sought down to this part of the size of f.
@@ -65,10 +68,18 @@ def survey(
     *,
     highest: float = np.inf,
     may_grow: bool = True,
+    is_brief: bool = False,
 ) -> Findings:
-    """`relative` to each window's `size` is negligible, and `widest` is the limit on `flat`."""
+    """`relative` to each window's `size` is negligible, and `widest` is the limit on `flat`.
+
+    A brief survey, for a transform that is dear, stays within _BRIEF_RANGE.
+    """
     reaches, negligible, faintest = windows.reaches, relative * size, _FAINTEST * size.max()
     onset = np.inf
+    if is_brief:
+        return _brief_survey(
+            sample, reaches, negligible.min(), min(highest, _BRIEF_RANGE / reaches.min())
+        )
     if may_grow:
         onset, highest = _look_right(sample, reaches, negligible.max(), faintest)
     least = 100 * _FAINTEST * size.min() if may_grow else negligible.min()
@@ -101,6 +112,19 @@ def survey(
         onset = min(onset, _look_right_of(sample, innermost, reaches.max(), faintest))
     error[reaches >= onset] = np.inf
     return Findings(flat, error, is_rough, bool(np.isinf(error).any()))
+
+
+def _brief_survey(sample: Sampler, reaches: Host, negligible: float, highest: float) -> Findings:
+    """Some 400 values: widen the band over all that is rough, and look right from one line."""
+    longest = reaches.max()
+    edges = highest / 2.0 ** np.arange(max(1, np.log2(highest * longest / 32)))
+    rough = _measure(sample, edges[1:], edges[1:], longest, negligible)
+    flat = float(np.max(2 * rough.low * longest, where=rough.roughness > 0, initial=0))
+    scale = np.array([_SHIFT / LEAST_SHIFT * longest])
+    grows = _confirmed(sample, 0 * scale, scale, (-0.5,), (45, 2), (negligible, 1e-9))[0] > 0
+    return Findings(
+        min(flat, _CHEAP_BAND), np.full(reaches.size, np.inf if grows else 0.0), False, bool(grows)
+    )
 
 
 def _rough_segments(

@@ -12,6 +12,7 @@ from functools import reduce
 import numpy as np
 
 from .._backend.device import Device, swapped
+from .._base import effort
 from .._base.accuracy import Estimate, finite_size
 from .._base.checks import at_most, to_host
 from .._base.progress import track
@@ -23,14 +24,15 @@ from .survey import LEAST_SHIFT, Findings, Sampler, survey
 
 Axis = TimeAxis | IndexAxis
 
+#: A limit on input: the values of the transform in one attempt, which take some minutes.
 MOST_NODES = 2e9
-#: Further attempts stop once they would cost this much, in evaluations of the transform.
-_PATIENCE = 2e7
+#: The bandwidth doubles with each level, so the last has 1,000 times the nodes of the first.
 _MOST_LEVELS = 11
+#: The widest band that an oscillation may ask for: 50,000 cycles, or 300,000 nodes a window.
 _WIDEST_BAND = 3e5
-#: A transform of this cost is not surveyed; it starts from a wide band instead.
-_DEAREST_SURVEY = 1000.0
-_UNSURVEYED_BAND = 80.0
+#: From this cost a user's transform gets a brief survey, and one of our own gets none. Either
+#: then starts from a band of a dozen cycles, which is what a full survey mostly finds; tuned.
+_DEAREST_SURVEY, _UNSURVEYED_BAND = 1000.0, 80.0
 
 SLOW = (
     "The function seems to have a jump, a kink or a fast oscillation, so the sums converge "
@@ -57,6 +59,8 @@ class Transform:
     may_grow: bool = False
     #: The cost of one value, relative to a closed form.
     cost: float = 1.0
+    #: The size of a constant that was subtracted, and whose rounding is left.
+    impulse: float = 0.0
 
     def on_grid(self, device: Device, nodes: Sequence[Host]) -> Array:
         """Values on the tensor product of `nodes`, with a last axis of components."""
@@ -97,7 +101,7 @@ def invert_on_grid(
     axes = [_with_limit(transform, axes, which, device) for which in range(len(axes))]
     findings = [
         _survey(transform, axes, which, device, relative, size)
-        if transform.cost < _DEAREST_SURVEY
+        if transform.cost < _DEAREST_SURVEY or transform.may_grow
         else None
         for which in range(len(axes))
     ]
@@ -108,6 +112,9 @@ def invert_on_grid(
     if relative < 1e-12:
         shift = min(shift, 3.0)
     noise = EPS * math.exp(shift * len(axes)) / 4 ** len(axes) * scale
+    if transform.impulse and len(axes) == 1:
+        t = axes[0].points[:, None]
+        noise = noise + np.where(t > 0, EPS * math.exp(shift) * transform.impulse / t, 0)
 
     def rules_at(level: int) -> list[Rule]:
         unseen = 0.0 if transform.cost < _DEAREST_SURVEY else _UNSURVEYED_BAND
@@ -115,17 +122,17 @@ def invert_on_grid(
         for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
             flat = max(
                 14 * 2.0**level,
-                (found.flat if found else unseen) * (1.8 if rough else 1.3) ** level,
+                max(found.flat if found else 0.0, unseen) * (1.8 if rough else 1.3) ** level,
             )
-            effort = Effort(
+            settings = Effort(
                 level, aliasing, aliasing / (2 * shift), flat, digits + shift + 1 + level
             )
-            rules.append(axis.rule(effort, half=transform.is_real and which == 0))
+            rules.append(axis.rule(settings, half=transform.is_real and which == 0))
         return rules
 
     def cost(rules: list[Rule]) -> float:
         values = math.prod(rule.size for rule in rules) * math.prod(transform.shape)
-        return values * transform.cost + rules[0].work / 5
+        return effort.PER_TRANSFORM_VALUE * (values * transform.cost + rules[0].work / 5)
 
     second = rules_at(1)
     at_most(
@@ -140,7 +147,7 @@ def invert_on_grid(
     def attempts() -> Iterator[Estimate]:
         for level in range(_MOST_LEVELS):
             rules = second if level == 1 else rules_at(level)
-            if level > 1 and cost(rules) > (10 if level == 2 else 1) * _PATIENCE:
+            if level > 1 and cost(rules) > (10 if level == 2 else 1) * effort.PATIENCE:
                 return
             value = _contract(transform, rules, device)
             overflows.append(not np.isfinite(value).all())
@@ -213,6 +220,7 @@ def _survey(
         _WIDEST_BAND if is_time else np.inf,
         highest=np.inf if is_time else 1.1 * np.pi,
         may_grow=transform.may_grow and is_time,
+        is_brief=transform.cost >= _DEAREST_SURVEY,
     )
     error = np.where(found.error > 0, found.error / size, 0)
     return Findings(found.flat, error, found.is_rough, found.is_singular)

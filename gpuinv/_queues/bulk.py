@@ -14,10 +14,11 @@ from .._base.accuracy import Tolerance
 from .._base.frozen import Frozen
 from .._base.types import Host
 from .._distributions.counts import OneTable, Table
-from .._distributions.distribution import Distribution
-from .._distributions.indexed import Indexed
-from .._distributions.inputs import as_law
-from .._distributions.job import Job
+from .._distributions.distribution import Derived, Distribution, law_of
+from .._distributions.family import Family
+from .._distributions.goal import Goal
+from .._distributions.single import SingleLaw
+from .._laws.inputs import as_distribution
 from .lindley import Walk
 from .poisson_count import PoissonCount
 from .stability import require_stable
@@ -53,7 +54,7 @@ class BulkServiceQueue(Frozen):
             capacity = checks.count("capacity", capacity, least=1)
             checks.at_most("places", capacity, _MOST_CAPACITY, "Count customers in groups.")
         rate = checks.nonnegative("rate", rate)
-        self._store(rate=rate, service=as_law("service", service), capacity=capacity)
+        self._store(rate=rate, service=as_distribution("service", service), capacity=capacity)
 
     def queue_length(self, step: Any = None, *, method: str = "cepstrum") -> Distribution:
         """The number waiting just before service instant `step`, from an empty queue at step 0.
@@ -66,11 +67,15 @@ class BulkServiceQueue(Frozen):
         """
         checks.choice("method", method, ("cepstrum", "iterative", "roots"))
         if step is not None:
-            return Indexed(_Transient(self), "step", step, f"{self!r}.queue_length({{}})")
+            return Family(_Transient(self), "step", step, f"{self!r}.queue_length({{}})")
         places = float(self._places @ np.arange(self._places.size))
-        load = self.rate * self.service._moment(1) / places if places else math.inf
+        load = self.rate * self._service.moment(1) / places if places else math.inf
         require_stable(load, "steady state", "the mean arrivals per period over the mean capacity")
-        return _Steady(self, method)
+        return Derived(_Steady(self, method))
+
+    @property
+    def _service(self) -> SingleLaw:
+        return law_of(self.service)
 
     @cached_property
     def _places(self) -> Host:
@@ -82,15 +87,15 @@ class BulkServiceQueue(Frozen):
         """The law of one period's arrivals, and the mass of the tail that was cut off."""
         if not self.rate:
             return np.ones(1), 0.0
-        count = PoissonCount(self.rate, self.service)
-        job, size = Job(HOST, Tolerance(2e-17 if count._decay else 1e-13).allowed), 64
+        count = PoissonCount(self.rate, self._service)
+        goal, size = Goal(HOST, Tolerance(2e-17 if count.decay else 1e-13).allowed), 64
         while True:
-            tails = count._pairs("sf", np.zeros(size), np.arange(float(size)), job).value
-            is_done = tails[-size // 8 :].mean() < (1e-18 if count._decay else 3 * _NOISE)
-            if is_done or 4 * size * math.sqrt(count._cost) > _MOST_ARRIVALS:
+            tails = count.pairs("sf", np.zeros(size), np.arange(float(size)), goal).value
+            is_done = tails[-size // 8 :].mean() < (1e-18 if count.decay else 3 * _NOISE)
+            if is_done or 4 * size * math.sqrt(count.cost) > _MOST_ARRIVALS:
                 break
             size *= 4
-        tails = without_tail(np.append(1, tails), 1e-18 if count._decay else 3 * _NOISE)
+        tails = without_tail(np.append(1, tails), 1e-18 if count.decay else 3 * _NOISE)
         return -np.diff(np.append(tails, 0)), max(float(tails[-1]), 0.0) * (not is_done)
 
 
@@ -125,7 +130,7 @@ class _Transient(Stepped):
     def _step_error(self) -> float:
         return 10 * _NOISE + self.queue._arrivals[1]
 
-    def _support(self, rows: Host) -> tuple[Host, Host]:
+    def support(self, rows: Host) -> tuple[Host, Host]:
         return np.zeros(rows.size), np.where((rows > 0) & (self.queue.rate > 0), np.inf, 0)
 
 
@@ -145,7 +150,7 @@ class _Steady(OneTable):
         (arrivals, _), places = self.queue._arrivals, self.queue._places
         walk = Walk(_convolve(arrivals, places[::-1]), 1 - places.size)
         # What the table of arrivals lacks of their mean changes the walk's drift.
-        mean = self.queue.rate * self.queue.service._moment(1)
+        mean = self.queue.rate * self.queue._service.moment(1)
         bias = 2 * abs(mean - arrivals @ np.arange(arrivals.size)) / walk.drift
         if self.method == "iterative":
             # The distance to the limit falls like the least value of E exp(theta U) per step.
@@ -155,7 +160,7 @@ class _Steady(OneTable):
                 np.empty(arrivals.size + walk.size // 2)
             )
             checks.at_most("operations", work, 3e10, 'Use method="cepstrum".')
-            table = _Transient(self.queue)._table(steps, Job(HOST, Tolerance(1e-12).allowed))
+            table = _Transient(self.queue)._table(steps, Goal(HOST, Tolerance(1e-12).allowed))
         else:
             table = walk.by_roots() if self.method == "roots" else walk.by_cepstrum()
             table = table._replace(pmf=_convolve(table.pmf[0], arrivals)[None, :])
@@ -163,12 +168,12 @@ class _Steady(OneTable):
             atol=table.atol + bias, cause=_HEAVY if bias > table.atol else table.cause
         )
 
-    def _moments(self, rows: Host, order: int, job: Job) -> Any:
-        found = super()._moments(rows, order, job)
-        if self.queue.rate and self.queue.service._moment(order + 1) == math.inf:
+    def moments(self, rows: Host, order: int, goal: Goal) -> Any:
+        found = super().moments(rows, order, goal)
+        if self.queue.rate and self.queue._service.moment(order + 1) == math.inf:
             return found._replace(value=found.value + math.inf, error=0 * found.error)
         return found
 
-    def _variances(self, rows: Host, job: Job) -> Any:
-        second = self._moments(rows, 2, job)
-        return second if second.value[0] == math.inf else super()._variances(rows, job)
+    def variances(self, rows: Host, goal: Goal) -> Any:
+        second = self.moments(rows, 2, goal)
+        return second if second.value[0] == math.inf else super().variances(rows, goal)

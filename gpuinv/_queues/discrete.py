@@ -11,8 +11,8 @@ from .._base import checks
 from .._base.frozen import Frozen
 from .._base.types import Host
 from .._distributions.counts import Finite, tails_of
-from .._distributions.distribution import Distribution
-from .._distributions.indexed import Indexed
+from .._distributions.distribution import Derived, Distribution
+from .._distributions.family import Family
 from .stepped import Stepped, excess_over, without_tail
 
 _MOST_STATES = 2 * 10**7
@@ -74,7 +74,7 @@ class DiscreteQueue(Frozen):
         """
         if step is None:
             return self._law(self._joint.sum(axis=1))
-        return Indexed(_Transient(self), "step", step, f"{self!r}.queue_length({{}})")
+        return Family(_Transient(self), "step", step, f"{self!r}.queue_length({{}})")
 
     def joint_table(self) -> Host:
         """The steady-state probability [i, j] of i present and j slots of service left.
@@ -103,7 +103,7 @@ class DiscreteQueue(Frozen):
         levels = max(2, without_tail(joint.sum(axis=1), 1e-30).size)
         pmf = _sum_of_convolutions(joint[1:levels], self.service)
         pmf[0] = joint[0, 0]
-        return Finite(pmf, (0, self.capacity * (self.service.size - 1)), 3e-15)
+        return Derived(Finite(pmf, (0, self.capacity * (self.service.size - 1)), 3e-15))
 
     def losses(self) -> Distribution:
         """The number turned away in one slot.
@@ -128,7 +128,7 @@ class DiscreteQueue(Frozen):
 
     @staticmethod
     def _law(pmf: Host) -> Distribution:
-        return Finite(pmf / pmf.sum(), (0, pmf.size - 1))
+        return Derived(Finite(pmf / pmf.sum(), (0, pmf.size - 1)))
 
     def _arrive(self, pmf: Host) -> Host:
         """The law of min(capacity, X + A)."""
@@ -235,6 +235,6 @@ class _Transient(Stepped):
     def _step_work(self, state: Host) -> float:
         return float(state.size * (3 + self.queue.arrivals.size) + 5000 * state.shape[0])
 
-    def _support(self, rows: Host) -> tuple[Host, Host]:
+    def support(self, rows: Host) -> tuple[Host, Host]:
         most = rows * (self.queue.arrivals.size - 1)
         return np.zeros(rows.size), np.minimum(most, self.queue.capacity)

@@ -8,8 +8,8 @@ from .._base.accuracy import Estimate
 from .._base.types import Array, Host
 from .._distributions import series
 from .._distributions.counts import Generated
-from .._distributions.distribution import Distribution
-from .._distributions.job import Job
+from .._distributions.goal import Goal
+from .._distributions.single import SingleLaw
 
 
 @final
@@ -18,29 +18,29 @@ class PoissonCount(Generated):
     """E z^N = h(rate (1 - z)), with h the transform of `time`."""
 
     rate: float
-    time: Distribution
+    time: SingleLaw
 
     def _tail_gf(self, z: Array) -> Array:
-        return self.rate * self.time._tail_transform(self.rate * (1 - z))
+        return self.rate * self.time.tail_transform(self.rate * (1 - z))
 
     def _pgf(self, z: Array) -> Array:
-        return self.time._stieltjes(self.rate * (1 - z))
+        return self.time.stieltjes(self.rate * (1 - z))
 
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         def terms() -> Host:
             inner = series.less_one(series.exponential(order))
             return series.compose(series.of(self.time, order, 1 / self.rate), inner)
 
-        return series.moment(order, self.time._moment(order) < math.inf, terms)
+        return series.moment(order, self.time.moment(order) < math.inf, terms)
 
     @property
-    def _decay(self) -> float:
-        return math.log1p(self.time._decay / self.rate)
+    def decay(self) -> float:
+        return math.log1p(self.time.decay / self.rate)
 
     @property
-    def _scale(self) -> float:
-        return max(1.0, self.rate * self.time._scale)
+    def scale(self) -> float:
+        return max(1.0, self.rate * self.time.scale)
 
     @property
-    def _cost(self) -> float:
-        return self.time._cost
+    def cost(self) -> float:
+        return self.time.cost

@@ -9,7 +9,7 @@ from .._base import checks
 from .._base.progress import track
 from .._base.types import EPS, Host
 from .._distributions.counts import Table, Tabulated
-from .._distributions.job import Job
+from .._distributions.goal import Goal
 
 MOST_STEPS = 10**7
 #: Multiplications, with a step's overhead counted in.
@@ -40,7 +40,7 @@ class Stepped(Tabulated):
         """The absolute error that one step adds."""
         return 0.0
 
-    def _check_rows(self, rows: Host) -> None:
+    def check_rows(self, rows: Host) -> None:
         known = np.where(np.isnan(rows), 0, rows)
         checks.all_counts(self._index_name, known)
         checks.at_most("steps", known.max(initial=0), MOST_STEPS, "Ask for the steady state.")
@@ -65,7 +65,7 @@ class Stepped(Tabulated):
         limit = 8 * EPS * state + max(self._step_error() / 10, 1e-300)
         return earlier.shape == state.shape and bool(np.all(np.abs(state - earlier) <= limit))
 
-    def _table(self, rows: Host, job: Job) -> Table:
+    def _table(self, rows: Host, goal: Goal) -> Table:
         marginals, steps = self._states(rows)
         pmf = np.zeros((rows.size, max(marginal.size for marginal in marginals)))
         for line, marginal in zip(pmf, marginals, strict=True):

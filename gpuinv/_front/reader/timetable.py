@@ -9,10 +9,10 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.types import Host
-from ..._distributions.atoms import Deterministic
 from ..._distributions.distribution import Distribution
-from ..._distributions.gamma import Gamma
-from ..._queues.piecewise.growth import MOST_LEVELS
+from ..._laws.atoms import Deterministic
+from ..._laws.gamma import Gamma
+from ..._queues.piecewise.schedule import MOST_INTERVALS
 from . import clocks, numerals, sheets
 from .clocks import Timeline, shown
 from .sheets import Sheet
@@ -64,11 +64,11 @@ def _is_header(headings: list[str]) -> bool:
 
 
 def read_file(source: Any, dialect: Dialect, sheet: str | None = None) -> Timetable:
-    return _timetable(sheets.from_file(source, _is_header, MOST_LEVELS, sheet), dialect)
+    return _timetable(sheets.from_file(source, _is_header, MOST_INTERVALS, sheet), dialect)
 
 
 def read_frame(frame: Any, dialect: Dialect) -> Timetable:
-    return _timetable(sheets.from_frame(frame, MOST_LEVELS), dialect)
+    return _timetable(sheets.from_frame(frame, MOST_INTERVALS), dialect)
 
 
 def _timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
@@ -260,6 +260,6 @@ def count_arrivals(times: Any, interval: float, dialect: Dialect) -> Timetable:
         raise ValueError("`times` holds no arrivals.")
     # A stamp on an edge belongs to the later bin, whatever the division rounds to.
     bins = np.floor(values / interval + 4e-16 * np.abs(values / interval))
-    checks.at_most("intervals", np.ptp(bins) + 1, MOST_LEVELS, "Use a longer `interval`.")
+    checks.at_most("intervals", np.ptp(bins) + 1, MOST_INTERVALS, "Use a longer `interval`.")
     counts = np.bincount((bins - bins.min()).astype(int))
     return Timetable(np.full(counts.size, interval), counts / interval)

@@ -14,10 +14,10 @@ from ..._base.accuracy import Estimate, Tolerance, exact
 from ..._base.checks import at_most
 from ..._base.types import EPS, Host
 from ..._distributions.counts import OneTable, Table
-from ..._distributions.distribution import Distribution
-from ..._distributions.job import ONE_ROW, Job, Kind, weighted_sum
-from ..._distributions.mixtures import Mixed
+from ..._distributions.goal import ONE_ROW, Goal, Kind, weighted_sum
+from ..._distributions.single import SingleLaw
 from ..._inversion.panels import Panels, fit
+from ..._laws.mixtures import Mixed
 from ..lindley import Walk
 
 _MOST_POINTS = 2 * 10**6
@@ -25,33 +25,33 @@ _NEGLIGIBLE = 1e-17
 _CAUSE = "The lattice law of S - A is not known well enough; ask for a looser tolerance."
 
 
-def _values(law: Distribution, kind: Kind, x: Host) -> Host:
-    job = Job(HOST, Tolerance(1e-12).allowed)
-    return law._at(kind, np.zeros(x.size), x.ravel(), job).value.reshape(x.shape)
+def _values(law: SingleLaw, kind: Kind, x: Host) -> Host:
+    goal = Goal(HOST, Tolerance(1e-12).allowed)
+    return law.at(kind, np.zeros(x.size), x.ravel(), goal).value.reshape(x.shape)
 
 
-def _extent(law: Distribution) -> float:
+def _extent(law: SingleLaw) -> float:
     """A value that the law all but never exceeds."""
-    if (most := float(law._support(ONE_ROW)[1][0])) < math.inf:
+    if (most := float(law.support(ONE_ROW)[1][0])) < math.inf:
         return most
-    level = _NEGLIGIBLE if law._is_formula or law._decay else 1e-11
+    level = _NEGLIGIBLE if law.is_formula or law.decay else 1e-11
     return float(
-        law._quantiles(
-            True, ONE_ROW, np.array([level]), Job(HOST, Tolerance(0, 0.05).allowed)
+        law.quantiles(
+            True, ONE_ROW, np.array([level]), Goal(HOST, Tolerance(0, 0.05).allowed)
         ).value[0]
     )
 
 
-def _exceedance(service: Distribution, arrival: Distribution, y: Host) -> Estimate:
+def _exceedance(service: SingleLaw, arrival: SingleLaw, y: Host) -> Estimate:
     """P(S - A > y) at ascending y."""
     for law in (service, arrival):
-        if isinstance(law, Mixed) and law._is_rough and not law._atoms:
+        if isinstance(law, Mixed) and law.is_rough and not law.atoms:
             found = [
                 (weight, _exceedance(*((part, arrival) if law is service else (service, part)), y))
-                for weight, part in law._parts
+                for weight, part in law.parts
             ]
             return weighted_sum(found)
-    if not (atoms := arrival._atoms or service._atoms):
+    if not (atoms := arrival.atoms or service.atoms):
         return _by_quadrature(service, arrival, y)
     values, probs = atoms
     at_most(
@@ -59,18 +59,16 @@ def _exceedance(service: Distribution, arrival: Distribution, y: Host) -> Estima
     )
     parts = [
         _values(service, "sf", y[part, None] + values)
-        if arrival._atoms
+        if arrival.atoms
         else _values(arrival, "cdf", values - y[part, None])
         for part in slices(y.size, max(1, 2**20 // values.size))
     ]
     return exact(np.concatenate([part @ probs for part in parts]), 8 * EPS)
 
 
-def _by_quadrature(service: Distribution, arrival: Distribution, y: Host) -> Estimate:
+def _by_quadrature(service: SingleLaw, arrival: SingleLaw, y: Host) -> Estimate:
     """P(A <= a0) + integral of pdf_A(a) sf_S(y + a) from a0, the least a for which sf_S < 1."""
-    least_service, least_arrival = (
-        float(law._support(ONE_ROW)[0][0]) for law in (service, arrival)
-    )
+    least_service, least_arrival = (float(law.support(ONE_ROW)[0][0]) for law in (service, arrival))
     most_service, most_arrival = _extent(service), _extent(arrival)
 
     def integrand(offset: Host, low: Host, start: Host) -> Host:
@@ -110,12 +108,12 @@ def _by_quadrature(service: Distribution, arrival: Distribution, y: Host) -> Est
 class RoundedWait(OneTable):
     """The wait in steps, when S - A is rounded up, or else down."""
 
-    interarrival: Distribution
-    service: Distribution
+    interarrival: SingleLaw
+    service: SingleLaw
     step: float
     upward: bool
 
-    def _steps_of(self, law: Distribution) -> int:
+    def _steps_of(self, law: SingleLaw) -> int:
         """Where the lattice ends. A heavy tail is cut short, at the price of an error."""
         steps = math.ceil(_extent(law) / self.step) + 1
         if steps > _MOST_POINTS and _values(law, "sf", np.array(_MOST_POINTS * self.step)) > 1e-7:
@@ -129,12 +127,12 @@ class RoundedWait(OneTable):
         # ceil(U) > k means U > k, and floor(U) > k means U >= k + 1.
         k = np.arange(lowest, highest) + (not self.upward)
         nudge = 0.0
-        if self.service._is_rough and self.interarrival._is_rough:
+        if self.service.is_rough and self.interarrival.is_rough:
             nudge = 16 * EPS * (highest - lowest) * (1 if self.upward else -1)
         return lowest, _exceedance(self.service, self.interarrival, (k + nudge) * self.step)
 
     @cached_property
-    def _step_law(self) -> tuple[Host, int]:
+    def step_law(self) -> tuple[Host, int]:
         lowest, (tails, _, _) = self._exceedances
         return -np.diff(
             np.concatenate([[1], np.minimum.accumulate(np.clip(tails, 0, 1)), [0]])
@@ -142,7 +140,7 @@ class RoundedWait(OneTable):
 
     @cached_property
     def _solved(self) -> Table:
-        walk = Walk(*self._step_law)
+        walk = Walk(*self.step_law)
         table = walk.by_cepstrum()
         # Errors in the tails of U change its mean.
         tails, errors, _ = self._exceedances[1]

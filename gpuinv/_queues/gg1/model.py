@@ -8,11 +8,13 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.frozen import Frozen
-from ..._distributions.atoms import ZERO, lattice_step
 from ..._distributions.counts import Scaled
-from ..._distributions.distribution import Distribution
-from ..._distributions.inputs import as_law
-from ..._distributions.job import ONE_ROW
+from ..._distributions.distribution import Derived, Distribution, law_of
+from ..._distributions.goal import ONE_ROW
+from ..._distributions.lattices import lattice_step
+from ..._distributions.single import SingleLaw
+from ..._laws.atoms import ZERO
+from ..._laws.inputs import as_distribution
 from ..stability import require_stable
 from .bounds import RoundedWait
 from .waiting import WaitingTime
@@ -33,13 +35,22 @@ class GG1(Frozen):
 
     def __init__(self, interarrival: Any, service: Any) -> None:
         self._store(
-            interarrival=as_law("interarrival", interarrival), service=as_law("service", service)
+            interarrival=as_distribution("interarrival", interarrival),
+            service=as_distribution("service", service),
         )
 
+    @property
+    def _service(self) -> SingleLaw:
+        return law_of(self.service)
+
+    @property
+    def _gaps(self) -> SingleLaw:
+        return law_of(self.interarrival)
+
     def _require_stable(self) -> None:
-        gap = self.interarrival._moment(1)
+        gap = self._gaps.moment(1)
         checks.require("the mean of interarrival", gap, gap < math.inf, "finite")
-        load = self.service._moment(1) / gap if gap else math.inf
+        load = self._service.moment(1) / gap if gap else math.inf
         require_stable(
             load, "steady state", "the mean service time over the mean interarrival time"
         )
@@ -52,12 +63,15 @@ class GG1(Frozen):
         0.5
         """
         self._require_stable()
-        if self.service._support(ONE_ROW)[1][0] <= self.interarrival._support(ONE_ROW)[0][0]:
+        return Derived(self._wait(), f"{self!r}.waiting_time()")
+
+    def _wait(self) -> SingleLaw:
+        if self._service.support(ONE_ROW)[1][0] <= self._gaps.support(ONE_ROW)[0][0]:
             return ZERO
-        service, arrival = self.service._atoms, self.interarrival._atoms
+        service, arrival = self._service.atoms, self._gaps.atoms
         if service and arrival and (step := lattice_step(np.append(service[0], arrival[0]))):
-            return Scaled(RoundedWait(self.interarrival, self.service, step, upward=True), step)
-        return WaitingTime(self.interarrival, self.service)
+            return Scaled(RoundedWait(self._gaps, self._service, step, upward=True), step)
+        return WaitingTime(self._gaps, self._service)
 
     def waiting_time_bounds(self, step: float) -> tuple[Distribution, Distribution]:
         """Laws `low` and `high` on the multiples of `step`, with low.sf <= P(W > x) <= high.sf.
@@ -68,13 +82,16 @@ class GG1(Frozen):
         """
         step = checks.positive("step", step)
         self._require_stable()
-        low, high = (RoundedWait(self.interarrival, self.service, step, up) for up in (False, True))
+        low, high = (RoundedWait(self._gaps, self._service, step, up) for up in (False, True))
         with np.errstate(all="ignore"):
-            pmf, lowest = high._step_law
+            pmf, lowest = high.step_law
         if not pmf @ (lowest + np.arange(pmf.size)) < 0:
-            gap = self.interarrival._moment(1) - self.service._moment(1)
+            gap = self._gaps.moment(1) - self._service.moment(1)
             raise ValueError(
                 f"Rounding up to a `step` of {step:g} makes the queue unstable. A step below "
                 f"{gap:g}, the mean interarrival time less the mean service time, is safe."
             )
-        return Scaled(low, step), Scaled(high, step)
+        origin = f"{self!r}.waiting_time_bounds({step!r})"
+        return Derived(Scaled(low, step), f"{origin}[0]"), Derived(
+            Scaled(high, step), f"{origin}[1]"
+        )

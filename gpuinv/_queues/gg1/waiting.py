@@ -23,26 +23,31 @@ from ..._base.accuracy import Estimate, Tolerance, exact
 from ..._base.checks import to_host
 from ..._base.types import EPS, Array, Host
 from ..._distributions import tilts
-from ..._distributions.distribution import Distribution, solved_mass_at_zero, solved_tail_transform
-from ..._distributions.job import ONE_ROW, Job, Kind, logarithm, scatter
+from ..._distributions.goal import ONE_ROW, Goal, Kind, logarithm, scatter
 from ..._distributions.law import Law
+from ..._distributions.single import SingleLaw, solved_mass_at_zero, solved_tail_transform
 from ..._distributions.transformed import ROUGH, Transformed
 from ..._inversion.line import Band, Layout, Line
 from ..._inversion.refinement import Allowed, refine, stride
-from ..piecewise.demand import ripples
+from ..ripples import Ripples
 
+#: The factorisation takes a product for each pair of nodes: with this many, some five seconds.
 _MOST_NODES = 26_000
+#: Nats to which ripples are followed, and for how many service times; tuned.
+_DIGITS, _MOST_RIPPLES = 25.0, 30.0
+#: The first bandwidth is between these. Plain tails need the least, and attempts pass the most.
+_LEAST_BAND, _MOST_BAND = 40.0, 300.0
 
 
 @final
 @dataclass(frozen=True, eq=False, repr=False)
 class WaitingTime(Transformed):
-    interarrival: Distribution
-    service: Distribution
+    interarrival: SingleLaw
+    service: SingleLaw
 
     @cached_property
     def _drift(self) -> float:
-        return self.interarrival._moment(1) - self.service._moment(1)
+        return self.interarrival.moment(1) - self.service.moment(1)
 
     @cached_property
     def _root(self) -> float:
@@ -50,38 +55,38 @@ class WaitingTime(Transformed):
 
         def is_below_one(theta: float) -> bool:
             s = np.array([theta + 0j])
-            arrival = self.interarrival._tail_transform(s)
-            service = self.service._tail_transform(-s)
-            if theta * self.service._scale > 1:
-                return bool((self.interarrival._stieltjes(s) * (1 + s * service)).real[0] < 1)
+            arrival = self.interarrival.tail_transform(s)
+            service = self.service.tail_transform(-s)
+            if theta * self.service.scale > 1:
+                return bool((self.interarrival.stieltjes(s) * (1 + s * service)).real[0] < 1)
             return bool((arrival * (1 + s * service) - service).real[0] > 0)
 
-        return tilts.last_true(is_below_one, self.service._scale, self.service._decay)
+        return tilts.last_true(is_below_one, self.service.scale, self.service.decay)
 
     @property
-    def _scale(self) -> float:
-        return self.service._scale * max(1.0, self.service._scale / self._drift)
+    def scale(self) -> float:
+        return self.service.scale * max(1.0, self.service.scale / self._drift)
 
     @property
-    def _is_rough(self) -> bool:
-        return self.service._is_rough
+    def is_rough(self) -> bool:
+        return self.service.is_rough
 
     @property
-    def _cost(self) -> float:
+    def cost(self) -> float:
         return 1000.0
 
     def _chernoff(self, rows: Host) -> tilts.Chernoff | None:
         if not self._root:
             return None
-        thetas = tilts.ladder(self._root, self.service._scale)
+        thetas = tilts.ladder(self._root, self.service.scale)
         return tilts.Chernoff(thetas, -np.log(self._root - thetas)[None, :])
 
     def _factorised(self, line: Line) -> tuple[Array, Array]:
         """hc of W at the nodes, times their weights; and log P(W = 0)."""
         device, s, phase = line.device, line.nodes, 0.6 * line.layout.band.width
         xp = device.xp
-        service = self.service._resolved_tail_transform(s, phase)
-        arrival = self.interarrival._resolved_tail_transform(-s, phase)
+        service = self.service.resolved_tail_transform(s, phase)
+        arrival = self.interarrival.resolved_tail_transform(-s, phase)
         g = xp.log((1 / self._drift - s) * (arrival * (1 - s * service) - service)) / s
         weighted = g * line.weights
         omega = device.put(line.omega)
@@ -94,7 +99,7 @@ class WaitingTime(Transformed):
             real_part = xp.where(is_odd, inverse, -inverse) @ imag
             parts.append(compose(real_part, -(inverse @ real)))
         plus = g / 2 + device.join(parts)
-        both_zero = self.service._mass_at_zero * self.interarrival._mass_at_zero
+        both_zero = self.service.mass_at_zero * self.interarrival.mass_at_zero
         log_idle = -2 * xp.sum(real) - math.log1p(-both_zero) / 2
         return plus * mean_decay(s * plus) * line.weights, log_idle
 
@@ -108,18 +113,24 @@ class WaitingTime(Transformed):
     ) -> Estimate:
         """Refine what `read` makes of the line at -theta, its values, and P(W > 0)."""
         longest = max(lengths.max(initial=0), 1 / theta, 1 / (self._root - theta)) if theta else 0.0
-        shortest = min(lengths.min(initial=np.inf), self.service._scale, self.interarrival._scale)
-        cycles = [min(count, 30.0) for _, count in ripples([self.service], 25.0)]
-        flat = max(40.0, 2 * math.pi * max(cycles, default=0))
+        shortest = min(lengths.min(initial=np.inf), self.service.scale, self.interarrival.scale)
+        ripples = Ripples.of([self.service, self.interarrival], _DIGITS)
+        flat = max(
+            _LEAST_BAND,
+            min(
+                float(ripples.bandwidth(np.array([_MOST_RIPPLES * self.service.scale]))[0]),
+                _MOST_BAND,
+            ),
+        )
 
         def attempts() -> Iterator[Estimate]:
             for attempt in range(10):
-                factor = stride(attempt, self._is_rough)
+                factor = stride(attempt, self.is_rough)
                 # A heavy tail is a singularity at 0, and the nodes must crowd towards it.
                 reach = longest or max(
-                    self._scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0)
+                    self.scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0)
                 )
-                depth = max(29.0 + min(attempt, 3), factor * flat / 3 * self._is_rough)
+                depth = max(29.0 + min(attempt, 3), factor * flat / 3 * self.is_rough)
                 sparse = 6 + attempt / 2
                 # The principal value uses every second node.
                 band = Band.for_inversion(factor * flat, depth, sparse, 2 if theta else 1.5)
@@ -130,22 +141,22 @@ class WaitingTime(Transformed):
                 weighted, log_idle = self._factorised(line)
                 yield read(line, to_host(weighted), -math.expm1(float(log_idle)))
 
-        return refine(attempts(), allowed, ROUGH, rough=self._is_rough)
+        return refine(attempts(), allowed, ROUGH, rough=self.is_rough)
 
     @property
     def _mild_tilt(self) -> float:
-        return min(self._root / 2, 0.5 / self.service._scale)
+        return min(self._root / 2, 0.5 / self.service.scale)
 
-    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
         if domain != "logsf":
-            found = self._table(domain, self._mild_tilt, x, job, untilt=True)
+            found = self._table(domain, self._mild_tilt, x, goal, untilt=True)
             if domain == "density" and (is_zero := self._is_zero(x)).any():
-                found.value[is_zero], found.error[is_zero], _ = self._density_at_zero()
+                found.value[is_zero], found.error[is_zero], _ = self.density_at_zero()
         else:
             bounds, parts = self._chernoff(rows), []
             assert bounds
-            inner = job.to(Tolerance(0, job.relative))
-            for choice, (served,) in bounds.groups(x, wanted, tilts.slack_for(job.relative)):
+            inner = goal.to(Tolerance(0, goal.relative))
+            for choice, (served,) in bounds.groups(x, wanted, tilts.slack_for(goal.relative)):
                 theta = max(float(bounds.thetas[choice]), self._mild_tilt)
                 scaled = self._table("sf", theta, x[served], inner)
                 parts.append((served, logarithm(scaled, -theta * x[served])))
@@ -153,10 +164,10 @@ class WaitingTime(Transformed):
         return Estimate(found.value[None, :], found.error[None, :], found.cause)
 
     def _is_zero(self, x: Host) -> Host:
-        return x <= 1e-25 * self._scale
+        return x <= 1e-25 * self.scale
 
     def _table(
-        self, domain: Kind, theta: float, x: Host, job: Job, untilt: bool = False
+        self, domain: Kind, theta: float, x: Host, goal: Goal, untilt: bool = False
     ) -> Estimate:
         """sf or the density, times exp(theta x) unless `untilt`."""
         is_zero = self._is_zero(x)
@@ -165,33 +176,33 @@ class WaitingTime(Transformed):
         def read(line: Line, weighted: Host, busy: float) -> Estimate:
             value = np.full(x.size, busy * (domain == "sf"))
             weighted = weighted * (-line.host_nodes if domain == "density" else 1)
-            for part in job.device.tiles(positive.size, line.omega.size // 16):
+            for part in goal.device.tiles(positive.size, line.omega.size // 16):
                 value[is_zero.sum() :][part] = (line.inversion(positive[part]) @ weighted).real
             factors = np.exp(-theta * x * untilt)
             return Estimate(
                 value * factors, 10 * EPS * factors / (1 if domain == "sf" else x + is_zero)
             )
 
-        return self._solve(job.device, theta, positive, read, job.allowed)
+        return self._solve(goal.device, theta, positive, read, goal.allowed)
 
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
-        if self.service._moment(order + 1) == math.inf:
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        if self.service.moment(order + 1) == math.inf:
             return exact([math.inf])
         if not self._root:
-            return self._moment_by_quadrature(order, job)
+            return self._moment_by_quadrature(order, goal)
 
         def read(line: Line, weighted: Host, busy: float) -> Estimate:
             return exact((line.moments(np.array([order])) @ weighted).real, 100 * EPS)
 
-        theta = min(self._root * order / (order + 1), order / self.service._scale)
-        return self._solve(job.device, theta, np.empty(0), read, job.allowed)
+        theta = min(self._root * order / (order + 1), order / self.service.scale)
+        return self._solve(goal.device, theta, np.empty(0), read, goal.allowed)
 
-    def _transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
+    def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         def read(line: Line, weighted: Host, busy: float) -> Estimate:
             real, imag = np.concatenate(
                 [
                     (line.continuation(s[part]) @ weighted).real.reshape(2, -1)
-                    for part in job.device.tiles(s.size, 64)
+                    for part in goal.device.tiles(s.size, 64)
                 ],
                 axis=1,
             )
@@ -199,16 +210,16 @@ class WaitingTime(Transformed):
             return Estimate(value, np.full(s.size, 10 * EPS))
 
         value, error, cause = self._solve(
-            job.device, self._mild_tilt, np.empty(0), read, lambda v: job.allowed(1 - v)
+            goal.device, self._mild_tilt, np.empty(0), read, lambda v: goal.allowed(1 - v)
         )
         return Estimate((value / s)[None, :], (error / np.abs(s))[None, :], cause)
 
-    def _public_transforms(self, rows: Host, s: Host, job: Job) -> Estimate:
-        return Law._public_transforms(self, rows, s, job)
+    def stieltjes_table(self, rows: Host, s: Host, goal: Goal) -> Estimate:
+        return Law.stieltjes_table(self, rows, s, goal)
 
-    def _tail_transform(self, s: Array) -> Array:
+    def tail_transform(self, s: Array) -> Array:
         return solved_tail_transform(self, ONE_ROW, s)
 
     @cached_property
-    def _mass_at_zero(self) -> float:
+    def mass_at_zero(self) -> float:
         return solved_mass_at_zero(self)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple, final
 
 import numpy as np
@@ -11,13 +12,15 @@ from ..._backend.device import device_of
 from ..._base import checks
 from ..._base.accuracy import Estimate, exact
 from ..._base.types import EPS, Array, Host
-from ..._distributions.atoms import Deterministic, constant_of
-from ..._distributions.distribution import Distribution
-from ..._distributions.job import Job, Kind
-from ..._distributions.routed import Route, Routed
+from ..._distributions.dispatch import Dispatcher, Route
+from ..._distributions.goal import Goal, Kind
+from ..._distributions.jumps import PointMasses, mixed_masses
+from ..._distributions.lattices import constant_of
+from ..._distributions.single import SingleLaw
 from ..._distributions.transformed import Transformed
 from ..._inversion.rules import circle_nodes
-from .busy import on_its_lattice
+from ..._laws.atoms import constant
+from .busy import busy_atoms, on_its_lattice
 from .steady import OfQueue
 
 _MOST_SERVED = 5000
@@ -45,13 +48,13 @@ class BusyGivenServed(OfQueue, Transformed):
 
     def _radius(self, power: float, size: int) -> float:
         """The saddle point of h(rate - rate w)^n / w^power, unless a singularity comes first."""
-        edge = (1 + self.service._decay / self.rate) * math.exp(-37 / size)
+        edge = (1 + self.service.decay / self.rate) * math.exp(-37 / size)
         radii = edge * np.exp(-(np.linspace(0, 6, 600) ** 2))
-        logs = np.log(self.service._stieltjes(self.rate * (1 - radii) + 0j).real)
+        logs = np.log(self.service.stieltjes(self.rate * (1 - radii) + 0j).real)
         return float(radii[np.nanargmin(self.served * logs - max(power, 0.5) * np.log(radii))])
 
     def _peak(self, radius: float) -> float:
-        return float(self.service._stieltjes(np.array([self.rate * (1 - radius) + 0j]))[0].real)
+        return float(self.service.stieltjes(np.array([self.rate * (1 - radius) + 0j]))[0].real)
 
     def _coefficient(self, s: Array, power: int, radius: float, size: int) -> Array:
         """The coefficient of w^power, times radius^power / peak^n."""
@@ -61,7 +64,7 @@ class BusyGivenServed(OfQueue, Transformed):
         half_turns = (2 * np.arange(size) + 1) * power % (2 * size) / size
         weights = device.put(np.exp(-1j * np.pi * half_turns) / size)
         parts = [
-            (self.service._stieltjes(flat[part, :] + shifts) / peak) ** self.served @ weights
+            (self.service.stieltjes(flat[part, :] + shifts) / peak) ** self.served @ weights
             for part in device.tiles(flat.shape[0], size)
         ]
         return device.xp.reshape(device.join(parts), s.shape)
@@ -84,21 +87,24 @@ class BusyGivenServed(OfQueue, Transformed):
     def _at_zero(self) -> Circle:
         return self._circle(self.served - 1)
 
-    def _stieltjes(self, s: Array) -> Array:
+    def stieltjes(self, s: Array) -> Array:
         circle = self._at_zero
         return self._coefficient(s, self.served - 1, circle.radius, circle.size) / circle.value
 
-    def _tail_transform(self, s: Array) -> Array:
-        return (1 - self._stieltjes(s)) / s
+    def tail_transform(self, s: Array) -> Array:
+        return (1 - self.stieltjes(s)) / s
 
-    def _jumps(self, rows: Host, x: Host) -> tuple[Host, float] | None:
-        return self._jumps_of_sums(x)
+    @cached_property
+    def point_masses(self) -> PointMasses:
+        chance = self._at_zero.value * math.exp(self._at_zero.log_factor) / self.served
+        own = islice(busy_atoms(self.rate, self.service), self.served - 1, self.served)
+        return mixed_masses((1 / max(chance, 1e-300), part) for part in own)
 
-    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
-        found = super()._nodes(domain, rows, x, wanted, job)
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        found = super()._nodes(domain, rows, x, wanted, goal)
         return found._replace(error=found.error + self._at_zero.error)
 
-    def _moments(self, rows: Host, order: int, job: Job) -> Estimate:
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         """E[B^k; N = n] = n (n + 1) ... (n + k - 1) rate^-k [w^(n-1+k)] h(rate - rate w)^n / n."""
         below, above = self._at_zero, self._circle(self.served - 1 + order)
         log_rising = np.log((self.served + np.arange(order)) / self.rate).sum()
@@ -106,40 +112,40 @@ class BusyGivenServed(OfQueue, Transformed):
         rounding = 4 * EPS * (abs(above.log_factor) + abs(below.log_factor))
         return exact([value], above.error + below.error + rounding)
 
-    def _support(self, rows: Host) -> tuple[Host, Host]:
-        least, most = self.service._support(rows)
+    def support(self, rows: Host) -> tuple[Host, Host]:
+        least, most = self.service.support(rows)
         return self.served * least, self.served * most
 
     @property
-    def _mass_at_zero(self) -> float:
+    def mass_at_zero(self) -> float:
         if self.served > 1:
             return 0.0
-        alone = float(self.service._stieltjes(np.array([self.rate + 0j]))[0].real)
-        return self.service._mass_at_zero / alone
+        alone = float(self.service.stieltjes(np.array([self.rate + 0j]))[0].real)
+        return self.service.mass_at_zero / alone
 
     @property
-    def _scale(self) -> float:
-        return self.served * min(self.service._scale, 1 / self.rate)
+    def scale(self) -> float:
+        return self.served * min(self.service.scale, 1 / self.rate)
 
     @property
-    def _cost(self) -> float:
-        return self.service._cost * self._at_zero.size
+    def cost(self) -> float:
+        return self.service.cost * self._at_zero.size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BusyByServed(Routed):
+class BusyByServed(Dispatcher):
     rate: float
-    service: Distribution
+    service: SingleLaw
 
-    def _check_rows(self, rows: Host) -> None:
+    def check_rows(self, rows: Host) -> None:
         known = checks.all_counts("served", np.where(np.isnan(rows), 1, rows), least=1)
         checks.at_most("customers served", known.max(initial=0), _MOST_SERVED, "Ask for fewer.")
-        is_possible = (known == 1) | (self.rate * (1 - self.service._mass_at_zero) > 0)
+        is_possible = (known == 1) | (self.rate * (1 - self.service.mass_at_zero) > 0)
         checks.require("served", known, is_possible, "1, as no one arrives during a service")
 
-    def _member(self, served: int) -> Distribution:
-        if (constant := constant_of(self.service)) is not None:
-            return Deterministic(value=served * constant)
+    def _member(self, served: int) -> SingleLaw:
+        if (length := constant_of(self.service)) is not None:
+            return constant(served * length)
         if not self.rate:
             return self.service
         return on_its_lattice(BusyGivenServed(self.rate, self.service, served), self.service)

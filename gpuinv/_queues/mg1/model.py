@@ -7,18 +7,20 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.frozen import Frozen
-from ..._distributions.atoms import ZERO
 from ..._distributions.counts import Finite
-from ..._distributions.distribution import Distribution
-from ..._distributions.indexed import Indexed
-from ..._distributions.inputs import as_law
-from ..._distributions.mixtures import Mixture
+from ..._distributions.distribution import Derived, Distribution, law_of
+from ..._distributions.family import Family
+from ..._distributions.single import SingleLaw
+from ..._laws.atoms import ZERO
+from ..._laws.inputs import as_distribution
+from ..._laws.mixtures import Mixed
 from ..poisson_count import PoissonCount
 from ..stability import require_stable
+from ..whole_steps import common_step
 from .busy import BusyPeriod, NumberServed, on_its_lattice
 from .busy_given import BusyByServed
 from .steady import Sojourn, SteadyWorkload
-from .transient import QueueAtArrival, QueueAtTime, workload
+from .transient import QueueAtArrival, QueueAtTime, WorkloadAtTime
 
 _MOST_CUSTOMERS = 10**6
 
@@ -43,14 +45,23 @@ class MG1(Frozen):
         initial = checks.count("initial_customers", initial_customers)
         checks.at_most("initial customers", initial, _MOST_CUSTOMERS, "Use an initial workload.")
         rate = checks.nonnegative("rate", rate)
-        self._store(rate=rate, service=as_law("service", service), initial_customers=initial)
+        self._store(
+            rate=rate, service=as_distribution("service", service), initial_customers=initial
+        )
+
+    @property
+    def _service(self) -> SingleLaw:
+        return law_of(self.service)
+
+    def _result(self, name: str, law: SingleLaw) -> Distribution:
+        return Derived(law, f"{self!r}.{name}()")
 
     @property
     def _has_work(self) -> bool:
-        return self.rate > 0 and self.service._mass_at_zero < 1
+        return self.rate > 0 and self._service.mass_at_zero < 1
 
     def _steady_load(self) -> float:
-        load = self.rate * self.service._moment(1) if self.rate else 0.0
+        load = self.rate * self._service.moment(1) if self.rate else 0.0
         require_stable(load, "steady state", "`rate` times the mean service time")
         return load
 
@@ -61,9 +72,10 @@ class MG1(Frozen):
         -2500.693147
         """
         if t is None:
-            return SteadyWorkload(self.rate, self.service) if self._steady_load() else ZERO
-        law = workload(self.rate, self.service, self.initial_customers)
-        return Indexed(law, "t", t, f"{self!r}.workload({{}})")
+            law = SteadyWorkload(self.rate, self._service) if self._steady_load() else ZERO
+            return self._result("workload", law)
+        family = WorkloadAtTime(self.rate, self._service, self.initial_customers)
+        return Family(family, "t", t, f"{self!r}.workload({{}})")
 
     def queue_length(self, t: Any = None) -> Distribution:
         """The number in the system at time t, the one served included; or in steady state.
@@ -73,12 +85,13 @@ class MG1(Frozen):
         0.36787944
         """
         if t is not None:
-            law = QueueAtTime(self.rate, self.service, self.initial_customers)
-            return Indexed(law, "t", t, f"{self!r}.queue_length({{}})")
+            law = QueueAtTime(self.rate, self._service, self.initial_customers)
+            return Family(law, "t", t, f"{self!r}.queue_length({{}})")
         if not self._steady_load():
-            return Finite(np.ones(1), (0, 0))
+            return self._result("queue_length", Finite(np.ones(1), (0, 0)))
         # A departing customer leaves behind those who came during its stay.
-        return PoissonCount(self.rate, Sojourn(self.rate, self.service))
+        count = PoissonCount(self.rate, Sojourn(self.rate, self._service))
+        return self._result("queue_length", count)
 
     def sojourn_time(self) -> Distribution:
         """The wait plus the service time, in steady state.
@@ -88,11 +101,14 @@ class MG1(Frozen):
         """
         if not (load := self._steady_load()):
             return self.service
-        if not any(leaf._atoms for leaf in self.service._leaves):
-            return Sojourn(self.rate, self.service)
+        if (
+            common_step([self._service])
+            or not self._service.point_masses.without_zero().values.size
+        ):
+            return self._result("sojourn_time", Sojourn(self.rate, self._service))
         # The jumps all belong to those who do not wait, and are known exactly.
-        delayed = Sojourn(self.rate, self.service, delayed=True)
-        return Mixture(probs=[1 - load, load], components=[self.service, delayed])
+        delayed = Sojourn(self.rate, self._service, delayed=True)
+        return self._result("sojourn_time", Mixed(((1 - load, self._service), (load, delayed))))
 
     def busy_period(self, served: Any = None) -> Distribution:
         """The length of a busy period that one customer starts, or that given the number `served`.
@@ -104,11 +120,12 @@ class MG1(Frozen):
         array([0.66666667, 2.        ])
         """
         if served is not None:
-            law = BusyByServed(self.rate, self.service)
-            return Indexed(law, "served", served, f"{self!r}.busy_period({{}})")
+            law = BusyByServed(self.rate, self._service)
+            return Family(law, "served", served, f"{self!r}.busy_period({{}})")
         if not self._has_work:
             return self.service
-        return on_its_lattice(BusyPeriod(self.rate, self.service), self.service)
+        busy = on_its_lattice(BusyPeriod(self.rate, self._service), self._service)
+        return self._result("busy_period", busy)
 
     def number_served(self) -> Distribution:
         """The number of customers served in a busy period.
@@ -117,8 +134,8 @@ class MG1(Frozen):
         2.0
         """
         if not self._has_work:
-            return Finite(np.array([0.0, 1.0]), (1, 1))
-        return NumberServed(self.rate, self.service)
+            return self._result("number_served", Finite(np.array([0.0, 1.0]), (1, 1)))
+        return self._result("number_served", NumberServed(self.rate, self._service))
 
     def queue_at_arrival(self, j: Any) -> Distribution:
         """The number that the j-th arrival finds, after one who found `initial_customers`.
@@ -129,11 +146,11 @@ class MG1(Frozen):
         >>> queue.queue_at_arrival(1).pmf([0, 1, 2])
         array([0.25, 0.25, 0.5 ])
         """
-        mean, s = self.service._moment(1), np.array([0.3, 1 + 2j, 7]) / self.service._scale
-        if not np.allclose(self.service._stieltjes(s) * (1 + mean * s), 1, 1e-12, 0):
+        mean, s = self._service.moment(1), np.array([0.3, 1 + 2j, 7]) / self._service.scale
+        if not np.allclose(self._service.stieltjes(s) * (1 + mean * s), 1, 1e-12, 0):
             raise ValueError(
                 "`queue_at_arrival` needs an exponential service time, but `service` is "
                 f"{self.service!r}."
             )
         law = QueueAtArrival(1 / (1 + self.rate * mean), self.initial_customers)
-        return Indexed(law, "j", j, f"{self!r}.queue_at_arrival({{}})")
+        return Family(law, "j", j, f"{self!r}.queue_at_arrival({{}})")

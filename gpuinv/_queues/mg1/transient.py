@@ -3,48 +3,68 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
 
+from ..._backend.kernels.roots import busy_root
 from ..._base.accuracy import Estimate, Tolerance
 from ..._base.checks import at_most
 from ..._base.types import Array, Host
-from ..._distributions.atoms import constant_of
 from ..._distributions.counts import Bounded, Finite
-from ..._distributions.distribution import Distribution
-from ..._distributions.job import Block, Job, Kind
-from ..._distributions.routed import Route, Routed
+from ..._distributions.dispatch import Dispatcher, Route
+from ..._distributions.goal import Block, Goal, Kind
+from ..._distributions.lattices import constant_of
+from ..._distributions.single import SingleLaw
 from ..._distributions.smooth import Smooth
-from ..._distributions.sums import repeated
 from ..._distributions.transformed import ROUGH
 from ..._inversion.rules import IndexAxis, TimeAxis
 from ..._inversion.tensor import SLOW, Transform, invert_on_grid
-from ..busy_root import busy_root
+from ..._laws.sums import repeated
+from ..piecewise.questions.workload import Workload, check_times
 from ..piecewise.schedule import Schedule
-from ..piecewise.workload import Workload, check_times
+from ..piecewise.sites import site
 from ..stepped import Stepped, without_tail
 
+#: A limit on input: a moment sums the tail over this many queue lengths, in about a minute.
 _LONGEST_TAIL = 20_000
 
 
-def workload(rate: float, service: Distribution, initial: int) -> Workload:
-    schedule = Schedule.of(np.array([np.inf]), np.array([rate]), (service,))
-    return Workload.of(schedule, repeated(service, initial), "march")
+@dataclass(frozen=True, eq=False, repr=False)
+class WorkloadAtTime(Dispatcher):
+    """The time-varying queue with one interval that never ends."""
+
+    rate: float
+    service: SingleLaw
+    initial: int
+
+    @cached_property
+    def whole(self) -> Workload:
+        schedule = Schedule.of(np.array([np.inf]), np.array([self.rate]), (self.service,))
+        return Workload.of(schedule, repeated(self.service, self.initial))
+
+    def check_rows(self, rows: Host) -> None:
+        check_times(rows, math.inf)
+
+    def _routes(self, rows: Host) -> list[Route]:
+        return [Route(np.ones(rows.size, dtype=bool), self.whole, site(0, rows))]
+
+    def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        return self.whole.grid(kind, site(0, rows), x, goal)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QueueAtTime(Routed):
+class QueueAtTime(Dispatcher):
     rate: float
-    service: Distribution
+    service: SingleLaw
     initial: int
 
     @property
-    def _is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:
         return True
 
-    def _check_rows(self, rows: Host) -> None:
+    def check_rows(self, rows: Host) -> None:
         check_times(rows, math.inf)
 
     def _routes(self, rows: Host) -> list[Route]:
@@ -60,7 +80,7 @@ class _Later(Smooth, Bounded):
     """From `initial` customers, one of whom begins service at time 0."""
 
     rate: float
-    service: Distribution
+    service: SingleLaw
     initial: int
 
     def _double_transform(self, is_tail: bool, s: Array, z: Array) -> Array:
@@ -69,10 +89,10 @@ class _Later(Smooth, Bounded):
         (z^(i+1) hc(u) + (z - 1) p(s) h(u)) / (z - h(u)),  where p(s) = g(s)^i / eta(s)
         is the transform of P(empty), and g that of the busy period.
         """
-        eta, tail = busy_root(s, self.rate, self.service._tail_transform)
+        eta, tail = busy_root(s, self.rate, self.service.tail_transform)
         idle = (z - 1) * ((1 - eta * tail) ** self.initial / eta if self.initial else 1 / eta)
         u = s + self.rate * (1 - z)
-        hc = self.service._tail_transform(u)
+        hc = self.service.tail_transform(u)
         h = 1 - u * hc
         pmf = (z ** (self.initial + 1) * hc + idle * h) / (z - h)
         return (1 / s - pmf) / (1 - z) if is_tail else pmf
@@ -82,31 +102,31 @@ class _Later(Smooth, Bounded):
         arrivals = self.rate * t
         return self.initial + math.ceil(arrivals + 12 * math.sqrt(arrivals) + 50) * bool(arrivals)
 
-    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
         n, place = np.unique(np.minimum(x, self._most(rows[-1]) + 1), return_inverse=True)
         transform = Transform(
-            partial(self._double_transform, domain == "sf"), cost=self.service._cost
+            partial(self._double_transform, domain == "sf"), cost=self.service.cost
         )
         value, error, cause = invert_on_grid(
             transform,
             [TimeAxis(rows), IndexAxis(n, degree=self._most(rows[-1]))],
-            job.device,
-            job.allowed,
+            goal.device,
+            goal.allowed,
             size=np.ones((rows.size, n.size, 1)),
-            rough=self._is_rough,
+            rough=self.is_rough,
             largest_shift=4.3,
         )
         return Estimate(value[:, place, 0], error[:, place, 0], ROUGH if cause == SLOW else cause)
 
-    def _tails(self, rows: Host, job: Job) -> Estimate:
+    def _tails(self, rows: Host, goal: Goal) -> Estimate:
         most = self._most(rows[-1])
         # A heavy tail still weighs in a moment where it is too small to be seen.
-        size = min(most, self.initial + 64) if self.service._decay else most
+        size = min(most, self.initial + 64) if self.service.decay else most
         while True:
             at_most("queue lengths", size, _LONGEST_TAIL, "Ask for an earlier time.")
             n = np.tile(np.arange(size + 1.0), rows.size)
-            value, error, cause = self._pairs(
-                "sf", np.repeat(rows, size + 1), n, job.to(Tolerance(1e-11))
+            value, error, cause = self.pairs(
+                "sf", np.repeat(rows, size + 1), n, goal.to(Tolerance(1e-11))
             )
             value, error = (array.reshape(rows.size, -1) for array in (value, error))
             if size == most or np.all(value[:, -1] <= error[:, -1] + 1e-14):
@@ -118,7 +138,7 @@ class _Later(Smooth, Bounded):
     def _chernoff(self, rows: Host) -> None:
         return None
 
-    def _scales(self, rows: Host) -> Host:
+    def scales(self, rows: Host) -> Host:
         return np.full(rows.size, max(2.0, self.initial))
 
     @property
@@ -126,23 +146,23 @@ class _Later(Smooth, Bounded):
         return np.zeros(1)
 
     @property
-    def _is_rough(self) -> bool:
-        return self.service._is_rough
+    def is_rough(self) -> bool:
+        return self.service.is_rough
 
 
 class _ConstantService(_Later):
     """More than n are present exactly when the workload exceeds n service times."""
 
-    def _pairs(self, kind: Kind, rows: Host, x: Host, job: Job) -> Estimate:
-        law, length = workload(self.rate, self.service, self.initial), self.service._moment(1)
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        law, length = WorkloadAtTime(self.rate, self.service, self.initial), self.service.moment(1)
         if kind != "density":
-            return law._at(kind, rows, length * x, job)
-        value, error, cause = law._at("sf", np.tile(rows, 2), length * np.append(x - 1, x), job)
+            return law.at(kind, rows, length * x, goal)
+        value, error, cause = law.at("sf", np.tile(rows, 2), length * np.append(x - 1, x), goal)
         before, after = np.split(value, 2)
         return Estimate(np.maximum(before - after, 0), sum(np.split(error, 2)), cause)
 
-    def _grid(self, kind: Kind, rows: Host, x: Host, job: Job) -> Iterator[Block]:
-        return Bounded._grid(self, kind, rows, x, job)
+    def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        return Bounded.grid(self, kind, rows, x, goal)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,5 +189,5 @@ class QueueAtArrival(Stepped):
     def _step_work(self, state: Host) -> float:
         return 30 * float(state.size)
 
-    def _support(self, rows: Host) -> tuple[Host, Host]:
+    def support(self, rows: Host) -> tuple[Host, Host]:
         return self.initial * (rows == 0), self.initial + rows

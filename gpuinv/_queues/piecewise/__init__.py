@@ -1,1 +1,1 @@
-"""The workload of the M/G/1 queue whose arrival rate and service law change over time."""
+"""The M/G/1 queue whose arrival rate, service law and speed change over time."""

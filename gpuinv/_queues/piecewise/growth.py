@@ -1,49 +1,82 @@
-"""How large the tilted tail transform can become, which chooses tilts and scales for the march.
+"""A bound on the workload's exponential moments: (10) and (11) in docs/method.md.
 
-At s = -theta the transform f of P(W > x) obeys f' = phi f + rate hc - P(W > 0), with
-phi = theta (rate hc - 1). Dropping the last term bounds it from above.
+At s = -theta the transform f of P(W > x) obeys f' = phi f + rate hc - c P(W > 0), with
+phi = theta (rate hc - c). Dropping the last term bounds it from above. The bound chooses tilts,
+says how far out the workload reaches, and says when the past has been forgotten.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..._base.checks import at_most
 from ..._base.types import Host
 from .schedule import Schedule
+from .sites import renumbered, scenario_of, site, time_of
 
-MOST_LEVELS = 200_000
-#: Round-off is relative to the size at the start of a step, so a step may lose only this much.
-_LARGEST_LOG_DROP = 3.0
+#: The look back from t is t 2^(-k/2) for a whole k below 2^_BISECTIONS: from t down to 1e-19 t.
+_BISECTIONS = 7
 
 
 class Growth:
     """The bound for each of `thetas`, from `initial`, the log of f at time 0."""
 
     def __init__(self, schedule: Schedule, thetas: Host, initial: Host) -> None:
-        self.schedule, inflows = schedule, schedule.inflows(-thetas)
-        self.exponents = thetas * (inflows - schedule.drains[:, None])
-        self.inflows = inflows * schedule.feeds[:, None]
-        lengths = schedule.durations[:, None]
-        self.total = np.cumsum(np.vstack([0 * thetas, self.exponents * lengths]), axis=0)
-        sources = _log_source(self.inflows, self.exponents, lengths) - self.total[1:]
-        self.at_edges = self.total + np.logaddexp.accumulate(np.vstack([initial, sources]), axis=0)
+        self.schedule, self.thetas, inflows = schedule, thetas, schedule.inflows(-thetas)
+        self.exponents = thetas * (inflows - schedule.speeds[..., None])
+        self.inflows = inflows * schedule.feeds[..., None]
+        lengths, start = (
+            schedule.durations[..., None],
+            np.zeros((schedule.scenarios, 1, thetas.size)),
+        )
+        #: The integral of phi, and the log of the bound: (scenarios, edges, thetas).
+        self.total = np.cumsum(np.hstack([start, self.exponents * lengths]), axis=1)
+        sources = _log_source(self.inflows, self.exponents, lengths) - self.total[:, 1:]
+        terms = np.hstack([start + initial[..., None, :], sources])
+        self.at_edges = self.total + np.logaddexp.accumulate(terms, axis=1)
 
-    def at(self, t: Host) -> Host:
-        """The log of the bound, of shape (t, thetas)."""
-        level, offset = self.schedule.locate(t)
-        exponents, offset = self.exponents[level], offset[:, None]
-        carried = self.at_edges[level] + exponents * offset
-        logs = np.logaddexp(carried, _log_source(self.inflows[level], exponents, offset))
-        return np.where(np.isnan(logs), np.inf, logs)
+    def _logs_and_totals(self, sites: Host) -> tuple[Host, Host]:
+        at, offsets = self.schedule.locate(sites)
+        exponents, offsets = self.exponents[at], offsets[:, None]
+        carried = self.at_edges[at] + exponents * offsets
+        logs = np.logaddexp(carried, _log_source(self.inflows[at], exponents, offsets))
+        return np.where(np.isnan(logs), np.inf, logs), self.total[at] + exponents * offsets
 
-    def forgotten(self, t: Host) -> Host:
-        """For the first theta, how many intervals leave no trace in the bound at each t."""
-        level, offset = self.schedule.locate(t)
-        since = self.total[level, 0] + self.exponents[level, 0] * offset
-        traces = np.maximum.accumulate(self.at_edges[:, 0] - self.total[:, 0])
-        return np.clip(np.searchsorted(traces, self.at(t)[:, 0] - since - 45) - 1, 0, level)
+    def at(self, sites: Host) -> Host:
+        """The log of the bound, of shape (sites, thetas)."""
+        return self._logs_and_totals(sites)[0]
+
+    def reach(self, log_floor: float) -> Host:
+        """For each interval, an x beyond which the tail stays below exp(log_floor)."""
+        log_mgf = np.nan_to_num(np.logaddexp(0, self.at_edges + np.log(self.thetas)), nan=np.inf)
+        return np.min(
+            (np.maximum(log_mgf[:, :-1], log_mgf[:, 1:]) - log_floor) / self.thetas, axis=2
+        )
+
+    def remembered_from(self, sites: Host, log_floors: Host) -> Host:
+        """For each site, a late time u from which an empty queue does as well as the true one.
+
+        The two differ only if the true one has not idled since u. The chance of that is at most
+        E exp(theta W(u)) exp(integral of phi from u to t), which must be below exp(log_floors).
+        """
+        scenarios, t = scenario_of(sites), time_of(sites)
+        limits = log_floors - self._logs_and_totals(sites)[1]
+
+        def is_forgotten(u: Host) -> Host:
+            logs, totals = self._logs_and_totals(site(scenarios, u))
+            return (np.logaddexp(0, logs + np.log(self.thetas)) - totals <= limits).any(axis=1)
+
+        halvings = np.zeros(t.size)
+        if is_forgotten(0 * t).any():
+            for step in 2.0 ** np.arange(_BISECTIONS - 2, -2, -1):
+                halvings += step * is_forgotten(t - t * 0.5 ** (halvings + step))
+        # A round u is subtracted exactly, and the start of an interval keeps that one whole.
+        back = np.maximum(t * 0.5**halvings, 1e-9 * t)
+        unit = 2.0 ** np.floor(np.log2(back / 8))
+        u = np.floor((t - back) / unit) * unit
+        edge = self.schedule.edges[scenarios, self.schedule.level_after(scenarios, u)]
+        return np.where(t - edge <= 2 * back, edge, u)
 
 
 def _log_source(inflows: Host, exponents: Host, lengths: Host) -> Host:
@@ -52,42 +85,27 @@ def _log_source(inflows: Host, exponents: Host, lengths: Host) -> Host:
     return np.log(inflows * lengths * special.exprel(-np.abs(z))) + np.maximum(z, 0)
 
 
-@dataclass(frozen=True)
-class Steps:
-    """A schedule made ready for a line at `abscissa`.
+class Run(NamedTuple):
+    """Stretches of the schedule as scenarios of their own, and the `chosen` sites within them."""
 
-    Step j shifts its time contour right by shifts[j], and starts from f exp(-scales[j]).
-    """
-
+    chosen: Host
     schedule: Schedule
-    abscissa: float
-    shifts: Host
-    scales: Host
+    sites: Host
+    #: The scenario of the whole schedule that each begins with; None if they start empty.
+    scenarios: Host | None
 
-    @classmethod
-    def damped(cls, schedule: Schedule, abscissa: float) -> "Steps":
-        """For a line just right of the imaginary axis, where Re phi <= abscissa."""
-        return cls(
-            schedule, abscissa, np.full(schedule.size, abscissa), np.zeros(schedule.size + 1)
-        )
 
-    @classmethod
-    def tilted(cls, schedule: Schedule, theta: float, initial: float) -> "Steps":
-        thetas, start = np.array([theta]), np.array([initial])
-        for _ in range(8):
-            growth = Growth(schedule, thetas, start)
-            logs, is_busy = growth.at_edges[:, 0], schedule.job_rates > 0
-            drops = np.nan_to_num(logs[:-1] - logs[1:], neginf=0) * is_busy
-            if drops.max() <= 1.5 * _LARGEST_LOG_DROP:
-                break
-            pieces = np.ceil(np.maximum(drops / _LARGEST_LOG_DROP, 1))
-            at_most("tilted steps", pieces.sum(), MOST_LEVELS, "Ask for an absolute tolerance.")
-            schedule = schedule.divided(pieces.astype(int))
-        schedule, exponents = growth.schedule, growth.exponents[:, 0]
-        # Without arrivals there is no pole at 0, so the contour can follow the decay.
-        shifts = np.where(is_busy, np.maximum(exponents, 0), exponents)
-        sources = np.log(
-            growth.inflows[:, 0] / np.maximum(np.abs(exponents), 1 / schedule.durations)
-        )
-        scales = np.logaddexp(logs, np.append(sources, -np.inf))
-        return cls(schedule, -theta, shifts, np.where(np.isfinite(scales), scales, 0))
+def runs(schedule: Schedule, sites: Host, remembered_from: Host) -> Iterator[Run]:
+    """Cut out what the ascending `sites` remember. Memories that overlap make one scenario."""
+    scenarios, t = scenario_of(sites), time_of(sites)
+    starts = np.minimum.accumulate(site(scenarios, remembered_from)[::-1])[::-1]
+    is_first = np.append(True, starts[1:] > sites[:-1])
+    run, starts = np.cumsum(is_first) - 1, time_of(starts[is_first])
+    for from_zero in (True, False):
+        if (chosen := np.flatnonzero((starts[run] == 0) == from_zero)).size:
+            used, stops, local = renumbered(site(run[chosen], t[chosen]))
+            origins = scenarios[is_first][used]
+            part = schedule.between(origins, starts[used], stops)
+            yield Run(
+                chosen, part, local - 1j * starts[run[chosen]], origins if from_zero else None
+            )

@@ -9,56 +9,62 @@ is amplified at each. It uses no line of nodes, which makes it a check on the ma
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from ..._backend import cpu_kernel
 from ..._backend.device import HOST, Device
+from ..._backend.kernels import numba_host
+from ..._backend.kernels.march import Stretches
+from ..._backend.kernels.roots import busy_root
+from ..._base import effort
 from ..._base.accuracy import Estimate
 from ..._base.checks import at_most, to_host
 from ..._base.progress import track
 from ..._base.types import EPS, Host
-from ..._distributions.job import Job, Kind, scatter
+from ..._distributions.goal import Goal, Kind, scatter
 from ..._distributions.transformed import ROUGH
-from ..._inversion.contours import Contour, euler_contour, window_contour
+from ..._inversion.contours import Contour, Windows, euler_contour, window_contour
 from ..._inversion.refinement import refine
 from ..._inversion.rules import Effort, Rule, TimeAxis
-from .demand import predict
-from .evolution import Spans, windows_of
-from .growth import Steps
-from .marched import Marched
-from .planner import Resolution, resolutions
-from .problem import Problem
-from .schedule import Schedule
+from .march.demand import Demand, predict
+from .march.law import Marched
+from .march.plan import Resolution, resolutions
+from .march.problem import Problem
+from .sites import by_scenario
 
-MOST_INTERVALS = 32
-_MOST_WORK = 1e12
-_PATIENCE = 5e9
+#: Beyond this many intervals round-off leaves no digits, at any affordable oversampling.
+MOST_NESTED_INTERVALS = 32
+#: Finer attempts than these only add round-off.
+_MOST_ATTEMPTS = 6
+#: The round-off of a result, which the inversion in x amplifies by exp(2.5); measured.
+_NOISE = 500 * EPS
 _GROWTH = 'Round-off grows with each interval of the nested recursion; use method="march".'
 
 
 class Nesting:
-    """One attempt, at the ascending times t > 0."""
+    """One attempt, at the ascending times t > 0 of one scenario."""
 
-    def __init__(self, schedule: Schedule, t: Host, x: Host, resolution: Resolution) -> None:
-        self.steps = Steps.damped(schedule, 0.0)
-        self.depth = self.steps.schedule.size
-        self.levels, offsets = self.steps.schedule.locate(t)
-        self.offsets = np.maximum(offsets, 1e-30 * t[-1])
-        self.windows = windows_of(self.levels, self.offsets)[0]
-        digits, time = resolution.digits + 1, resolution.time
-        oversampling = 7 + self.depth // 2
-        terms, averaged = round(time / math.pi + 8), round(0.6 * digits)
+    def __init__(self, problem: Problem, sites: Host, x: Host, resolution: Resolution) -> None:
+        self.problem, self.schedule = problem, problem.schedule
+        (_, self.levels), offsets = self.schedule.locate(sites)
+        self.offsets = np.maximum(offsets, 1e-30 * self.schedule.ends[0])
+        self.windows = Windows.by_octave(self.offsets, self.levels)
+        digits, time, depth = resolution.digits + 1, resolution.time, self.schedule.size
+        # Round-off is amplified at each level, so the oversampling l rises with their number.
         # Equal contours in two intervals of equal load would meet the 0 / 0 of the paper's
-        # section 7, so each level has its own A.
+        # section 7, so each level has its own A. Averaging m terms gains about 1.6 m nats.
+        terms, averaged = round(time / math.pi + 8), round(0.6 * digits)
         self.contours = [
-            euler_contour(digits + 4 * (0.618 * (level + 1) % 1), oversampling, terms, averaged)
-            for level in range(self.depth - 1)
+            euler_contour(digits + 4 * (0.618 * (level + 1) % 1), 7 + depth // 2, terms, averaged)
+            for level in range(depth - 1)
         ]
         self.reading: Contour = window_contour(digits - 0.7, 4.1, time, digits, self.windows.span)
-        effort = Effort(0, digits, digits / 5, resolution.band.flat, digits)
-        self.rule: Rule = TimeAxis(x, far=1e18 / schedule.scales.min()).rule(effort, half=True)
+        along_x = Effort(0, digits, digits / 5, resolution.band.flat, digits)
+        self.rule: Rule = TimeAxis(x, far=1e18 / self.schedule.scales.min()).rule(
+            along_x, half=True
+        )
 
     @property
     def nodes(self) -> int:
@@ -70,50 +76,68 @@ class Nesting:
         reading = self.offsets.size * self.reading.weights.size * self.rule.size
         return float(reading + self.nodes * sum(c.weights.size for c in self.contours))
 
-    def run(self, device: Device, problem: Problem, is_density: bool) -> Host:
-        xp, schedule, windows = device.xp, self.steps.schedule, self.windows
+    def _stretches(
+        self, device: Device, levels: Host, lengths: Host, contour: Contour
+    ) -> Stretches:
+        schedule, xi_nodes = self.schedule, device.put(contour.nodes)
+        rates, speeds = (
+            (schedule.rates * (schedule.job_rates > 0))[0, levels],
+            schedule.speeds[0, levels],
+        )
+        clock = np.where(speeds > 0, speeds, 1)[:, None]
+        xi, loads = (
+            xi_nodes / device.put_complex(lengths[:, None] * clock),
+            device.put_complex(rates[:, None] / clock),
+        )
+        roots = busy_root(xi, loads, partial(schedule.tails, device, schedule.which[0, levels]))
+        return Stretches(
+            device, np.column_stack([lengths, 0 * lengths, rates, speeds]), xi_nodes, *roots
+        )
+
+    def run(self, device: Device, is_density: bool) -> Host:
+        xp, schedule, windows = device.xp, self.schedule, self.windows
         level_of = self.levels[windows.starts[:-1]]
-        reading = Spans(device, self.steps, level_of, windows.reaches, self.reading)
+        reading = self._stretches(device, level_of, windows.reaches, self.reading)
         stepping = [
-            Spans(
-                device,
-                self.steps,
-                np.array([level]),
-                schedule.durations[level : level + 1],
-                contour,
-            )
+            self._stretches(device, np.array([level]), schedule.durations[0, level, None], contour)
             for level, contour in enumerate(self.contours)
         ]
-        first = np.searchsorted(level_of, np.arange(self.depth + 1)).tolist()
+        first = np.searchsorted(level_of, np.arange(schedule.size + 1)).tolist()
         # Points in the order in which they are used up.
         queue = []
-        for level in range(self.depth):
-            queue.append(xp.reshape(reading.eta[first[level] : first[level + 1], :], (1, -1)))
-            queue += [spans.eta for spans in stepping[level : level + 1]]
+        for level in range(schedule.size):
+            queue.append(xp.reshape(reading.roots[first[level] : first[level + 1], :], (1, -1)))
+            queue += [stretch.roots for stretch in stepping[level : level + 1]]
         s = device.put(self.rule.nodes())[None, :]
-        points = device.join([*queue, s], axis=1)
-        state = sum((start._tail_transform(points) for start in problem.initial_laws), 0 * points)
-        size, results = self.reading.weights.size, []
-        for level in track(range(self.depth), "intervals"):
-            tails = schedule.tails(device, np.array([level]), points)
-            at_s, tails_at_s = state[:, -s.shape[1] :], tails[:, -s.shape[1] :]
+        points, feeds = device.join([*queue, s], axis=1), device.put_complex(np.ones((1, 1, 1)))
+        start = self.problem.start.law
+        state, results = (start.tail_transform(points) if start else 0 * points)[:, None, :], []
+        for level in track(range(schedule.size), "intervals"):
+            tails, size = (
+                schedule.tails(device, schedule.which[0, level, None], points),
+                self.reading.weights.size,
+            )
+            at_s, on_line = state[..., -s.shape[1] :], (s[0, :], 1.0, tails[:, -s.shape[1] :])
             for window in range(first[level], first[level + 1]):
-                part, (numbers, _) = slice(window, window + 1), windows.padded(np.array([window]))
-                boundary = reading.boundary(state[:, :size], part)
-                state, points, tails = state[:, size:], points[:, size:], tails[:, size:]
-                weights = self.reading.weights_at(
-                    device, self.offsets[numbers] / windows.reaches[window]
+                stretch, offsets = (
+                    reading[np.array([window])],
+                    self.offsets[None, windows.starts[window] : windows.starts[window + 1]],
                 )
-                later = reading.evolve(weights, at_s, boundary, s, tails_at_s, part)[0, ...]
+                boundary = stretch.boundary(state[..., :size], feeds)
+                state, points, tails = state[..., size:], points[:, size:], tails[:, size:]
+                weights = self.reading.weights_at(device, offsets / windows.reaches[window])
+                later = stretch.evolve(weights, at_s, feeds, boundary, on_line)[0, 0, ...]
                 results.append(
                     2 * xp.real(self.rule.apply(device, -s * later if is_density else later))
                 )
-            for spans in stepping[level : level + 1]:
-                count, whole = spans.eta.shape[1], slice(None)
-                boundary = spans.boundary(state[:, :count], whole)
-                state, points, tails = state[:, count:], points[:, count:], tails[:, count:]
-                weights = device.put(spans.contour.weights_at(HOST, np.ones((1, 1))))
-                state = spans.evolve(weights, state, boundary, points, tails, whole)[:, 0, :]
+            for stretch in stepping[level : level + 1]:
+                size = stretch.roots.shape[1]
+                boundary = stretch.boundary(state[..., :size], feeds)
+                state, points, tails = state[..., size:], points[:, size:], tails[:, size:]
+                weights = device.put(self.contours[level].weights_at(HOST, np.ones((1, 1))))
+                state = stretch.evolve(weights, state, feeds, boundary, (points[0, :], 1.0, tails))[
+                    :, 0, ...
+                ]
         return to_host(device.join(results))
 
 
@@ -124,38 +148,40 @@ class Nested(Marched):
     def _chernoff(self, rows: Host) -> None:
         return None
 
-    def nestings(self, t: Host, x: Host, accuracy: float) -> Iterator[Nesting]:
-        schedule = self.problem.schedule.until(float(t[-1]))
-        demand = predict(
-            *self.problem.start.history(schedule), 1 / max(t[-1], x[-1]), x[-1], accuracy
-        )
-        for resolution in islice(resolutions(demand, accuracy, 1), 6):
-            yield Nesting(schedule, t, x, resolution)
+    def _blocks(self, rows: Host, most: int) -> list[slice]:
+        return list(by_scenario(rows))
 
-    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, job: Job) -> Estimate:
-        schedule, is_zero = self.problem.schedule, self.problem.is_zero(x)
-        is_draining = schedule.drains[schedule.locate(rows)[0]].all()
-        # At 0 the recursion has only a limit, which is slow while the initial workload lasts.
-        if is_zero.any() and (domain == "density" or not is_draining):
+    def nestings(self, sites: Host, x: Host, accuracy: float) -> tuple[Demand, Iterator[Nesting]]:
+        problem, sites = self.problem.restricted(sites)
+        longest = max(problem.schedule.capacities[0], x[-1]) or problem.scale
+        (demand,) = predict(problem.schedule, problem.start.law, 1 / longest, x[-1], accuracy)
+        attempts = islice(resolutions(demand, accuracy, 1), _MOST_ATTEMPTS)
+        return demand, (Nesting(problem, sites, x, resolution) for resolution in attempts)
+
+    def _inverted(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        is_zero = self.problem.is_zero(x)
+        if is_zero.any() and domain == "density":  # the recursion has only a slow limit there
             parts = [
-                ((slice(None), part), solve(domain, rows, x[part], wanted[:, part], job))
-                for part, solve in ((is_zero, super()._nodes), (~is_zero, self._nodes))
+                ((slice(None), part), solve(domain, rows, x[part], wanted[:, part], goal))
+                for part, solve in ((is_zero, super()._inverted), (~is_zero, self._inverted))
                 if part.any()
             ]
             return scatter(wanted.shape, parts, 0.0)
-        x = np.where(is_zero, 0, x)
+        demand, nestings = self.nestings(
+            rows, np.where(is_zero, 0, x), goal.least_allowed(0.0, 1.0)
+        )
 
         def attempts() -> Iterator[Estimate]:
-            accuracy = job.least_allowed(0.0, 1.0)
-            for number, nesting in enumerate(self.nestings(rows, x, accuracy)):
-                if number > 1 and nesting.work > _PATIENCE:
+            for number, nesting in enumerate(nestings):
+                if number > 1 and nesting.work > 3 * effort.PATIENCE:
                     return
-                at_most("terms", nesting.work, _MOST_WORK, 'Use method="march".')
-                if job.device.is_host:
-                    cpu_kernel.expect(nesting.work)
-                value = nesting.run(job.device, self.problem, domain == "density")
-                yield Estimate(np.where(wanted, value, 0), np.full(value.shape, 500 * EPS))
+                at_most("terms", nesting.work, effort.REFUSED, 'Use method="march".')
+                if goal.device.is_host:
+                    numba_host.expect(nesting.work)
+                value = nesting.run(goal.device, domain == "density")
+                yield Estimate(np.where(wanted, value, 0), np.full(value.shape, _NOISE))
 
-        return refine(
-            attempts(), job.allowed, ROUGH if self._is_rough else _GROWTH, rough=self._is_rough
+        found = refine(
+            attempts(), goal.allowed, ROUGH if demand.is_rough else _GROWTH, rough=demand.is_rough
         )
+        return found._replace(error=found.error + demand.unresolved)

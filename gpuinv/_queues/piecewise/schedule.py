@@ -1,150 +1,264 @@
-"""Intervals of constant arrival rate and service law."""
+"""Intervals of constant arrival rate, service law and speed, for a batch of scenarios."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from ..._backend.device import HOST, Device
 from ..._base.frozen import Frozen
+from ..._base.grouping import ranks
 from ..._base.types import EPS, Array, Host
-from ..._distributions.distribution import Distribution
-from ..._distributions.gamma import GammaFamily, gamma_tail_transform
+from ..._distributions.single import SingleLaw
+from ..._laws.gamma import GammaLaw, gamma_tail_transform
+from .sites import scenario_of, site, time_of
+
+#: A limit on input. A march through this many takes about a minute.
+MOST_INTERVALS = 200_000
+#: Times this close, relative to their size, are the same but for rounding.
+ROUNDING = 4 * EPS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Schedule(Frozen):
-    """Interval j serves by laws[which[j]], and removes work at the speed drains[j], 1 or 0.
+    """All arrays are (scenarios, intervals). Short scenarios end with intervals of length 0.
 
-    An interval that does not drain only collects the work that arrives. That is how a constant
-    initial workload is taken out exactly: until it is gone the server never idles.
-
-    A busy period is not counted if it begins in an interval with feeds[j] = 0.
+    Jobs that arrive in an interval have the law laws[which], and work is done at its speed.
+    `feeds` scales the source term of (2) in docs/method.md; it is 1 but in `march/tilt.py`.
     """
 
     durations: Host
     rates: Host
+    speeds: Host
     which: Host
-    drains: Host
     feeds: Host
-    laws: tuple[Distribution, ...]
+    laws: tuple[SingleLaw, ...]
 
     @classmethod
-    def of(cls, durations: Host, rates: Host, laws: tuple[Distribution, ...]) -> "Schedule":
-        """`laws` has one entry, or one for each interval."""
+    def of(
+        cls, durations: Host, rates: Host, laws: tuple[SingleLaw, ...], speeds: Host = 1.0
+    ) -> "Schedule":
+        """The arrays broadcast. `laws` has one entry, or one for each interval."""
         numbers = {law: number for number, law in enumerate(dict.fromkeys(laws))}
-        which = np.broadcast_to([numbers[law] for law in laws], durations.shape)
-        ones = np.ones(durations.size)
-        return cls(durations, rates, which, ones, ones, tuple(numbers))
+        which = np.array([numbers[law] for law in laws])
+        shape = np.broadcast_shapes((1, 1), *map(np.shape, (durations, rates, speeds)))
+        durations, rates, speeds, which, feeds = (
+            np.broadcast_to(array, shape) for array in (durations, rates, speeds, which, 1.0)
+        )
+        return cls(durations, rates, speeds, which, feeds, tuple(numbers))
+
+    @property
+    def scenarios(self) -> int:
+        return int(self.durations.shape[0])
 
     @property
     def size(self) -> int:
-        return int(self.durations.size)
+        return int(self.durations.shape[1])
+
+    @cached_property
+    def sizes(self) -> Host:
+        """The number of intervals in each scenario."""
+        return np.count_nonzero(self.durations, axis=1)
 
     @cached_property
     def edges(self) -> Host:
         # Extended precision, where there is any, keeps 1,440 steps of 0.1 from drifting.
-        return np.append(0, np.cumsum(self.durations, dtype=np.longdouble)).astype(float)
+        return _running_sums(self.durations).astype(float)
 
     @property
-    def end(self) -> float:
-        return float(self.edges[-1])
+    def ends(self) -> Host:
+        return self.edges[:, -1]
 
-    def locate(self, t: Host) -> tuple[Host, Host]:
-        """The interval (start, end] of each t, and the time since its start."""
-        level = np.clip(np.searchsorted(self.edges, t * (1 - 4 * EPS)) - 1, 0, self.size - 1)
-        return level, t - self.edges[level]
+    @cached_property
+    def edge_sites(self) -> Host:
+        return site(np.arange(self.scenarios)[:, None], self.edges)
 
-    def _with(self, levels: Host, durations: Host) -> "Schedule":
-        used, which = np.unique(self.which[levels], return_inverse=True)
-        laws = tuple(self.laws[number] for number in used)
-        drains, feeds = self.drains[levels], self.feeds[levels]
-        return Schedule(durations, self.rates[levels], which, drains, feeds, laws)
+    def _level(
+        self, table: Host, scenarios: Host, values: Host, side: Literal["left", "right"]
+    ) -> Host:
+        """The interval of each value, by a `table` that ascends along the edges."""
+        if self.scenarios == 1:
+            found = np.searchsorted(table[0], values, side)
+        else:
+            keys = site(np.arange(self.scenarios)[:, None], table).ravel()
+            found = (
+                np.searchsorted(keys, site(scenarios, values), side) - scenarios * table.shape[1]
+            )
+        return np.minimum(np.maximum(found - 1, 0), self.sizes[scenarios] - 1)
 
-    def until(self, t: float) -> "Schedule":
-        last, offset = self.locate(np.array(t))
-        return self._with(np.arange(last + 1), np.append(self.durations[:last], offset))
+    def level_before(self, scenarios: Host, t: Host) -> Host:
+        """The interval (start, end] of each t."""
+        return self._level(self.edges, scenarios, t * (1 - ROUNDING), "left")
 
-    def since(self, level: int) -> "Schedule":
-        return self._with(np.arange(level, self.size), self.durations[level:])
+    def level_after(self, scenarios: Host, t: Host) -> Host:
+        """The interval [start, end) of each t. The last one goes on for ever."""
+        return self._level(self.edges, scenarios, t * (1 + ROUNDING), "right")
 
-    def repeated(self, count: int) -> "Schedule":
-        return self._with(np.tile(np.arange(self.size), count), np.tile(self.durations, count))
+    def locate(self, sites: Host) -> tuple[tuple[Host, Host], Host]:
+        """The index (scenario, level) of each site's interval, and the time since its start."""
+        scenarios, t = scenario_of(sites), time_of(sites)
+        at = scenarios, self.level_before(scenarios, t)
+        return at, t - self.edges[at]
+
+    def _totals(self, by_interval: Host) -> Host:
+        lengths = np.diff(self.edges.astype(np.longdouble), axis=1)
+        return _running_sums(np.where(by_interval == 0, 0, lengths) * by_interval)
+
+    def integral(self, by_interval: Host, scenarios: Host, t: Host) -> Host:
+        """The integral up to t of a function that is constant on the intervals.
+
+        It is in extended precision, so that a difference late in a long day keeps its digits.
+        """
+        at = scenarios, self._level(self.edges, scenarios, np.asarray(t, dtype=float), "right")
+        offsets = np.maximum(t, 0).astype(np.longdouble) - self.edges[at]
+        return (
+            self._totals(by_interval)[at]
+            + np.where(by_interval[at] == 0, 0, offsets) * by_interval[at]
+        )
+
+    def integral_at(self, by_interval: Host, sites: Host) -> Host:
+        return self.integral(by_interval, scenario_of(sites), time_of(sites)).astype(float)
+
+    def time_when(
+        self, by_interval: Host, scenarios: Host, amounts: Host, *, last: bool = False
+    ) -> Host:
+        """The first time at which `integral` reaches each amount, or the `last` that it is there."""
+        totals = self._totals(by_interval)
+        side: Literal["left", "right"] = "right" if last else "left"
+        at = (
+            scenarios,
+            self._level(totals.astype(float), scenarios, np.asarray(amounts, float), side),
+        )
+        rest, slope = amounts - totals[at], by_interval[at]
+        stalled = np.where((rest > 0) | (last & (rest == 0)), np.inf, 0)
+        return self.edges[at] + np.where(slope > 0, rest / np.where(slope > 0, slope, 1), stalled)
+
+    def _rebuilt(self, counts: Host, at: tuple[Host, Host], durations: Host) -> "Schedule":
+        """New scenarios of `counts` intervals each, which copy the intervals `at` in turn."""
+        used, which = np.unique(self.which[at], return_inverse=True)
+        is_real = np.arange(counts.max()) < counts[:, None]
+
+        def padded(values: Host) -> Host:
+            table = np.zeros(is_real.shape, dtype=values.dtype)
+            table[is_real] = values
+            return table
+
+        columns = durations, self.rates[at], self.speeds[at], which, self.feeds[at]
+        durations, rates, speeds, which, feeds = map(padded, columns)
+        return Schedule(durations, rates, speeds, which, feeds, tuple(self.laws[n] for n in used))
+
+    def between(self, scenarios: Host, starts: Host, stops: Host) -> "Schedule":
+        """A new scenario for each of `scenarios`: its part from `starts` to `stops`."""
+        first, last = self.level_after(scenarios, starts), self.level_before(scenarios, stops)
+        counts = np.maximum(last - first, 0) + 1
+        new, places = ranks(counts)
+        at = scenarios[new], first[new] + places
+        low, high = self.edges[at], self.edges[at[0], at[1] + 1]
+        start, stop = np.broadcast_to(starts, stops.shape)[new], stops[new]
+        # An interval that is kept whole keeps its exact length, and so stays of the same kind.
+        is_whole = (start <= low * (1 + ROUNDING)) & (stop >= high * (1 - ROUNDING))
+        cut = np.minimum(high, stop) - np.maximum(low, start)
+        return self._rebuilt(counts, at, np.where(is_whole, self.durations[at], cut))
+
+    def until(self, scenarios: Host, stops: Host) -> "Schedule":
+        return self.between(scenarios, np.zeros(stops.size), stops)
+
+    def take(self, scenarios: Host) -> "Schedule":
+        return self.until(scenarios, self.ends[scenarios])
+
+    def _compacted(self) -> "Schedule":
+        scenarios, levels = np.nonzero(self.durations)
+        return self._rebuilt(self.sizes, (scenarios, levels), self.durations[scenarios, levels])
 
     def divided(self, pieces: Host) -> "Schedule":
-        levels = np.repeat(np.arange(self.size), pieces)
-        return self._with(levels, (self.durations / pieces)[levels])
+        pieces = pieces * (self.durations > 0)
+        at = np.unravel_index(np.repeat(np.arange(pieces.size), pieces.ravel()), pieces.shape)
+        return self._rebuilt(pieces.sum(axis=1), (at[0], at[1]), self.durations[at] / pieces[at])
+
+    def repeated(self, count: int) -> "Schedule":
+        return self._mapped(lambda array: np.tile(array, count))._compacted()
+
+    def _mapped(self, change: Callable[[Host], Host]) -> "Schedule":
+        return replace(self, **{name: change(getattr(self, name)) for name in _ARRAYS})
 
     def then(self, later: "Schedule") -> "Schedule":
+        """Each scenario, followed by that of `later`. A single one goes with all the others."""
         numbers = {law: number for number, law in enumerate(dict.fromkeys(self.laws + later.laws))}
-        which = [
-            np.array([numbers[law] for law in part.laws])[part.which] for part in (self, later)
+        count = max(self.scenarios, later.scenarios)
+        parts = [
+            replace(part, which=np.array([numbers[law] for law in part.laws])[part.which])
+            for part in (self, later)
         ]
-        return Schedule(
-            np.append(self.durations, later.durations),
-            np.append(self.rates, later.rates),
-            np.concatenate(which),
-            np.append(self.drains, later.drains),
-            np.append(self.feeds, later.feeds),
-            tuple(numbers),
-        )
+        arrays = {
+            name: np.hstack([np.broadcast_to(getattr(p, name), (count, p.size)) for p in parts])
+            for name in _ARRAYS
+        }
+        return Schedule(**arrays, laws=tuple(numbers))._compacted()
 
-    def draining_from(self, t: float) -> "Schedule":
-        if t <= 0:
+    def stalled_for(self, backlog: float) -> "Schedule":
+        """The same, but with speed 0 until the server would have done the work `backlog`.
+
+        That takes a constant initial workload out exactly: until it is gone, no one idles.
+        """
+        if not backlog:
             return self
-        last, offset = self.locate(np.array(t))
-        rest = self.durations[last] - offset
-        cut = self
-        if rest > 4 * EPS * t:
-            levels = np.insert(np.arange(self.size), last, last)
-            durations = self.durations[levels]
-            durations[last : last + 2] = offset, rest
-            cut = self._with(levels, durations)
-        return replace(cut, drains=cut.drains * (np.arange(cut.size) > last))
-
-    def integral(self, by_interval: Host, t: Host) -> Host:
-        """The integral up to t of a function that is constant on the intervals."""
-        level, offset = self.locate(np.maximum(t, 0))
-        return np.append(0, np.cumsum(by_interval[:-1] * self.durations[:-1]))[level] + (
-            by_interval[level] * offset
+        scenarios = np.arange(self.scenarios)
+        cleared = self.time_when(self.speeds, scenarios, np.full(scenarios.size, backlog))
+        cleared = cleared.astype(float)[:, None]
+        is_before = self.edges[:, 1:] <= cleared * (1 + ROUNDING)
+        is_after = self.edges[:, :-1] >= cleared * (1 - ROUNDING)
+        before = np.where(
+            is_before, self.durations, np.where(is_after, 0, cleared - self.edges[:, :-1])
         )
+        after = np.where(is_before, 0, self.durations - before)
+        halves = self._mapped(lambda array: np.repeat(array, 2, axis=1))
+        durations = np.stack([before, after], axis=2).reshape(self.scenarios, -1)
+        speeds = halves.speeds * (np.arange(halves.size) % 2)
+        return replace(halves, durations=durations, speeds=speeds)._compacted()
 
     @cached_property
     def job_rates(self) -> Host:
         """The rates of arrivals that bring work."""
-        return self.rates * np.array([1 - law._mass_at_zero for law in self.laws])[self.which]
+        return self.rates * np.array([1 - law.mass_at_zero for law in self.laws])[self.which]
 
     @cached_property
-    def active_laws(self) -> list[Distribution]:
-        return [self.laws[number] for number in np.unique(self.which[self.job_rates > 0])]
+    def active_laws(self) -> list[SingleLaw]:
+        return [self.laws[n] for n in np.flatnonzero(np.bincount(self.which[self.job_rates > 0]))]
+
+    @cached_property
+    def capacities(self) -> Host:
+        """The work that the server can do in each scenario, from start to end."""
+        return (self.speeds * np.where(self.speeds > 0, self.durations, 0)).sum(axis=1)
 
     def moment_rates(self, order: int) -> Host:
         """rate times E S^order in each interval."""
-        moments = np.array([law._moment(order) for law in self.laws])[self.which]
+        moments = np.array([law.moment(order) for law in self.laws])[self.which]
         return self.rates * np.where(self.rates > 0, moments, 0)
 
     @cached_property
     def decay(self) -> float:
-        return min((law._decay for law in self.active_laws), default=math.inf)
+        return min((law.decay for law in self.active_laws), default=math.inf)
 
     @cached_property
     def scales(self) -> Host:
-        return np.array([law._scale for law in self.active_laws or self.laws])
+        return np.array([law.scale for law in self.active_laws or self.laws])
 
     @cached_property
     def _gammas(self) -> Host | None:
-        gammas = [law for law in self.laws if isinstance(law, GammaFamily)]
+        gammas = [law for law in self.laws if isinstance(law, GammaLaw)]
         if len(gammas) < len(self.laws):
             return None
-        return np.array([(law._mean_and_shape[1], law._decay) for law in gammas])
+        return np.array([(law.shape, law.decay) for law in gammas])
 
-    def tails(self, device: Device, levels: Host, s: Array, phase: float = math.inf) -> Array:
-        """hc in each of the intervals `levels`, at s of shape (levels, n) or (1, n)."""
-        used, which = np.unique(self.which[levels], return_inverse=True)
+    def tails(self, device: Device, numbers: Host, s: Array, phase: float = math.inf) -> Array:
+        """hc of the laws `numbers`, at s of shape (numbers, n) or (1, n)."""
+        used, which = np.unique(numbers, return_inverse=True)
         is_shared = s.shape[0] == 1
         if used.size == 1:
-            return self.laws[used[0]]._resolved_tail_transform(s, phase)
+            return self.laws[used[0]].resolved_tail_transform(s, phase)
         if self._gammas is not None:
             shape, rate = self._gammas[used if is_shared else used[which]].T[..., None]
             values = gamma_tail_transform(device.put_complex(shape), device.put_complex(rate), s)
@@ -152,7 +266,7 @@ class Schedule(Frozen):
         order = np.argsort(which, kind="stable")
         members = np.split(order, np.cumsum(np.bincount(which))[:-1])
         parts = [
-            self.laws[number]._resolved_tail_transform(
+            self.laws[number].resolved_tail_transform(
                 s if is_shared else device.take(s, rows), phase
             )
             for number, rows in zip(used, members, strict=True)
@@ -160,6 +274,15 @@ class Schedule(Frozen):
         return device.take(device.join(parts), which if is_shared else np.argsort(order))
 
     def inflows(self, s: Host) -> Host:
-        """rate hc(s) for real s, of shape (intervals, s)."""
-        values = self.tails(HOST, np.arange(self.size), s[None, :] + 0j).real
-        return np.where(self.job_rates[:, None] > 0, self.rates[:, None] * values, 0)
+        """rate hc(s) for real s, of shape (scenarios, intervals, s)."""
+        values = self.tails(HOST, np.arange(len(self.laws)), s[None, :] + 0j).real[self.which]
+        return np.where(self.job_rates[..., None] > 0, self.rates[..., None] * values, 0)
+
+
+_ARRAYS = ("durations", "rates", "speeds", "which", "feeds")
+
+
+def _running_sums(values: Host) -> Host:
+    sums = np.zeros((values.shape[0], values.shape[1] + 1), dtype=np.longdouble)
+    np.cumsum(values, axis=1, dtype=np.longdouble, out=sums[:, 1:])
+    return sums

@@ -1,0 +1,58 @@
+"""The Cauchy sum of `cauchy.py` as loops, for Numba to vectorise."""
+
+import numpy as np
+
+from ..._base.types import Host
+
+#: The rows of weights that share one reciprocal. A step in time has three.
+ROWS = 3
+
+
+def split_weight(parts: Host, row: int, k: int, weight: complex, height: float) -> None:
+    """Store the two real weights that stand for a complex one."""
+    parts[2 * row, k], parts[2 * row + 1, k] = 2 * weight.real, 2 * weight.imag * height
+
+
+def three_sums(parts: Host, squares: Host, z: complex) -> tuple[complex, complex, complex]:
+    """S(z) for three rows. Inlined, so a row that the caller drops costs nothing."""
+    real, imag = (z.real - z.imag) * (z.real + z.imag), 2 * z.real * z.imag
+    re0 = im0 = re1 = im1 = re2 = im2 = re3 = im3 = re4 = im4 = re5 = im5 = 0.0
+    for k in range(squares.size):
+        shifted = real + squares[k]
+        reciprocal = 1.0 / (shifted * shifted + imag * imag)
+        shifted *= reciprocal
+        re0 += parts[0, k] * shifted
+        im0 += parts[0, k] * reciprocal
+        re1 += parts[1, k] * shifted
+        im1 += parts[1, k] * reciprocal
+        re2 += parts[2, k] * shifted
+        im2 += parts[2, k] * reciprocal
+        re3 += parts[3, k] * shifted
+        im3 += parts[3, k] * reciprocal
+        re4 += parts[4, k] * shifted
+        im4 += parts[4, k] * reciprocal
+        re5 += parts[5, k] * shifted
+        im5 += parts[5, k] * reciprocal
+    return (
+        z * complex(re0, -imag * im0) + complex(re1, -imag * im1),
+        z * complex(re2, -imag * im2) + complex(re3, -imag * im3),
+        z * complex(re4, -imag * im4) + complex(re5, -imag * im5),
+    )
+
+
+def fill_sums(weights: Host, heights: Host, points: Host, out: Host, start: int, stop: int) -> None:
+    """Fill `out` at the flattened points start..stop-1."""
+    rows, width = weights.shape[1], points.shape[1]
+    if start == stop:
+        return
+    squares, parts = heights * heights, np.empty((2 * ROWS, heights.size))
+    for member in range(start // width, (stop - 1) // width + 1):
+        for row in range(0, rows, ROWS):
+            second, third = min(row + 1, rows - 1), min(row + 2, rows - 1)
+            for k in range(heights.size):
+                split_weight(parts, 0, k, weights[member, row, k], heights[k])
+                split_weight(parts, 1, k, weights[member, second, k], heights[k])
+                split_weight(parts, 2, k, weights[member, third, k], heights[k])
+            for j in range(max(0, start - member * width), min(width, stop - member * width)):
+                sums = three_sums(parts, squares, points[member, j])
+                out[member, row, j], out[member, second, j], out[member, third, j] = sums

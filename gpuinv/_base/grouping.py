@@ -1,0 +1,59 @@
+"""Index arithmetic for ragged and repeated data on the host."""
+
+import numpy as np
+
+from .types import Host
+
+#: An odd multiplier with well-spread bits: 2^64 over the golden ratio.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def ranks(counts: Host) -> tuple[Host, Host]:
+    """For groups of the given sizes, laid end to end: each member's group, and its place there."""
+    groups = np.repeat(np.arange(counts.size), counts)
+    return groups, np.arange(groups.size) - (np.cumsum(counts) - counts)[groups]
+
+
+def run_starts(*columns: Host) -> Host:
+    """The positions at which any of the columns differs from its entry before."""
+    is_new = np.arange(columns[0].size) == 0
+    for column in columns:
+        is_new[1:] |= column[1:] != column[:-1]
+    return np.flatnonzero(is_new)
+
+
+def distinct_with_places(values: Host) -> tuple[Host, Host]:
+    """`np.unique` with its inverse, but without a sort if the values ascend already."""
+    if not (values[1:] >= values[:-1]).all():
+        return np.unique(values, return_inverse=True)
+    starts = run_starts(values)
+    return values[starts], np.repeat(np.arange(starts.size), np.diff(starts, append=values.size))
+
+
+def fingerprints(*columns: Host) -> Host:
+    """A 64-bit hash of each row. Two of a million rows collide once in 40 million calls."""
+    mixed = np.zeros(columns[0].shape, dtype=np.uint64)
+    for column in columns:
+        mixed += column if column.dtype == np.uint64 else (column + 0.0).view(np.uint64)
+        for _ in range(2):
+            mixed ^= mixed >> np.uint64(31)
+            mixed *= _MIXER
+        mixed ^= mixed >> np.uint64(29)
+    return mixed
+
+
+def distinct_rows(*columns: Host) -> tuple[Host, Host]:
+    """One row of each distinct kind, and the kind of every row."""
+    _, examples, kinds = np.unique(fingerprints(*columns), return_index=True, return_inverse=True)
+    return examples, kinds
+
+
+def padded_groups(groups: Host) -> tuple[Host, Host]:
+    """The members of groups 0, 1, ... as the rows of a table, and which entries are not padding.
+
+    Padding repeats a row's last member.
+    """
+    order, counts = np.argsort(groups, kind="stable"), np.bincount(groups)
+    places = np.arange(counts.max())
+    table = order[(np.cumsum(counts) - counts)[:, None] + np.minimum(places, counts[:, None] - 1)]
+    return table, places < counts[:, None]

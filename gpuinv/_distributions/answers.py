@@ -1,0 +1,171 @@
+"""From a public call to a law's hooks: default tolerances, odd points, order and warnings."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend.calls import Call
+from .._backend.canvas import Canvas
+from .._backend.device import HOST
+from .._backend.memory import reserve
+from .._base import checks
+from .._base.accuracy import Estimate, Tolerance, exact, named_range
+from .._base.grouping import distinct_with_places
+from .._base.types import Array, Host
+from .._inversion.panels import distinct
+from .goal import ONE_ROW, Goal, Kind, RowNamer, scatter
+from .law import Law
+
+Values = tuple[Array, Array | None]
+
+
+class Answers:
+    """One call on `law`, whose index is the coordinate `index` ("" if it has none)."""
+
+    def __init__(
+        self, law: Law, call: Call, index: str = "", name_rows: RowNamer | None = None
+    ) -> None:
+        self.law, self.index, self.call = law, index, call
+        self.rows = call.points[index] if index else ONE_ROW
+        self.name_rows = name_rows or (lambda rows: named_range(index, rows.real + rows.imag))
+        law.check_rows(self.rows)
+        self.known = ~np.isnan(self.rows)
+        self.name = next((name for name in call.points if name != index), "")
+        self.x = call.points.get(self.name, ONE_ROW)
+
+    def _job(self, default: Tolerance) -> Goal:
+        self.tolerance = self.call.tolerance or default
+        return Goal(self.call.device, self.tolerance.allowed, self.call.wants_error)
+
+    def scale(self) -> float:
+        return float(self.law.scales(self.rows[self.known]).min()) if self.known.any() else 1.0
+
+    def _answer(self, goal: Goal, value: Array, error: Array) -> Values:
+        goal.warn(self.tolerance, self.name_rows, self.name)
+        sizes = [points.size for points in self.call.points.values()]
+        shape = tuple(sizes[:1] if self.call.paired else sizes)
+        value = value if value.shape == shape else value.reshape(shape)
+        return value, error.reshape(shape) if self.call.wants_error else None
+
+    def pairs(self) -> tuple[Host, Host]:
+        if self.call.paired:
+            return self.rows, self.x
+        return np.repeat(self.rows, self.x.size), np.tile(self.x, self.rows.size)
+
+    def probabilities(self, kind: Kind) -> Values:
+        default = Tolerance(1e-8, 1e-13) if kind == "logsf" else Tolerance(1e-10)
+        if kind == "density" and not self.law.is_discrete:
+            default = Tolerance(1e-9 / self.scale(), 1e-9)
+        goal = self._job(default)
+        if not self.call.paired:
+            return self._answer(goal, *self.grid(kind, goal))
+        rows, x = self.rows[self.known], self.x[self.known]
+        found = self.law.at(kind, rows, x, goal)
+        goal.judge(found, rows, x)
+        return self._answer(goal, *scatter(self.rows.shape, [(self.known, found)], np.nan)[:2])
+
+    def grid(self, kind: Kind, goal: Goal) -> tuple[Array, Host]:
+        device, shape = goal.device, (self.rows.size, self.x.size)
+        inside, outside = self.law.classify(kind, self.x)
+        x = self.x if inside.all() else self.x[inside]
+        x, place = distinct(np.floor(x) if self.law.is_discrete else x)
+        fixed = outside[~inside]
+        if fixed.size:
+            columns = x.size + np.cumsum(~inside) - 1
+            columns[inside] = np.arange(x.size) if place is None else place
+            place = columns
+        # A law without an index gives one row, which the caller flattens on the host.
+        values = Canvas(self.call.home if self.index else HOST, shape)
+        errors = Canvas(HOST, shape if goal.wants_error else (0, 0))
+        targets = np.flatnonzero(self.known)
+        values.fill(np.flatnonzero(~self.known), np.full(self.x.size, np.nan))
+        if not x.size or not targets.size:
+            values.fill(targets, outside)
+            return values.array, errors.array
+        rows, source = distinct(self.rows[targets])
+        for numbers, value, error in self.law.grid(kind, rows, x, goal):
+            if fixed.size:
+                filler = device.xp.broadcast_to(device.put(fixed), (numbers.size, fixed.size))
+                value = device.join([value, filler], axis=1)
+            value = value if place is None else device.take(value, place, axis=1)
+            chosen = numbers if source is None else np.flatnonzero(np.isin(source, numbers))
+            within = None if source is None else np.searchsorted(numbers, source[chosen])
+            values.write(targets[chosen], value, within)
+            if error is not None and goal.wants_error:
+                error = (
+                    error if place is None else np.pad(error, [(0, 0), (0, fixed.size)])[:, place]
+                )
+                errors.write(targets[chosen], error, within)
+        return values.array, errors.array
+
+    def quantiles(self, upper: bool) -> Values:
+        q = self.x
+        checks.require(self.name, q, ~((q < 0) | (q > 1)), "a probability, from 0 to 1")
+        law, goal = self.law, self._job(Tolerance(1e-10 * self.scale(), 1e-8))
+        rows, q = self.pairs()
+        known = ~np.isnan(rows) & ~np.isnan(q)
+        ends, inner = known & ((q == 0) | (q == 1)), known & (q > 0) & (q < 1)
+        parts = []
+        if ends.any():
+            least, most = law.support(rows[ends])
+            parts.append((ends, Estimate(np.where((q[ends] == 0) == upper, most, least), 0.0)))
+        if inner.any():
+            parts.append((inner, law.quantiles(upper, rows[inner], q[inner], goal)))
+            goal.judge(parts[-1][1], rows[inner], q[inner])
+        value, error, _ = scatter(q.shape, parts, np.nan)
+        if law.is_discrete and np.all(value < 2**62):  # no integer holds inf or NaN
+            value = value.astype(np.int64)
+        return self._answer(goal, value, error)
+
+    def summary(self, order: int, hook: Callable[[Host, Goal], Estimate]) -> Values:
+        """A statistic with the dimension of x^order."""
+        return self._by_row(self._job(Tolerance(1e-10 * self.scale() ** order, 1e-8)), hook)
+
+    def moment(self, order: int) -> Values:
+        def hook(rows: Host, goal: Goal) -> Estimate:
+            return self.law.moments(rows, order, goal) if order else exact(np.ones(rows.size))
+
+        return self.summary(order, hook)
+
+    def deviation(self) -> Values:
+        def hook(rows: Host, goal: Goal) -> Estimate:
+            def allowed(variance: Host) -> Host:
+                root = np.sqrt(np.abs(variance))
+                return goal.allowed(root) * np.maximum(root, goal.allowed(root))
+
+            variance, error, cause = self.law.variances(rows, replace(goal, allowed=allowed))
+            root = np.sqrt(variance)
+            return Estimate(root, np.fmin(np.sqrt(error), error / root), cause)
+
+        return self.summary(1, hook)
+
+    def transform(self) -> Values:
+        s = self.x
+        wanted = np.isfinite(s) & (s != 0)
+
+        def hook(rows: Host, goal: Goal) -> Estimate:
+            parts = []
+            if wanted.any():
+                reserve(100 * rows.size * s.size, f"A table of {rows.size:,} by {s.size:,} values")
+                found = self.law.stieltjes_table(rows, s[wanted], goal)
+                parts.append(((slice(None), wanted), found))
+            limits = np.where(s == 0, 1, np.nan).astype(complex)
+            return scatter((rows.size, s.size), parts, limits)
+
+        return self._by_row(self._job(Tolerance(1e-10, 1e-10)), hook)
+
+    def _by_row(self, goal: Goal, hook: Callable[[Host, Goal], Estimate]) -> Values:
+        """Run `hook` on the distinct rows; it gives a number for each, or one for each x."""
+        rows, source = distinct_with_places(self.rows[self.known])
+        is_table = bool(self.name)
+        is_grid = is_table and not self.call.paired
+        parts = []
+        if rows.size:
+            found = hook(rows, goal)
+            goal.judge(found, rows[:, None] if is_table else rows, self.x)
+            at = (source, np.flatnonzero(self.known)) if self.call.paired else source
+            parts.append((self.known, Estimate(found.value[at], found.error[at])))
+        shape = (self.rows.size, self.x.size) if is_grid else self.rows.shape
+        value, error, _ = scatter(shape, parts, complex(np.nan) if is_table else np.nan)
+        return self._answer(goal, value, error)

@@ -1,0 +1,44 @@
+"""Whether values lie on a lattice, the multiples of one step."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from .._base.types import EPS, Host
+from .single import SingleLaw
+
+#: The most steps up to the largest value. A chain with more would be too long to run anyway.
+_FINEST_LATTICE = 4096
+
+
+def constant_of(law: SingleLaw) -> float | None:
+    return (
+        float(law.atoms[0][0])
+        if law.atoms and law.atoms[0].size == 1 and not law.unlisted
+        else None
+    )
+
+
+def step_of_atoms(laws: list[SingleLaw]) -> float | None:
+    """The lattice of whatever atoms the `laws` are built from."""
+    values = [leaf.atoms[0] for law in laws for leaf in law.leaves if leaf.atoms]
+    return lattice_step(np.concatenate(values)) if values else None
+
+
+def is_multiple(values: Host, step: float) -> Host:
+    return (values > step / 2) & (np.abs(values / step - np.round(values / step)) < 1e-6)
+
+
+def lattice_step(values: Host) -> float | None:
+    """The largest step of which all `values` are whole multiples, unless it is too fine."""
+    top, parts = float(values.max()), 1
+    while top > 0 and parts <= _FINEST_LATTICE:
+        multiples = values * (parts / top)
+        off = np.abs(multiples - np.round(multiples)) > 16 * EPS * parts
+        if not off.any():
+            return top / parts
+        fraction = Fraction(float(multiples[off][0])).limit_denominator(_FINEST_LATTICE)
+        if fraction.denominator == 1:
+            break
+        parts *= fraction.denominator
+    return None

@@ -1,0 +1,1 @@
+"""The named laws, and whatever else a user may pass as one."""

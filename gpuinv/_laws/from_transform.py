@@ -1,0 +1,162 @@
+"""A law given by a transform that the user writes."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, final
+
+import numpy as np
+
+from .._backend.callables import UserTransform
+from .._backend.device import HOST
+from .._base.accuracy import AccuracyWarning, Estimate
+from .._base.types import EPS, Array, Host
+from .._distributions.distribution import Distribution
+from .._distributions.goal import Goal
+from .._distributions.single import SOLVED_COST
+from .._distributions.transformed import Transformed, taylor_moment
+from .._inversion.circles import analytic_radius
+from .._inversion.tensor import Transform
+
+#: Where the function is first tried: points in no pattern, right of the imaginary axis.
+_TRIALS = np.array([0.3 + 0.2j, 1 + 0.7j, 1.3 - 1.1j, 2 + 3j, 0.05 + 0.01j, 5 - 2j, 0.7 + 9j])
+#: Real s at which the scale is sought, which may so be anything from 1e-30 to 1e30.
+_LADDER = 2.0 ** np.arange(-100, 101)
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False)
+class TransformLaw(Transformed):
+    """All is found out from values of the user's function: scale, atom at 0, tilts, moments."""
+
+    _transform: Callable[..., Any]
+
+    def check(self) -> None:
+        """Refuse a function that cannot be E exp(-s X)."""
+        with np.errstate(all="ignore"):
+            if self._function.shape:
+                raise ValueError(
+                    "`transform` must give one number for each s, not shape "
+                    f"{self._function.shape}."
+                )
+            values = self._on_real_axis[np.isfinite(self._on_real_axis)]
+            if not values.size or np.abs(values - 1).min() > 1e-7:
+                start = values[0] if values.size else np.nan
+                raise ValueError(f"`transform` must tend to 1 at s = 0, but tends to {start:.9g}.")
+            usable = self._on_real_axis[_LADDER * self.scale > 1e-3]
+            if np.any((usable > 1 + 1e-9) | (usable < -1e-9)) or not self._function.is_real():
+                raise ValueError(
+                    "`transform` must be real and fall from 1 towards 0 for s > 0, as E exp(-s X) "
+                    "does for X >= 0. Check the sign of s."
+                )
+
+    @cached_property
+    def _function(self) -> UserTransform:
+        return UserTransform(self._transform, [_TRIALS])
+
+    @cached_property
+    def _on_real_axis(self) -> Host:
+        with _probing():
+            return self._function(_LADDER + 0j).real
+
+    @cached_property
+    def mass_at_zero(self) -> float:
+        far = np.append(self._on_real_axis, self._function(np.array([1e100, 1e300]) + 0j).real)
+        return min(max(float(far[np.isfinite(far)][-1]), 0.0), 1.0)
+
+    @cached_property
+    def scale(self) -> float:
+        """1 / s, for the s at which the transform has fallen half way."""
+        early = np.flatnonzero(self._on_real_axis > (1 + self.mass_at_zero) / 2)
+        return float(1 / _LADDER[early[-1]]) if early.size else 1.0
+
+    @property
+    def cost(self) -> float:
+        return min(self._function.cost, SOLVED_COST)
+
+    def stieltjes(self, s: Array) -> Array:
+        return self._function(s)
+
+    def tail_transform(self, s: Array) -> Array:
+        return (1 - self._function(s)) / s
+
+    @cached_property
+    def _radius(self) -> float:
+        """The radius of a disc about 0 in which the transform is analytic, or 0."""
+        unit = 1 / self.scale
+        with _probing():
+            transform = Transform(lambda z: self._function(unit * z))
+            radius = unit * analytic_radius(transform, HOST, 1e-3, 30.0)
+            # A weak branch point at 0 hides on a small circle, but not from the next ones.
+            if radius < 3e-3 * unit:
+                return 0.0
+            left = self._function(-radius * np.linspace(0.1, 1, 10) + 0j)
+        is_moment_function = np.all(np.diff(left.real) > 0) and np.all(
+            np.abs(left.imag) < 1e-12 * left.real
+        )
+        return radius if is_moment_function else 0.0
+
+    @property
+    def decay(self) -> float:
+        return self._radius
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """A jump or a kink at x > 0 makes the transform oscillate far up the imaginary axis."""
+        with np.errstate(all="ignore"):
+            omega = 300 * (1 + np.sqrt(np.arange(32)) / 100) / self.scale
+            values = self._function(1e-3 / self.scale + 1j * omega)
+            smooth = np.polynomial.Chebyshev.fit(omega, np.nan_to_num(values), 5)(omega)
+        return bool(np.abs(values - smooth).max() > 1e-9)
+
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        if self._radius:
+            return taylor_moment(self, order, self._radius, goal.device)
+        if order == 1 and (found := self._mean_by_extrapolation()).error[0] < 1e-6 * found.value[0]:
+            return found
+        return self._moment_by_quadrature(order, goal)
+
+    def _mean_by_extrapolation(self) -> Estimate:
+        """hc(s) at s = 2^-k tends to the mean like a sum of powers, which Wynn's rule removes."""
+        s = 2.0 ** -np.arange(2, 15) / self.scale
+        column, before = self.tail_transform(s + 0j).real, np.zeros(s.size + 1)
+        best = Estimate(column[-1:], np.array([np.inf]))
+        for depth in range(1, s.size - 2):
+            column, before = before[1:-1] + 1 / np.diff(column), column
+            error = 4 * np.abs(np.diff(column[-3:])).max(keepdims=True) + EPS / s[-1]
+            if depth % 2 == 0 and error < best.error and column[-1] >= best.value[0] * 0.5:
+                best = Estimate(column[-1:], error, "The mean of a heavy tail is extrapolated.")
+        return best
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class FromTransform(Distribution):
+    """The law on [0, inf) whose Laplace-Stieltjes transform, E exp(-s X), is `transform`.
+
+    The function must take complex s, one at a time or as arrays. To be pickled it must be
+    defined at the top level of a module.
+
+    >>> print(round(gi.FromTransform(transform=lambda s: (1 + s) ** -3).mean(), 9))
+    3.0
+    """
+
+    _transform: Callable[..., Any]
+
+    def __init__(self, *, transform: Callable[..., Any]) -> None:
+        self._store(_transform=transform)
+        self._law.check()
+
+    @cached_property
+    def _law(self) -> TransformLaw:
+        return TransformLaw(self._transform)
+
+
+@contextmanager
+def _probing() -> Iterator[None]:
+    """A transform that is one of our own results warns where it is not known. NaN says as much."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        yield

@@ -1,0 +1,1 @@
+"""The exact workload when all service times are multiples of one step."""

@@ -1,0 +1,171 @@
+"""The workload as a law, when all service times are multiples of one step."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...._base.accuracy import Estimate, Tolerance
+from ...._base.grouping import distinct_with_places, run_starts
+from ...._base.progress import track
+from ...._base.types import Host
+from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert
+from ...._distributions.law import Law
+from ...._distributions.slopes import slopes
+from ...._distributions.tilts import ladder
+from ...._inversion.refinement import Allowed, better
+from ..growth import Growth, runs
+from ..schedule import Schedule
+from ..sites import by_scenario, renumbered, scenario_of, site, time_of
+from .chain import PHASE_NODES, TOO_LONG, Chains, Points, phase_cuts
+
+#: The points of a moment's quadrature in one scenario. The march is quicker than more.
+_MOST_QUADRATURE_POINTS = 4 * 10**6
+#: What a forgotten past may weigh, when small tails need not keep their digits.
+FORGOTTEN = 1e-20
+#: The smallest tail that a chain holds, short of underflow.
+_SMALLEST = 1e-300
+#: Chains times states in a batch of scenarios, which then stays in the cache; tuned.
+_STATES_PER_BATCH = 2**15
+#: Every third tilt of the ladder is enough for bounds, which need not be sharp.
+_EVERY = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OnLattice(Law):
+    """Probabilities by the chains where those are short enough, and all else by `general`."""
+
+    schedule: Schedule
+    step: float
+    backlog: float
+    general: Law
+    #: For each scenario, the time at the start of `schedule` that stands in for a periodic past.
+    warm_up: Host | None = None
+
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        if kind == "density":
+            return slopes(self, rows, x, self.step / 4, goal)
+        floor = _SMALLEST if goal.wants_digits(kind) and self.warm_up is None else FORGOTTEN
+        found = self._solve(rows, x, goal.through("sf", kind).allowed, floor)
+        # Each job that the queue remembers may be one that its law does not list.
+        unlisted = max(law.unlisted for law in self.schedule.active_laws)
+        floor += unlisted and unlisted * (
+            1 + self.schedule.integral_at(self.schedule.rates, self._own(rows))
+        )
+        # Only a tail below what the chain can hold is worth another method.
+        deep = convert(
+            "sf", kind, found._replace(error=np.where(np.isinf(found.error), np.inf, floor))
+        ).error
+        found = convert("sf", kind, found._replace(error=found.error + floor))
+        if (deep := ~(deep <= goal.allowed(found.value) + SMALLEST_FLOAT)).any():
+            other = self.general.pairs(kind, rows[deep], x[deep], goal)
+            found.value[deep], found.error[deep], _ = better(
+                other, Estimate(found.value[deep], found.error[deep])
+            )
+            return found._replace(cause=other.cause)
+        return found
+
+    def _own(self, rows: Host) -> Host:
+        return rows if self.warm_up is None else rows + 1j * self.warm_up[scenario_of(rows)]
+
+    def _growth(self, schedule: Schedule, backlog: float) -> Growth:
+        thetas = ladder(self.schedule.decay, float(self.schedule.scales.max()))[::_EVERY]
+        return Growth(
+            schedule, thetas, thetas * backlog + np.log(-np.expm1(-thetas * backlog) / thetas)
+        )
+
+    def _solve(
+        self, rows: Host, x: Host, allowed: Allowed, floor: float, order: int = 0
+    ) -> Estimate:
+        """The error is inf where the chains are too long."""
+        sites, row = distinct_with_places(self._own(rows))
+        scenarios, stops, sites = renumbered(sites)
+        schedule, found = (
+            self.schedule.until(scenarios, stops),
+            Estimate(np.zeros(x.size), np.full(x.size, np.inf), TOO_LONG),
+        )
+        starts = self._growth(schedule, self.backlog).remembered_from(sites, math.log(floor))
+        for run in runs(schedule, sites, starts):
+            backlog, chosen = (
+                self.backlog * (run.scenarios is not None),
+                np.flatnonzero(np.isin(row, run.chosen)),
+            )
+            points = Points.of(
+                run.schedule,
+                self.step,
+                run.sites[np.searchsorted(run.chosen, row[chosen])],
+                x[chosen],
+            )
+            reaches = (
+                self._growth(run.schedule, backlog)
+                .reach(math.log(FORGOTTEN) - 10 * order)
+                .max(axis=1)
+            )
+            for batch in track(self._batches(points, reaches), "scenarios"):
+                own = np.flatnonzero(np.isin(points.sites.real, batch))
+                some = Points(*(column[own] for column in points))
+                some = some._replace(
+                    sites=site(np.searchsorted(batch, some.sites.real), time_of(some.sites))
+                )
+                chains = Chains(run.schedule.take(batch), self.step, backlog, some, order)
+                if part := chains.solve(allowed, floor, float(reaches[batch].max())):
+                    found.value[chosen[own]], found.error[chosen[own]], _ = part
+        return found
+
+    def _batches(self, points: Points, reaches: Host) -> list[Host]:
+        """Scenarios of like reach. One with phases enough to interpolate goes alone."""
+        chains = np.bincount(scenario_of(np.unique(site(points.sites.real, points.phase))))
+        order = np.argsort(reaches)
+        is_alone = chains[order] > 4 * PHASE_NODES
+        order, alone = order[~is_alone], order[is_alone]
+        sizes = np.cumsum(chains[order] * reaches[order] / self.step) // _STATES_PER_BATCH
+        together = np.split(order, run_starts(sizes)[1:]) if order.size else []
+        return [*map(np.sort, together), *alone[:, None]]
+
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        found = Estimate(np.zeros(rows.size), np.full(rows.size, np.inf), TOO_LONG)
+        # Until the backlog is gone, the moments of the arrivals say all.
+        idles = np.flatnonzero(
+            self.schedule.integral_at(self.schedule.speeds, self._own(rows)) > self.backlog
+        )
+        for part in by_scenario(rows[idles]):
+            found.value[idles[part]], found.error[idles[part]] = self._by_gauss(
+                rows[idles[part]], order
+            )
+        if (is_left := ~np.isfinite(found.error)).any():
+            found.value[is_left], found.error[is_left], cause = self.general.moments(
+                rows[is_left], order, goal
+            )
+            return found._replace(cause=cause)
+        return found
+
+    def _by_gauss(self, rows: Host, order: int) -> tuple[Host, Host]:
+        """Gauss's rule over one step of x, on the pieces between one scenario's kinks."""
+        sites = self._own(rows)
+        cuts = phase_cuts(self.schedule.until(*renumbered(sites)[:2]), self.step, self.backlog)
+        nodes, weights = special.roots_legendre(8 + order // 2)
+        if rows.size * cuts.size * nodes.size > _MOST_QUADRATURE_POINTS:
+            return 0.0, np.inf
+        clock = self.schedule.integral_at(self.schedule.speeds, sites) / self.step
+        ends = np.sort((cuts[:-1] - clock[:, None]) % 1, axis=1)
+        ends = np.pad(ends, [(0, 0), (1, 1)], constant_values=(0, 1))[:, :, None]
+        radii = np.diff(ends, axis=1) / 2
+        r = np.minimum(ends[:, :-1] + radii * (1 + nodes), 1 - 1e-7)
+        allowed = Tolerance(1e-12, 1e-11).allowed
+        found = self._solve(
+            np.repeat(rows, r[0].size), self.step * r.ravel(), allowed, FORGOTTEN, order
+        )
+        value, error = (
+            np.sum(radii * weights * a.reshape(r.shape), axis=(1, 2)) for a in found[:2]
+        )
+        return value * self.step**order, error * self.step**order
+
+    def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
+        return self.general.transforms(rows, s, goal)
+
+    def scales(self, rows: Host) -> Host:
+        return self.general.scales(rows)
+
+    def support(self, rows: Host) -> tuple[Host, Host]:
+        return self.general.support(rows)

@@ -1,0 +1,1 @@
+"""The march: the workload's transform, carried through the intervals on one line of nodes."""

@@ -1,0 +1,54 @@
+"""Where the workload's tail may jump, for x > 0.
+
+While no work is done, the workload is what it was plus whole jobs. So from an atom, at time 0 or
+at 0 when an outage begins, the jobs' atoms make new ones. Those move towards 0 with the server.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ...._base.types import Host
+from ...._distributions.jumps import AT_ZERO, Jumps, heaviest
+from ..sites import scenario_of, time_of
+from .problem import Problem
+from .starts import Given, Periodic
+
+
+def jumps_of_workload(problem: Problem, sites: Host, x: Host) -> Iterator[Jumps]:
+    """The masses ignore that the server may have idled since, so they are upper bounds."""
+    schedule, start, scenarios = problem.schedule, problem.start, scenario_of(sites)
+    if not problem.is_rough:
+        return
+    if isinstance(start, Periodic):
+        schedule, sites = start.cycle.then(schedule), sites + 1j * start.cycle.ends[scenarios]
+    lists = [law.point_masses for law in schedule.active_laws]
+    single = heaviest([part.without_zero() for part in lists])
+    is_stalled = (schedule.speeds == 0) & (schedule.durations > 0)
+    begins = is_stalled & ~np.pad(is_stalled, [(0, 0), (1, 0)])[:, :-1]
+    origins = (
+        [(0, start.law.point_masses if start.law else AT_ZERO)] if isinstance(start, Given) else []
+    )
+    origins += [
+        (level, AT_ZERO)
+        for level in np.flatnonzero(begins.any(axis=0)).tolist()
+        if level or not origins
+    ]
+    for level, first in origins:
+        if not begins[:, level].any():  # the atom at 0 of a running queue is the idle server
+            first = first.without_zero()
+        origin = schedule.edge_sites[scenarios, level]
+        done, arrivals = (
+            schedule.integral_at(by_interval, sites) - schedule.integral_at(by_interval, origin)
+            for by_interval in (schedule.speeds, schedule.job_rates)
+        )
+        applies = (time_of(sites) > time_of(origin)) & (begins[scenarios, level] | (level == 0))
+        if problem.job:
+            first = first.plus(problem.job.point_masses)
+        for jobs, masses in enumerate(first.with_copies_of(single)):
+            chances = applies * np.exp(
+                special.xlogy(jobs, arrivals) - arrivals - math.lgamma(jobs + 1)
+            )
+            yield Jumps(masses, np.nan_to_num(chances)[:, None], done[:, None])

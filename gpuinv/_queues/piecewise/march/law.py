@@ -1,0 +1,171 @@
+"""The workload at sites with t > 0 as a law, answered by the march."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ...._base.accuracy import Estimate, exact, finite_size
+from ...._base.grouping import run_starts
+from ...._base.types import EPS, Host
+from ...._distributions.dispatch import Dispatcher, Route
+from ...._distributions.goal import Goal, Kind, convert, log_sum, scatter
+from ...._distributions.jumps import Jumps
+from ...._distributions.law import Law
+from ...._distributions.smooth import Smooth
+from ...._distributions.tilts import Chernoff
+from ...._inversion.panels import Panels, fit
+from ...._laws.atoms import ZERO
+from ..sites import scenario_of, time_of
+from . import moments, readout
+from .jumps import jumps_of_workload
+from .problem import Problem
+from .solver import solvers
+from .starts import Periodic
+from .tilt import log_tails
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Marched(Smooth):
+    problem: Problem
+
+    @property
+    def _origins(self) -> Host:
+        return self.problem.schedule.edge_sites[:, :-1].ravel()
+
+    @property
+    def is_rough(self) -> bool:
+        return self.problem.is_rough
+
+    def scales(self, rows: Host) -> Host:
+        return np.full(rows.size, self.problem.scale)
+
+    def _chernoff(self, rows: Host) -> Chernoff | None:
+        return self.problem.chernoff(rows)
+
+    def _blocks(self, rows: Host, most: int) -> list[slice]:
+        """Whole scenarios, since each block marches from the start."""
+        starts = run_starts(rows.real)
+        cuts = starts[run_starts(starts // most)].tolist()
+        return [slice(*ends) for ends in pairwise([*cuts, rows.size])]
+
+    def _jumps(self, rows: Host, x: Host) -> Iterator[Jumps]:
+        return jumps_of_workload(self.problem, rows, x)
+
+    def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        problem, schedule = self.problem, self.problem.schedule
+        # P(W > 0) and the density at 0 come from B, which is 0 in an outage and knows no job.
+        is_odd = (schedule.speeds[schedule.locate(rows)[0]] == 0) | (problem.job is not None)
+        odd = wanted & is_odd[:, None] & problem.is_zero(x)
+        parts: list[tuple[Any, Estimate]] = []
+        if (wanted := wanted & ~odd).any():
+            parts.append((slice(None), self._inverted(domain, rows, x, wanted, goal)))
+        if odd.any():
+            parts.append((odd, self._at_zero(domain, rows[np.nonzero(odd)[0]], goal)))
+        return scatter(odd.shape, parts, 0.0)
+
+    def _inverted(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        if domain == "logsf":
+            return log_tails(self.problem, rows, x, wanted, goal)
+        read, accuracy = readout.tails, goal.least_allowed(0.0, 1.0)
+        if domain == "density":  # it loses the digits of a derivative
+            read, accuracy = readout.densities, accuracy * self.problem.scale / 100  # type: ignore[assignment]
+        groups = solvers(self.problem, rows, x, accuracy)
+        return scatter(
+            wanted.shape,
+            [(some, read(solver, x, wanted[some], goal)) for some, solver in groups],
+            0.0,
+        )
+
+    def _at_zero(self, domain: Kind, rows: Host, goal: Goal) -> Estimate:
+        """The variable is an earlier workload plus arrivals, which are all 0 or all but one tiny."""
+        problem, zeros = self.problem, np.zeros(rows.size)
+        if job := problem.job:
+            earlier: Law = replace(self, problem=replace(problem, job=None))
+            then, log_none = rows, np.log(job.mass_at_zero) + zeros
+            if not job.mass_at_zero and domain != "density":
+                return convert("sf", domain, exact(1 + zeros, 0.0))
+        else:
+            outage = _Outage(self, rows)
+            earlier, then, log_none = outage.earlier, outage.began, outage.log_no_job
+        busy_domain: Kind = "sf" if domain == "density" else domain
+        busy = earlier.pairs(busy_domain, then, zeros, goal)
+        if domain == "logsf":
+            some = exact(np.log(-np.expm1(log_none)))
+            return log_sum([some, busy._replace(value=busy.value + log_none)])
+        none = np.exp(log_none)
+        if domain == "sf":
+            return Estimate(
+                -np.expm1(log_none) + none * busy.value,
+                busy.error + EPS * none * busy.value,
+                busy.cause,
+            )
+        tiny = job.density_at_zero().value + zeros if job else outage.density_at_zero()
+        density = earlier.pairs("density", then, zeros, goal)
+        value = np.where(none > 0, none * density.value, 0) + np.where(
+            busy.value < 1, (1 - busy.value) * tiny, 0
+        )
+        return Estimate(value, none * density.error + busy.error * finite_size(tiny), density.cause)
+
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        def at_nodes(axes: Sequence[Panels]) -> Estimate:
+            return moments.finite(self.problem, axes[0].nodes, order, goal)
+
+        is_finite, parts = ~moments.are_infinite(self.problem, rows, order), []
+        if is_finite.any():
+            surface = fit([Panels.graded(rows[is_finite], self._origins)], at_nodes, goal.allowed)
+            value = np.maximum(surface.values(), 0)
+            error = surface.at_points(surface.estimate.error)
+            parts.append((is_finite, Estimate(value, error, surface.estimate.cause)))
+        return scatter(rows.shape, parts, np.inf)
+
+    def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
+        return readout.transforms(self.problem, rows, s, goal)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _FromStart(Dispatcher):
+    """A marched law, and at t = 0 the law that it starts from."""
+
+    law: Marched
+
+    def _routes(self, rows: Host) -> list[Route]:
+        is_later, start = time_of(rows) > 0, self.law.problem.start.law or ZERO
+        return [
+            Route(is_later, self.law, rows[is_later]),
+            Route(~is_later, start, time_of(rows[~is_later])),
+        ]
+
+
+class _Outage:
+    """The outages around some sites: they `began` at sites of the law `earlier`."""
+
+    def __init__(self, law: Marched, rows: Host) -> None:
+        schedule, start = law.problem.schedule, law.problem.start
+        if isinstance(start, Periodic):  # it may have begun in the cycle before
+            schedule, rows = (
+                start.cycle.then(schedule),
+                rows + 1j * start.cycle.ends[scenario_of(rows)],
+            )
+            law = Marched(Problem(schedule, start))
+        after_running = (schedule.speeds > 0) * np.arange(1, schedule.size + 1)
+        at = schedule.locate(rows)[0]
+        self._schedule, self._rows, self.earlier = schedule, rows, _FromStart(law)
+        self.began = schedule.edge_sites[at[0], np.maximum.accumulate(after_running, axis=1)[at]]
+        self.log_no_job = -self._since(schedule.job_rates)
+
+    def _since(self, by_interval: Host) -> Host:
+        total = partial(self._schedule.integral, by_interval, scenario_of(self._rows))
+        return (total(time_of(self._rows)) - total(time_of(self.began))).astype(float)
+
+    def density_at_zero(self) -> Host:
+        """Of the work that has arrived since: there was one job, and it was tiny."""
+        schedule = self._schedule
+        own = np.array([law.density_at_zero().value[0] for law in schedule.laws])[schedule.which]
+        finite = np.exp(self.log_no_job) * self._since(
+            np.nan_to_num(own, posinf=0) * schedule.rates
+        )
+        return np.where(self._since(np.isinf(own) * schedule.rates) > 0, np.inf, finite)

@@ -1,0 +1,123 @@
+"""How finely to resolve time and workload. A plan is plain data, made on the host."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ...._backend.memory import in_units
+from ...._inversion.contours import Contour, window_contour
+from ...._inversion.line import Band
+from ...._inversion.refinement import stride
+from .demand import Demand
+
+#: An attempt aims this far below the tolerance. The error estimate is 2.5 times a difference of
+#: two errors, and the rest covers the constants that the digits leave out; tuned.
+_SPARE = 40.0
+#: Nats. With fewer, little is saved and the predictions stop holding; more drown in round-off.
+_FEWEST_DIGITS, _MOST_DIGITS = 11.0, 30.0
+#: Nats that each attempt adds, enough for two errors to differ fivefold; and the most in all.
+_DIGITS_GAINED, _MOST_DIGITS_GAINED = 1.7, 4.5
+#: The twelfth is 70 times finer than the first, which no effort limit lets through.
+_MOST_ATTEMPTS = 12
+#: -log(eps), less half a nat.
+_DIGITS_OF_A_FLOAT = 35.5
+#: Bounds on a contour's shift. Below the first, nodes multiply for no gain. The others bound the
+#: round-off at 7e-13 for a reading, and at 9e-14 for a step, which is repeated.
+_LEAST_SHIFT, _MOST_SHIFT, _STEP_SHIFT = 4.0, 8.0, 6.0
+#: The least bandwidths for each nat of digits, which plain exponential tails need; tuned.
+_LEAST_SPACE, _LEAST_TIME = 1.6, 0.7
+#: The midpoint rule in log(omega) errs by exp(-pi^2 nodes), with nodes counted per factor e.
+_NATS_PER_SPARSE_NODE = 10.0
+#: The same where the transform has poles nearby, and the bandwidth that one more node carries,
+#: a little under 2 pi. Both were tuned against Markov chains.
+_NATS_PER_NODE, _BAND_PER_NODE = 5.0, 5.5
+#: The carrier is never inverted, so its taper only says where its nodes may thin out; tuned.
+_CARRIER_TAPER = 10.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a grid of tail probabilities takes, if its first self-check passes. Print it.
+
+    `levels` is the number of steps in time, `nodes` the number of transform values that each
+    step carries, and `bytes` the memory for the result and the work together. With scenarios,
+    `shape` begins with their axes, and `levels` and `nodes` are those of the most demanding.
+
+    >>> queue = gi.PiecewiseMG1([10, 10], [0.5, 1.2], gi.Exponential(mean=1))
+    >>> queue.plan([5, 20], [1, 2, 3]).levels
+    2
+    """
+
+    method: str
+    backend: str
+    shape: tuple[int, ...]
+    levels: int
+    nodes: int
+    bytes: int
+
+    def __str__(self) -> str:
+        lines = {
+            "method": self.method,
+            "back end": self.backend,
+            "result": f"{math.prod(self.shape):,} points, shape {self.shape}",
+            "levels": f"{self.levels:,}",
+            "nodes": f"{self.nodes:,} per level",
+            "bytes": f"{self.bytes:,} ({in_units(self.bytes)})",
+        }
+        return "\n".join(f"{name:<9} {text}" for name, text in lines.items())
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """One attempt: (12) in docs/method.md. `digits` is in nats; errors are near exp(-digits)."""
+
+    digits: float
+    #: The bandwidth in time, as frequency times the length of a stretch.
+    time: float
+    band: Band
+    #: Enough to hold the transform, which takes far fewer nodes than inverting it does.
+    carrier: Band
+    #: How many times over the error of a step adds up.
+    levels: float
+
+    @property
+    def step_contour(self) -> Contour:
+        """Each step adds its error, so the digits rise with the log of their number."""
+        adding = math.log(self.levels)
+        # Round-off adds up like a random leg, and so more slowly than aliasing does.
+        shift = min(_shift(self.digits - 2 + 0.4 * adding), _STEP_SHIFT)
+        aliasing, depth = self.digits + adding / 2 + 1, self.digits + adding / 2
+        return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 1.0)
+
+    @property
+    def window_contour(self) -> Contour:
+        """For times within a factor of 2. The earliest sees only half of the shift."""
+        aliasing, shift = self.digits + 1.5, _shift(self.digits)
+        depth = self.digits + shift / 2 + 0.5
+        return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 2.0)
+
+
+def _shift(digits: float) -> float:
+    """A / (2 l). Round-off grows like its exponential, and the cost like its reciprocal."""
+    return min(max(_DIGITS_OF_A_FLOAT - digits, _LEAST_SHIFT), _MOST_SHIFT)
+
+
+def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resolution]:
+    """Ever finer attempts. The first only checks the second, but must itself be good enough."""
+    digits = min(max(-math.log(max(allowed, 1e-300) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
+    # A rough demand is an upper bound, and its long strides soon pass it.
+    space, time = (
+        band / stride(1, True) if demand.is_rough else band for band in (demand.space, demand.time)
+    )
+    for attempt in range(_MOST_ATTEMPTS):
+        factor = stride(attempt + demand.is_rough, demand.is_rough)
+        finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
+        flat = factor * max(_LEAST_SPACE * digits, space)
+        sparse = finer / _NATS_PER_SPARSE_NODE * min(factor, 3) ** 0.5
+        if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
+            band = carrier = Band.for_inversion(flat / 2, max(finer, flat / 3), sparse, excess=0.85)
+        else:
+            band = Band.for_inversion(flat, finer, sparse)
+            dense = max(sparse, factor * (digits / _NATS_PER_NODE + space / _BAND_PER_NODE))
+            carrier = Band(factor * (space + _CARRIER_TAPER), _CARRIER_TAPER, dense, sparse)
+        yield Resolution(finer, factor * max(_LEAST_TIME * digits, time), band, carrier, levels)

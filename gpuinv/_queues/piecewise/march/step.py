@@ -1,0 +1,166 @@
+"""From a schedule to the kernel's input: the kinds of step, their roots, and tiles of them.
+
+Steps of equal length, rate, speed and law are of one kind, and share all that does not depend
+on the state. Nothing here looks at a result on the device.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+
+import numpy as np
+
+from ...._backend.device import HOST, slices
+from ...._backend.kernels.march import Leg, Stretches
+from ...._backend.kernels.roots import busy_root, roots_on_line
+from ...._base.accuracy import Estimate, exact
+from ...._base.grouping import distinct_rows
+from ...._base.types import Array, Host
+from ...._inversion.contours import Contour
+from ...._inversion.line import Line
+from ...._inversion.panels import ORDER, Panels, fit
+from .plan import Resolution
+from .scaling import Steps
+
+#: The states that one leg keeps, in tiles of the device: 64 MiB on the host.
+_TILES_PER_LEG = 32
+#: Terms of Cauchy sums in one leg on the host: half a second, so that Ctrl-C is prompt.
+_MOST_HOST_TERMS = 8e8
+#: A leg is at least this many steps long if it can be, so that scenarios find kinds in common.
+_LEAST_STEPS = 12
+#: A law that costs more than this many closed forms is taken from the line instead; measured.
+_DEAREST_FORMULA = 4.0
+#: From this many kinds that differ only in their rate, roots are interpolated in the rate.
+_LEAST_INTERPOLATED = 4 * ORDER
+#: The relative error allowed to those: the noise that 24 roots leave in a Chebyshev tail.
+_ROOT_NOISE = 3e-14
+
+
+class March:
+    def __init__(
+        self, steps: Steps, line: Line, resolution: Resolution, starts_empty: bool
+    ) -> None:
+        self.steps, self.line, self.resolution, self.device = steps, line, resolution, line.device
+        self.schedule, self.contour = steps.schedule, resolution.step_contour
+        self.xi_weights = self.device.put(self.contour.weights_at(HOST, np.ones(1))[0])
+        self._is_taken = self.schedule.durations > 0
+        if starts_empty:  # an empty queue stays so until jobs come
+            self._is_taken = self._is_taken & np.logical_or.accumulate(steps.feeds > 0, axis=1)
+        self.tails = lru_cache(maxsize=1)(self._tails)
+
+    def _tails(self, laws: tuple[int, ...]) -> Array:
+        """hc on the line, of shape (laws, nodes)."""
+        xp, phase = self.device.xp, self.line.layout.band.resolved_phase
+        tails = self.schedule.tails(self.device, np.array(laws), self.line.nodes[None, :], phase)
+        if len(self.schedule.active_laws) == len(self.schedule.laws):
+            return tails
+        # A law that is never used may not exist this far left.
+        return xp.where(xp.isfinite(tails), tails, xp.zeros_like(tails))
+
+    def tiles(self) -> list[tuple[Host, list[slice]]]:
+        """Groups of scenarios, each with the ranges of steps that one leg takes."""
+        nodes, xi_nodes = self.line.omega.size, self.contour.weights.size
+        most = _TILES_PER_LEG * self.device.tile // (nodes + xi_nodes)
+        if self.device.is_host:
+            most = min(most, int(_MOST_HOST_TERMS / (2 * nodes * xi_nodes)))
+        count, tiles = self.schedule.scenarios, []
+        height = max(1, most // min(_LEAST_STEPS, self.schedule.size))
+        for scenarios in np.array_split(np.arange(count), -(-count // height)):
+            size = int(self.schedule.sizes[scenarios].max())
+            tiles.append((scenarios, list(slices(size, max(1, most // scenarios.size)))))
+        return tiles
+
+    def leg(self, scenarios: Host, levels: slice) -> Leg:
+        is_taken = self._is_taken[scenarios, levels]
+        # A leg without a step still needs one kind, for the shapes of its arrays.
+        rows, columns = np.nonzero(is_taken) if is_taken.any() else np.zeros((2, 1), dtype=int)
+        at = scenarios[rows], levels.start + columns
+        lengths = self.schedule.durations[at]
+        stretches, tails, laws, kinds = self.kinds(
+            at, np.where(lengths > 0, lengths, 1), self.contour
+        )
+        order = np.full(is_taken.shape, -1)
+        order[is_taken] = kinds
+        factors = (array[scenarios, levels] for array in (self.steps.carries, self.steps.feeds))
+        return Leg(self.line.carrier, stretches, self.xi_weights, tails, laws, order, *factors)
+
+    def columns(self, at: tuple[Host, Host], lengths: Host) -> list[Host]:
+        """What makes a kind: those of `Stretches.table`, and the law."""
+        schedule = self.schedule
+        rates = schedule.rates[at] * (schedule.job_rates[at] > 0)
+        return [lengths, self.steps.shifts[at], rates, schedule.speeds[at], schedule.which[at]]
+
+    def kinds(
+        self, at: tuple[Host, Host], lengths: Host, contour: Contour
+    ) -> tuple[Stretches, Array, Host, Host]:
+        """The distinct stretches of `lengths` from the starts of the intervals `at`.
+
+        Also hc on the line, the row of it for each kind, and the kind of each stretch.
+        """
+        columns = self.columns(at, lengths)
+        examples, kinds = distinct_rows(*columns)
+        table = np.column_stack([column[examples] for column in columns[:4]])
+        numbers, laws = np.unique(columns[4][examples], return_inverse=True)
+        tails, xi_nodes = self.tails(tuple(numbers.tolist())), self.device.put(contour.nodes)
+        solve = partial(self._roots, xi_nodes, numbers, tails)
+        if self.device.is_host and laws.size >= _LEAST_INTERPOLATED:
+            roots = _interpolated_in_rate(solve, table, laws)
+        else:
+            roots = solve(table, laws)
+        return Stretches(self.device, table, xi_nodes, *roots), tails, laws, kinds
+
+    def _roots(
+        self, xi_nodes: Array, numbers: Host, tails: Array, table: Host, laws: Host
+    ) -> tuple[Array, Array]:
+        """eta and hc(eta). A positive speed c is a change of clock: xi / c at the rate rate / c."""
+        device, (lengths, shifts, rates, speeds) = self.device, table.T
+        is_needed, clock = rates * speeds > 0, np.where(speeds > 0, speeds, 1)
+        loads, shifts = rates / clock * is_needed, shifts / clock
+        # Where no root is needed, one with Re eta > 0 stands in, and is shifted afterwards.
+        given = device.put_complex(
+            np.array([1 / (lengths * clock), shifts * is_needed, shifts * ~is_needed, loads])
+        )
+        from_line = (device.kernels and device.kernels.roots) or any(
+            law.cost > _DEAREST_FORMULA or law.is_rough for law in self.schedule.laws
+        )
+        found = []
+        for part in device.tiles(
+            laws.size, 8 * xi_nodes.shape[0] if device.is_host else xi_nodes.shape[0]
+        ):
+            unit, before, after, load = (given[row, part][:, None] for row in range(4))
+            xi = before + unit * xi_nodes
+            if from_line:
+                eta, values = roots_on_line(self.line.carrier, tails, laws[part], xi, loads[part])
+            else:
+                eta, values = busy_root(
+                    xi, load, partial(self.schedule.tails, device, numbers[laws[part]])
+                )
+            found.append((eta + after, values))
+        return device.join([eta for eta, _ in found]), device.join([values for _, values in found])
+
+
+def _interpolated_in_rate(
+    solve: Callable[[Host, Host], tuple[Host, Host]], table: Host, laws: Host
+) -> tuple[Host, Host]:
+    """Roots are analytic in the rate, so a few of them give those of a thousand forecasts."""
+    _, families = distinct_rows(table[:, 0], table[:, 1], table[:, 3], laws, table[:, 2] > 0)
+    is_left, parts = np.ones(laws.size, dtype=bool), []
+    for family in np.flatnonzero(np.bincount(families) >= _LEAST_INTERPOLATED):
+        members = np.flatnonzero(families == family)
+        members = members[np.argsort(table[members, 2])]
+
+        def at_nodes(axes: Sequence[Panels], first: int = members[0]) -> Estimate:
+            trial = np.repeat(table[first, None], axes[0].nodes.size, axis=0)
+            trial[:, 2] = axes[0].nodes
+            return exact(np.hstack(solve(trial, np.full(len(trial), laws[first]))))
+
+        whole = Panels(table[members, 2], np.array([0, members.size]))
+        surface = fit([whole], at_nodes, lambda value: _ROOT_NOISE * np.abs(value))
+        if np.all(surface.estimate.error <= 1e-13 * np.abs(surface.estimate.value).max(axis=0)):
+            is_left[members] = False
+            parts.append((members, surface.values()))
+    if is_left.any():
+        parts.append((is_left, np.hstack(solve(table[is_left], laws[is_left]))))
+    both = np.empty((2, laws.size, parts[0][1].shape[1] // 2), dtype=complex)
+    for members, values in parts:
+        both[0, members], both[1, members] = np.hsplit(values, 2)
+    return both[0], both[1]

@@ -1,0 +1,127 @@
+"""log P(W(t) > x) with all its digits, by marching on tilted lines.
+
+One tilt is not always enough. After a peak, a large workload is either left over from it or
+has built up since, and the two tails have different slopes. Where they cross, either one is
+lost in the other's round-off. But the equation is linear: the tail is a sum over the intervals
+in which the current busy period began, and each part may have its own tilt.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...._base.accuracy import Estimate, Tolerance
+from ...._base.types import Host
+from ...._distributions import tilts
+from ...._distributions.goal import Goal, log_sum, logarithm, scatter
+from ...._inversion.refinement import better
+from ..sites import by_scenario
+from . import readout
+from .problem import Problem
+from .solver import solvers
+from .starts import EMPTY, Periodic
+
+#: The places tried for each split, and the depth of splitting: eight parts at most. Tuned.
+_CUTS_TRIED, _MOST_SPLITS = 12, 3
+#: A split must lower the bound on some point's round-off by this many nats; tuned.
+_WORTHWHILE = 2.5
+#: A part whose bound is this many nats below the largest does not count: 4e-18.
+_NEGLIGIBLE = 40.0
+
+
+def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+    parts = [
+        (part, _by_tilts(strip, local, x, wanted[part], goal))
+        for part, strip, local in problem.by_strip(sites)
+    ]
+    found = scatter(wanted.shape, parts, 0.0)
+    missed = found.error > goal.allowed(found.value)
+    rows = np.flatnonzero(missed.any(axis=1) & (not problem.is_rough))
+    for own in by_scenario(sites[rows]):
+        columns = np.flatnonzero(missed[rows[own]].any(axis=0))
+        block = np.ix_(rows[own], columns)
+        total = _by_parts(*problem.restricted(sites[rows[own]]), x[columns], missed[block], goal)
+        total.error[~missed[block]] = np.inf
+        found.value[block], found.error[block], _ = better(
+            Estimate(found.value[block], found.error[block]), total
+        )
+    return found
+
+
+def _by_parts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+    """For one scenario."""
+    if isinstance(start := problem.start, Periodic):  # the peak may lie in the cycle before
+        problem, sites = (
+            replace(problem, schedule=start.cycle.then(problem.schedule)),
+            sites + 1j * start.cycle.ends[0],
+        )
+    parts = list(_parts(problem, -1, problem.schedule.size, sites, x, wanted, _MOST_SPLITS))
+    largest, terms = np.max([bound for _, bound in parts], axis=0), []
+    for part, bound in parts:
+        matters = wanted & (bound > largest - _NEGLIGIBLE)
+        value, error, cause = _by_tilts(part, sites, x, matters, goal)
+        terms.append(Estimate(np.where(matters, value, -np.inf), error, cause))
+    return log_sum(terms)
+
+
+def _by_tilts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+    relative = goal.relative
+    bounds, parts, slack = problem.chernoff(sites), [], tilts.slack_for(relative)
+    inner, accuracy = goal.to(Tolerance(0, relative)), relative * math.exp(-slack) / 10
+    assert bounds
+    for choice, served in bounds.groups(x, wanted, slack):
+        theta, numbers = float(bounds.thetas[choice]), np.flatnonzero(served.any(axis=1))
+        for run, recent, local in problem.recent(sites[numbers], theta):
+            columns = np.flatnonzero(served[numbers[run]].any(axis=0))
+            for chosen, solver in solvers(recent, local, x[columns], accuracy, theta):
+                rows = numbers[run[chosen]]
+                mask = served[np.ix_(rows, columns)]
+                sizes = np.exp(bounds.logs[rows, choice] - solver.log_factors)[:, None]
+                scaled = readout.tails(solver, x[columns], mask, inner, sizes)
+                value, error, cause = logarithm(
+                    scaled, solver.log_factors[:, None] - theta * x[columns]
+                )
+                error[solver.is_clamped & (problem.job is None)] = np.inf
+                row, column = np.nonzero(mask)
+                parts.append(
+                    ((rows[row], columns[column]), Estimate(value[mask], error[mask], cause))
+                )
+    return scatter(wanted.shape, parts, 0.0)
+
+
+def _part(problem: Problem, first: int, stop: int) -> Problem:
+    """The busy periods that begin in the intervals first..stop-1. The start is interval -1."""
+    schedule, levels = problem.schedule, np.arange(problem.schedule.size)[None, :]
+    schedule = replace(
+        schedule, rates=schedule.rates * (levels >= first), feeds=1.0 * (levels < stop)
+    )
+    return Problem(schedule, problem.start if first < 0 else EMPTY, problem.job, float(first < 0))
+
+
+def _log_bound(problem: Problem, sites: Host, x: Host) -> Host:
+    bounds = problem.chernoff(sites)
+    return bounds.least(x)[1] if bounds else np.full((sites.size, x.size), np.inf)
+
+
+def _parts(
+    problem: Problem, first: int, stop: int, sites: Host, x: Host, wanted: Host, splits: int
+) -> Iterator[tuple[Problem, Host]]:
+    """Cut the range of intervals for as long as that pays. Each part comes with its bound."""
+    whole = _part(problem, first, stop)
+    bound = _log_bound(whole, sites, x)
+    best, most = None, 0.0
+    cuts = np.unique(np.linspace(first + 1, stop - 1, _CUTS_TRIED).round().astype(int))
+    for cut in cuts.tolist() if splits and first + 1 < stop else ():
+        halves = (
+            _log_bound(_part(problem, *ends), sites, x) for ends in ((first, cut), (cut, stop))
+        )
+        gains = np.nan_to_num(bound - np.logaddexp(*halves), posinf=0, neginf=0)[wanted]
+        if (gain := float(np.sum(gains, where=gains > _WORTHWHILE))) > most:
+            best, most = cut, gain
+    if best is None:
+        yield whole, bound
+        return
+    for low, high in ((first, best), (best, stop)):
+        yield from _parts(problem, low, high, sites, x, wanted, splits - 1)

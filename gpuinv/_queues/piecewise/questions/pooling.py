@@ -1,0 +1,117 @@
+"""The queue whose scenario is drawn at random: (20) in docs/method.md."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._backend.device import slices
+from ...._backend.memory import reserve
+from ...._base.accuracy import Estimate, exact
+from ...._base.checks import to_host
+from ...._base.grouping import distinct_with_places
+from ...._base.progress import track
+from ...._base.types import Host
+from ...._distributions.goal import Block, Goal, Kind, blended, scatter, weighted_sum
+from ...._distributions.law import Law
+from ..sites import by_scenario, site
+from .windows import OverWindows
+
+#: The points that go to the scenarios at once, with temporaries of some 400 MB.
+_POINTS_PER_BLOCK = 2**22
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pooled(Law):
+    """A row is a time, or the number of a window. In a window, scenarios count by their arrivals."""
+
+    members: Law
+    weights: Host
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.members.is_discrete
+
+    @property
+    def horizon(self) -> float | None:
+        return self.members.horizon
+
+    def masses(self, rows: Host) -> Host:
+        """The weights (scenarios, rows), before they are scaled to sum to 1."""
+        sites = site(np.arange(self.weights.size)[:, None], rows)
+        if isinstance(self.members, OverWindows):
+            return self.weights[:, None] * self.members.arrivals(sites.ravel()).reshape(sites.shape)
+        return np.broadcast_to(self.weights[:, None], sites.shape)
+
+    def _terms(
+        self, rows: Host, ask: Callable[[Host, Host], Estimate], fill: float = 0.0
+    ) -> list[tuple[Host, Estimate]]:
+        """For each scenario, its shares and what `ask` gives for its sites and their positions."""
+        distinct, row = distinct_with_places(rows)
+        masses, terms = self.masses(distinct), []
+        blocks = list(slices(self.weights.size, max(1, _POINTS_PER_BLOCK // rows.size)))
+        for block in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
+            shares = (masses[block] / masses.sum(axis=0))[:, row]
+            if (at := np.nonzero(shares))[0].size:
+                found = ask(site(block.start + at[0], rows[at[1]]), at[1])
+                value, error, cause = scatter(
+                    (*shares.shape, *found.value.shape[1:]), [(at, found)], fill
+                )
+                shares = shares.reshape(*shares.shape, *[1] * (value.ndim - 2))
+                terms += [
+                    (share, Estimate(v, e, cause))
+                    for share, v, e in zip(shares, value, error, strict=True)
+                ]
+        return terms
+
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        return blended(
+            kind, self._terms(rows, lambda sites, at: self.members.pairs(kind, sites, x[at], goal))
+        )
+
+    def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        """The members' own grids are summed as they come, since they are quicker than pairs."""
+        if kind == "logsf" or isinstance(self.members, OverWindows):
+            yield from super().grid(kind, rows, x, goal)
+            return
+        reserve(16 * rows.size * x.size, "The pooled grid")
+        scenarios, (value, error) = np.flatnonzero(self.weights), np.zeros((2, rows.size, x.size))
+        inner = Goal(goal.device, goal.allowed, wants_error=True)
+        for numbers, values, errors in self.members.grid(
+            kind, site(scenarios[:, None], rows).ravel(), x, inner
+        ):
+            scenario, row = np.divmod(numbers, rows.size)
+            values = to_host(values)
+            for own in by_scenario(scenario):
+                value[row[own]] += self.weights[scenarios[scenario[own.start]]] * values[own]
+                error[row[own]] += self.weights[scenarios[scenario[own.start]]] * errors[own]  # type: ignore[index]
+        goal.judge(Estimate(value, error, inner.worst_cause), rows[:, None], x)
+        yield Block(
+            np.arange(rows.size),
+            goal.device.put(value if kind == "density" else np.minimum(value, 1)),
+            error,
+        )
+
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        return weighted_sum(
+            self._terms(rows, lambda sites, _: self.members.moments(sites, order, goal))
+        )
+
+    def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
+        return weighted_sum(
+            self._terms(rows, lambda sites, _: self.members.transforms(sites, s, goal))
+        )
+
+    def scales(self, rows: Host) -> Host:
+        distinct, row = distinct_with_places(rows)
+        return weighted_sum(
+            self._terms(distinct, lambda sites, _: exact(self.members.scales(sites)))
+        ).value[row]
+
+    def support(self, rows: Host) -> tuple[Host, Host]:
+        distinct, row = distinct_with_places(rows)
+        terms = self._terms(
+            distinct, lambda sites, _: exact(np.column_stack(self.members.support(sites))), np.nan
+        )
+        ends = np.array([part.value for _, part in terms])
+        return np.fmin.reduce(ends[..., 0])[row], np.fmax.reduce(ends[..., 1])[row]

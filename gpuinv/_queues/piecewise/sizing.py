@@ -1,0 +1,94 @@
+"""What a call would take, from the planner alone."""
+
+import math
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backend import selection
+from ..._base import checks, effort
+from ..._base.accuracy import DEFAULT_ATOL
+from ..._base.types import Host
+from ..._inversion.panels import Panels
+from .march.plan import Plan
+from .march.solver import solvers
+from .nested import Nested
+from .scenarios import Scenarios
+from .setting import Setting
+from .sites import by_scenario, site
+from .smooth_rate import Varying
+
+#: The temporaries of one tile that may be alive at once, a leg's states among them; counted.
+_TEMPORARIES = 80
+#: Scenarios whose work is planned to choose a back end. The others are taken to be like them.
+_SAMPLED = 4
+#: An integral over time reads about this many sites in each interval.
+_SITES_PER_INTERVAL = 32
+
+
+class Size(NamedTuple):
+    levels: int = 0
+    nodes: int = 0
+    #: Bytes besides the result and the tiles.
+    memory: int = 0
+    #: In the terms of `_base/effort.py`, for both attempts.
+    work: float = 0.0
+
+
+def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host, method: str) -> Size:
+    """For ``workload(t, method).sf(x)`` at the default tolerance, if its first check passes."""
+    t, x = np.unique(t[t > 0]), np.unique(np.append(x[(x > 0) & (x < np.inf)], 0))
+    schedule = setting.schedule(scenarios)
+    workload, sites = (
+        setting.workload(schedule, method),
+        site(np.arange(schedule.scenarios)[:, None], t).ravel(),
+    )
+    if not sites.size:
+        return Size()
+    if isinstance(workload, Varying):
+        workload = list(islice(workload.workloads(sites), 3))[-1]
+    workload.check_method(t)
+    problem, x, sizes = workload.problem, Panels.graded(x).nodes, []
+    sites = Panels.graded(
+        sites + 1j * workload.elapsed, problem.schedule.edge_sites[:, :-1].ravel()
+    ).nodes
+    with np.errstate(all="ignore"):
+        for _, solver in solvers(problem, sites, x, DEFAULT_ATOL):
+            resolution = list(islice(solver.resolutions(), 2))[-1]
+            nodes = solver.layout(resolution).size
+            if method == "nested":
+                first = sites[next(by_scenario(sites))]
+                nodes = list(islice(Nested(problem).nestings(first, x, DEFAULT_ATOL)[1], 2))[
+                    -1
+                ].nodes
+            memory = solver.bytes(resolution, x.size)
+            sizes.append(
+                Size(solver.steps.schedule.size, nodes, memory, 2 * solver.work(resolution))
+            )
+    levels, nodes, memory = (max(column) for column in list(zip(*sizes, strict=True))[:3])
+    return Size(levels, nodes, memory, sum(size.work for size in sizes))
+
+
+def planned_work(setting: Setting, scenarios: dict[str, Host], t: Host, integrates: bool) -> float:
+    count = len(scenarios["rates"])
+    some = {name: values[:: max(1, count // _SAMPLED)] for name, values in scenarios.items()}
+    work = size_of(setting, some, t[np.isfinite(t)], np.ones(1), "march").work
+    return work * count / max(1, len(some["rates"])) * (_SITES_PER_INTERVAL if integrates else 1)
+
+
+def plan_of(
+    setting: Setting, scenarios: Scenarios, t: Any, x: Any, method: str, backend: str | None
+) -> Plan:
+    home = selection.home_of({"t": t, "x": x, "rates": scenarios.like})
+    t, x = checks.numbers("t", t), checks.numbers("x", x)
+    setting.check(t.ravel())
+    shape = (*(scenarios.shape if setting.weights is None else ()), *t.shape, *x.shape)
+    size = size_of(setting, scenarios.on_host(), t, x, method)
+    device = selection.choose(
+        selection.resolve(backend), home, lambda: size.work + effort.PER_POINT * math.prod(shape)
+    )
+    memory = (
+        8 * math.prod(shape) + size.memory + 16 * _TEMPORARIES * device.tile * bool(size.levels)
+    )
+    return Plan(method, device.name, shape, size.levels, size.nodes, memory)

@@ -1,0 +1,239 @@
+"""The workload under a smooth arrival rate, as the limit of piecewise-constant ones.
+
+The generator is linear in the rate. So two half steps with the constant rates
+
+    mean -/+ (2 / 3) (slope of the best line over the step) (step / 2)
+
+match the true evolution to fourth order (a commutator-free Magnus step), and one Richardson step on
+successive halvings gives sixth.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev as numpy_chebyshev
+from scipy import special
+
+from ..._base import checks
+from ..._base.accuracy import Estimate
+from ..._base.frozen import Frozen
+from ..._base.grouping import run_starts
+from ..._base.types import Host
+from ..._distributions.goal import Goal, Kind, convert
+from ..._distributions.law import Law
+from ..._distributions.single import SingleLaw
+from ..._inversion import chebyshev
+from ..._inversion.refinement import refine
+from .march.starts import Periodic
+from .questions.workload import Workload
+from .schedule import MOST_INTERVALS, Schedule
+from .sites import time_of
+
+#: Chebyshev nodes on a piece of the rate function. It starts from 256 pieces, so this is ample.
+_ORDER = 16
+#: A limit on input: each jump takes some 40 pieces.
+_MOST_PIECES = 20_000
+#: With more times than this, they are close enough to grade each other's steps; tuned.
+_MOST_GRADED_TIMES = 30
+#: The steps towards a time shrink by halves down to this part of a service time; tuned.
+_FINEST = 2.0**-7
+#: A mesh starts with at most this many cells besides those. Far from the times that are asked
+#: for, only the rate's mean over a cell matters.
+_MOST_EVEN_CELLS = 128
+#: Intervals in the finest mesh that is tried: some ten seconds.
+_MOST_STEPS = 25_000
+#: Rates this close, relative to the largest, are equal but for the noise of the fit.
+_SAME_RATE = 1e-12
+_COARSE = (
+    "The rate changes too fast for the steps that can be afforded; ask for a looser tolerance."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rate(Frozen):
+    """A rate function as polynomial pieces, so that the function itself need not be kept."""
+
+    edges: Host
+    values: Host
+
+    @classmethod
+    def sample(cls, function: Callable[[Any], Any], duration: float) -> "Rate":
+        if not callable(function):
+            raise TypeError(f"`rate` must be a function of time, but is {function!r}.")
+
+        def sampled(t: Host) -> Host:
+            try:
+                values = np.broadcast_to(checks.numbers("rate(t)", function(t)), t.shape)
+            except (TypeError, ValueError):  # it takes one number at a time
+                values = np.array([checks.number("rate(t)", function(at)) for at in t.tolist()])
+            if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+                raise ValueError(
+                    f"`rate` must be finite and at least 0, but rate({t[bad][0]:.6g}) is "
+                    f"{values[bad][0]:g}."
+                )
+            return values
+
+        # A dense first look, so that a short peak is not stepped over.
+        fine = np.linspace(0, duration, 257)
+        size = sampled(chebyshev.sample_points(fine[:-1], fine[1:], _ORDER).ravel()).max()
+
+        def is_good(values: Host, errors: Host, low: Host, high: Host) -> Host:
+            return (errors <= 2e-13 * size) | (errors * (high - low) <= 1e-16 * size * duration)
+
+        edges, values, errors = chebyshev.fit_pieces(sampled, fine, _ORDER, is_good, _MOST_PIECES)
+        if errors.size >= _MOST_PIECES:
+            raise ValueError(
+                f"`rate` is too irregular to be followed by {_MOST_PIECES:,} smooth pieces. Give "
+                "durations and rates instead, if it is a step function."
+            )
+        return cls(edges, values)
+
+    @property
+    def end(self) -> float:
+        return float(self.edges[-1])
+
+    def __call__(self, t: Host) -> Host:
+        piece = np.clip(np.searchsorted(self.edges, t.ravel()) - 1, 0, self.edges.size - 2)
+        local = 2 * (t.ravel() - self.edges[piece]) / np.diff(self.edges)[piece] - 1
+        return chebyshev.interpolate(self.values[piece], local).reshape(t.shape)
+
+    @property
+    def corners(self) -> Host:
+        """The jumps and kinks, each at the piece that was halved most often about it."""
+        widths = np.pad(np.diff(self.edges), 1, constant_values=np.inf)
+        is_least = (widths[1:-1] <= widths[:-2] * 1.01) & (widths[1:-1] < widths[2:] / 1.5)
+        is_narrow = widths[1:-1] < 2e-5 * self.end
+        # One that falls on an edge of the first look needed no halving, so compare the two sides.
+        series, degrees = self.values @ chebyshev.analysis(_ORDER), np.arange(_ORDER)
+        jumps = series[1:] @ (-1.0) ** degrees - series[:-1].sum(axis=1)
+        slopes = [
+            series @ (sign ** (degrees + 1) * degrees**2) / widths[1:-1] for sign in (-1.0, 1.0)
+        ]
+        kinks = (slopes[0][1:] - slopes[1][:-1]) * np.minimum(widths[1:-2], widths[2:-1])
+        differs = np.maximum(np.abs(jumps), np.abs(kinks)) > 1e-9 * self.values.max()
+        is_edge = np.append(False, differs & ~is_narrow[1:] & ~is_narrow[:-1])
+        return self.edges[:-1][(is_least & is_narrow) | is_edge]
+
+    def halves(self, mesh: Host) -> tuple[Host, Host]:
+        """The durations and rates of two intervals for each cell of `mesh`."""
+        cuts = np.union1d(mesh, self.edges[self.edges < mesh[-1]])
+        nodes, weights = special.roots_legendre(_ORDER // 2 + 1)
+        radii, cell = np.diff(cuts)[:, None] / 2, np.searchsorted(mesh, cuts[:-1], side="right") - 1
+        t, lengths = cuts[:-1, None] + radii * (1 + nodes), np.diff(mesh)
+        masses = self(t) * radii * weights / lengths[cell, None]
+        position = 2 * (t - mesh[cell, None]) / lengths[cell, None] - 1
+        mean = np.maximum(np.bincount(cell, masses.sum(axis=1)), 0)
+        tilt = np.clip(2 * np.bincount(cell, (masses * position).sum(axis=1)), -mean, mean)
+        return np.repeat(lengths / 2, 2), np.column_stack([mean - tilt, mean + tilt]).ravel()
+
+    def schedule(self, mesh: Host, service: SingleLaw) -> Schedule:
+        """`halves`, with intervals joined where the rate is constant, and so needs no steps."""
+        durations, rates = self.halves(mesh)
+        starts = run_starts(np.round(rates / (_SAME_RATE * self.values.max() or 1)))
+        lengths = np.add.reduceat(durations, starts)
+        return Schedule.of(
+            lengths, np.add.reduceat(durations * rates, starts) / lengths, (service,)
+        )
+
+    def ceiling(self, service: SingleLaw) -> Schedule:
+        """A schedule whose rate is nowhere lower. Between nodes a piece rises by under 1% more."""
+        return Schedule.of(
+            np.diff(self.edges),
+            self.values.max(axis=1) + 0.01 * np.ptp(self.values, axis=1),
+            (service,),
+        )
+
+    def integral(self, t: Host) -> Host:
+        """From 0 to t, in extended precision."""
+        edges = self.edges.astype(np.longdouble)
+        series = (
+            numpy_chebyshev.chebint(self.values @ chebyshev.analysis(_ORDER), lbnd=-1, axis=1)
+            * np.diff(edges)[:, None]
+            / 2
+        )
+        piece = np.clip(
+            np.searchsorted(self.edges, np.asarray(t, float)) - 1, 0, self.edges.size - 2
+        )
+        local = 2 * (t - edges[piece]) / np.diff(edges)[piece] - 1
+        within = numpy_chebyshev.chebval(local, np.moveaxis(series[piece], -1, 0), tensor=False)
+        return np.where(t > 0, np.append(0, np.cumsum(series.sum(axis=1)))[piece] + within, 0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Varying(Law):
+    rate: Rate
+    service: SingleLaw
+    #: None for the periodic regime.
+    initial: SingleLaw | None
+    job: SingleLaw | None = None
+
+    def joined_by(self, job: SingleLaw) -> "Varying":
+        return replace(self, job=job)
+
+    def _on(self, schedule: Schedule) -> Workload:
+        workload = Workload.of(schedule, self.initial or Periodic(schedule))
+        return workload.joined_by(self.job) if self.job else workload
+
+    def workloads(self, rows: Host) -> Iterator[Workload]:
+        """On ever finer meshes, each of which has the times of `rows` among its edges."""
+        times = np.unique(time_of(rows))
+        end = self.rate.end if self.initial is None else float(times[-1]) or self.rate.end
+        # The orders hold once a step is short against a service time and an interarrival time,
+        # or against its distance from the next time that is asked for.
+        short = min(4 * self.service.scale, 4 / (self.rate.values.max() or 1 / end), end / 8)
+        longest = max(short, end / _MOST_EVEN_CELLS)
+        finest = short * (_FINEST / 4 if times.size <= _MOST_GRADED_TIMES else 1)
+        backs = longest * 0.5 ** np.arange(math.floor(math.log2(longest / finest)) + 1)
+        gaps = np.diff(times, prepend=-np.inf if self.initial is None else 0)
+        graded = (times[:, None] - backs)[(backs < gaps[:, None]) & (backs * (1 + 1e-9) > finest)]
+        fixed = np.unique(np.concatenate([[0, end], times, self.rate.corners, graded % end]))
+        fixed = fixed[(fixed <= end) & (np.diff(fixed, append=np.inf) > 1e-13 * fixed)]
+        cells = np.ceil(np.diff(fixed) / longest - 1e-9).astype(int).clip(1)
+        checks.at_most("steps", 8 * cells.sum(), MOST_INTERVALS, "Ask for fewer times per call.")
+        for halvings in range(12):
+            if halvings > 2 and 2 * cells.sum() > _MOST_STEPS:
+                return
+            mesh = np.interp(np.arange(cells.sum() + 1), np.append(0, np.cumsum(cells)), fixed)
+            yield self._on(self.rate.schedule(mesh, self.service))
+            cells = 2 * cells
+
+    def _limit(self, t: Host, ask: Callable[[Workload, Goal], Estimate], goal: Goal) -> Estimate:
+        inner = replace(goal, allowed=lambda value: goal.allowed(value) / 3)
+
+        def extrapolated() -> Iterator[Estimate]:
+            earlier = None
+            for workload in self.workloads(t):
+                value, error, _ = ask(workload, inner)
+                if earlier is not None:
+                    yield Estimate(value + np.nan_to_num(value - earlier) / 15, error)
+                earlier = value
+
+        return refine(extrapolated(), goal.allowed, _COARSE, margin=3)
+
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        found = self._limit(rows, lambda law, goal: law.pairs(kind, rows, x, goal), goal)
+        return convert(kind, kind, found)
+
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        return self._limit(rows, lambda law, goal: law.moments(rows, order, goal), goal)
+
+    def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
+        return self._limit(rows, lambda law, goal: law.transforms(rows, s, goal), goal)
+
+    def scales(self, rows: Host) -> Host:
+        return self.service.scales(rows)
+
+    def support(self, rows: Host) -> tuple[Host, Host]:
+        return next(self.workloads(rows)).support(rows)
+
+    def reach(self, rows: Host, log_floor: float) -> Host:
+        ceiling = self.rate.ceiling(self.service)
+        if self.initial is None and Periodic(ceiling).loads[0] >= 1:
+            return np.full(rows.size, np.inf)
+        # A piece of an integral may span several pieces of the rate, so all share the worst.
+        return np.full(
+            rows.size, self._on(ceiling).reach(ceiling.edge_sites[0, 1:], log_floor).max()
+        )
