@@ -113,6 +113,12 @@ class Dispatcher(Law):
 
         return self._gather(rows, ask, s.size)
 
+    def reach(self, rows: Host, log_floor: float) -> Host:
+        def ask(route: Route) -> Estimate:
+            return exact(route.law.reach(route.rows, log_floor) + _offsets(route))
+
+        return self._gather(rows, ask).value
+
     def scales(self, rows: Host) -> Host:
         return self._gather(rows, lambda route: exact(route.law.scales(route.rows))).value
 

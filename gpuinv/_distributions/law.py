@@ -4,6 +4,7 @@ A law may be a family, such as the workload at each time t. `rows` are values of
 a law without one ignores them. Hooks return host estimates, and never warn.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,6 +14,7 @@ import numpy as np
 from .._backend.device import slices
 from .._base.accuracy import Estimate, Tolerance
 from .._base.frozen import Frozen
+from .._base.grouping import distinct_with_places
 from .._base.progress import track
 from .._base.types import EPS, Host
 from . import quantiles
@@ -20,6 +22,10 @@ from .goal import ABOVE_SUPPORT, BELOW_SUPPORT, Block, Goal, Kind, scatter
 
 #: The points of a grid that go to `pairs` at once, with temporaries of some 200 MB.
 _PAIRS_PER_BLOCK = 2**21
+
+
+#: The rows whose reach sizes the first ladder of a quantile search. It goes on if it falls short.
+_REACHES_SAMPLED = 500
 
 
 class Law(Frozen, ABC):
@@ -57,7 +63,7 @@ class Law(Frozen, ABC):
 
     def reach(self, rows: Host, log_floor: float) -> Host:
         """An x beyond which the tail is below exp(log_floor), or inf if none is known."""
-        return self.support(rows)[1]
+        return np.full(rows.size, np.inf)
 
     @property
     def horizon(self) -> float | None:
@@ -129,6 +135,12 @@ class Law(Frozen, ABC):
             ).value
         if (finite := tails > escaping).any():
             search = quantiles.Search(self.at, rows[finite], tails[finite], self.is_discrete, goal)
-            found = search.run(self.scales(rows[finite]), *self.support(rows[finite]))
+            own = distinct_with_places(rows[finite])[0]
+            reach = float(
+                self.reach(
+                    own[:: 1 + own.size // _REACHES_SAMPLED], math.log(tails[finite].min())
+                ).max()
+            )
+            found = search.run(self.scales(rows[finite]), *self.support(rows[finite]), reach)
             parts.append((finite, found))
         return scatter(q.shape, parts, np.inf)

@@ -60,9 +60,11 @@ class Search:
         self.low, self.high = np.zeros(q.size), np.full(q.size, np.inf)
         self.value, self.error = np.full(q.size, np.inf), np.full(q.size, np.inf)
 
-    def run(self, scales: Host, least: Host, most: Host) -> Estimate:
+    def run(self, scales: Host, least: Host, most: Host, reach: float) -> Estimate:
+        """`reach` is an x beyond all roots, or inf."""
         self.least, self.low, self.high = least, least.copy(), most.copy()
-        self._climb(2.0 ** np.round(np.log2(scales)))
+        rungs = np.log2(8 * reach / scales.min()) + 1 if 0 < reach < np.inf else _RUNGS
+        self._climb(2.0 ** np.round(np.log2(scales)), int(np.clip(rungs, _RUNGS, 4 * _RUNGS)))
         self.value, self.error = self.high.copy(), np.where(self.high == least, 0, np.inf)
         pending = np.flatnonzero(np.isfinite(self.high) & (self.high > least))
         for _ in range(_MOST_ROUNDS):
@@ -116,12 +118,12 @@ class Search:
         )
         return is_sure & ~too_low & ~too_high
 
-    def _climb(self, scales: Host) -> None:
+    def _climb(self, scales: Host, rungs: int) -> None:
         pending, first = np.arange(scales.size), scales / 4
         for attempt in range(12):
             # Steps lengthen, so that a heavy tail or a tiny quantile is reached at all.
             stride = 1 if attempt < 3 else 4
-            steps = 2.0 ** (stride * np.arange(_RUNGS))
+            steps = 2.0 ** (stride * np.arange(_RUNGS if attempt else rungs))
             x = first[pending, None] * steps
             x = np.column_stack([self.least[pending], np.ceil(x) if self.is_discrete else x])
             q = np.exp(self.log_q[pending])

@@ -24,6 +24,8 @@ _FARTHEST = 1e30
 _MOST_ROUGH_POINTS = (4096, 4 * 10**6)
 #: The nodes in one block of rows, at some 120 bytes each: 250 MB.
 _MOST_NODES = 2**21
+#: Pairs are inverted at their own x up to this many nodes. Interpolating could take more marches.
+_FEW_NODES = 2**16
 #: About the nodes that any number of x need: ten octaves of 24.
 _TYPICAL_COLUMNS = 240
 NO_TILT = (
@@ -178,7 +180,7 @@ class Smooth(Law):
         each = self.is_rough and np.all(
             [x.size, x.size * rows.size] <= np.array(_MOST_ROUGH_POINTS)
         )
-        is_few = pairs is not None and x.size <= _TYPICAL_COLUMNS
+        is_few = pairs is not None and x.size <= max(_TYPICAL_COLUMNS, _FEW_NODES // rows.size)
         origins = None if each else self._origins
         axes = [
             Panels.plain(rows) if origins is None else Panels.graded(rows, origins),

@@ -54,6 +54,11 @@ class Pieces(NamedTuple):
         kept = (ranges[1:] == ranges[:-1]) & (np.diff(points) > 0)
         return cls(ranges[1:][kept], points[:-1][kept], points[1:][kept])
 
+    def cut_again(self, *cuts: tuple[Host, Host]) -> "Pieces":
+        """Each of `cuts` holds the numbers of pieces, and a point in each."""
+        finer = Pieces.cut(self.low, self.high, *cuts)
+        return finer._replace(ranges=self.ranges[finer.ranges])
+
     def take(self, chosen: Host) -> "Pieces":
         return Pieces(*(column[chosen] for column in self))
 
@@ -66,13 +71,9 @@ class Pieces(NamedTuple):
         levels = np.ceil(np.log(np.maximum(widths / longest, 1)) / math.log(_GRADING)).astype(int)
         pieces, level = ranks(levels)
         margins = widths[pieces] / _GRADING ** (level + 1)
-        finer = Pieces.cut(
-            self.low,
-            self.high,
-            (pieces, self.low[pieces] + margins),
-            (pieces, self.high[pieces] - margins),
+        return self.cut_again(
+            (pieces, self.low[pieces] + margins), (pieces, self.high[pieces] - margins)
         )
-        return finer._replace(ranges=self.ranges[finer.ranges])
 
     def divided(self) -> "Pieces":
         points = self.low[:, None] + (self.high - self.low)[:, None] * _PARTS

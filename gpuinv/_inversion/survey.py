@@ -118,7 +118,8 @@ def _brief_survey(sample: Sampler, reaches: Host, negligible: float, highest: fl
     """Some 400 values: widen the band over all that is rough, and look right from one line."""
     longest = reaches.max()
     edges = highest / 2.0 ** np.arange(max(1, np.log2(highest * longest / 32)))
-    rough = _measure(sample, edges[1:], edges[1:], longest, negligible)
+    # Only what is rough by the tolerance itself, which is 100 times what is negligible.
+    rough = _measure(sample, edges[1:], edges[1:], longest, 100 * negligible)
     flat = float(np.max(2 * rough.low * longest, where=rough.roughness > 0, initial=0))
     scale = np.array([_SHIFT / LEAST_SHIFT * longest])
     grows = _confirmed(sample, 0 * scale, scale, (-0.5,), (45, 2), (negligible, 1e-9))[0] > 0

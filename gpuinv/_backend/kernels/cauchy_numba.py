@@ -6,6 +6,12 @@ from ..._base.types import Host
 
 #: The rows of weights that share one reciprocal. A step in time has three.
 ROWS = 3
+#: The doubles in the widest vector. A remainder would be summed one by one.
+_VECTOR = 8
+
+
+def prefer_wide_vectors() -> None:
+    """Compiled, this lets the calling function use AVX-512, which LLVM avoids by default."""
 
 
 def split_weight(parts: Host, row: int, k: int, weight: complex, height: float) -> None:
@@ -13,8 +19,17 @@ def split_weight(parts: Host, row: int, k: int, weight: complex, height: float) 
     parts[2 * row, k], parts[2 * row + 1, k] = 2 * weight.real, 2 * weight.imag * height
 
 
+def padded(heights: Host) -> tuple[Host, Host]:
+    """y^2, and room for the weights, up to whole vectors. The padding has no weight."""
+    size = -(-heights.size // _VECTOR) * _VECTOR
+    squares = np.full(size, heights[-1] ** 2 if heights.size else 0.0)
+    squares[: heights.size] = heights * heights
+    return squares, np.zeros((2 * ROWS, size))
+
+
 def three_sums(parts: Host, squares: Host, z: complex) -> tuple[complex, complex, complex]:
     """S(z) for three rows. Inlined, so a row that the caller drops costs nothing."""
+    prefer_wide_vectors()
     real, imag = (z.real - z.imag) * (z.real + z.imag), 2 * z.real * z.imag
     re0 = im0 = re1 = im1 = re2 = im2 = re3 = im3 = re4 = im4 = re5 = im5 = 0.0
     for k in range(squares.size):
@@ -42,10 +57,11 @@ def three_sums(parts: Host, squares: Host, z: complex) -> tuple[complex, complex
 
 def fill_sums(weights: Host, heights: Host, points: Host, out: Host, start: int, stop: int) -> None:
     """Fill `out` at the flattened points start..stop-1."""
+    prefer_wide_vectors()
     rows, width = weights.shape[1], points.shape[1]
     if start == stop:
         return
-    squares, parts = heights * heights, np.empty((2 * ROWS, heights.size))
+    squares, parts = padded(heights)
     for member in range(start // width, (stop - 1) // width + 1):
         for row in range(0, rows, ROWS):
             second, third = min(row + 1, rows - 1), min(row + 2, rows - 1)

@@ -12,8 +12,9 @@ a line. f(eta) is one Cauchy sum along that line, and the inversion in xi is ano
 """
 
 import math
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -144,6 +145,8 @@ class Leg:
     #: Factors on the state before each step, and on that step's arrivals.
     carries: Host
     feeds: Host
+    #: The matrices of the kinds that were met, which the legs of one march share.
+    known_matrices: dict[tuple[Any, ...], "_StepMatrices"] = field(default_factory=dict)
 
     def run(self, start: Array) -> tuple[Array, Array]:
         """The states (scenarios, 1 + steps, nodes), and B (scenarios, steps, xi_nodes)."""
@@ -211,21 +214,34 @@ class Leg:
 
     def _by_matrices(self, states: Host, boundaries: Host) -> None:
         """Scenarios need not keep pace, so the kind that most of them wait for goes next."""
-        scenarios, steps = self.order.shape
-        matrices = cache(partial(_StepMatrices, self))
-        # Kinds are counted from 1 here, with 0 for a step that is skipped.
-        order, position = self.order + 1, np.zeros(scenarios, dtype=int)
-        while (waiting := np.flatnonzero(position < steps)).size:
-            kinds = order[waiting, position[waiting]]
-            kind = int(np.argmax(np.bincount(kinds)))
-            rows = waiting[kinds == kind]
-            at = rows, position[rows]
+        latest = states[:, 0].copy()
+        # A scenario that is done waits for the kind -2, and one that skips a step for -1.
+        order = np.pad(self.order, [(0, 0), (0, 1)], constant_values=-2) + 2
+        position, waiting = np.zeros(len(order), dtype=int), order[:, 0].copy()
+        while (counts := np.bincount(waiting)[1:]).size:
+            kind = int(counts.argmax()) - 1
+            rows = (waiting == kind + 2).nonzero()[0]
+            at, later = (rows, position[rows]), latest[rows]
+            if kind < 0:
+                boundaries[at] = 0
+            else:
+                later, boundaries[at] = self._matrices(kind).step(
+                    later, self.carries[at], self.feeds[at]
+                )
             position[rows] += 1
-            later, boundaries[at] = states[at], 0
-            if kind:
-                later *= self.carries[at][:, None]
-                later, boundaries[at] = matrices(kind - 1).step(later, self.feeds[at][:, None])
-            states[rows, position[rows]] = later
+            states[rows, position[rows]] = latest[rows] = later
+            waiting[rows] = order[rows, position[rows]]
+
+    def _matrices(self, kind: int) -> "_StepMatrices":
+        key = (*self.stretches.table[kind].tolist(), self.tails[self.laws[kind]].tobytes())
+        if key not in self.known_matrices:
+            if (
+                len(self.known_matrices) * self.tails.shape[1] * self.xi_weights.size
+                > _MOST_CACHED_PAIRS
+            ):
+                self.known_matrices.clear()
+            self.known_matrices[key] = _StepMatrices(self, kind)
+        return self.known_matrices[key]
 
 
 class _StepMatrices:
@@ -234,32 +250,34 @@ class _StepMatrices:
     def __init__(self, leg: Leg, kind: int) -> None:
         line, stretch = leg.carrier, leg.stretches[np.array([kind])]
         roots, xi_weights = stretch.roots[0], leg.xi_weights
-        gather = _real_matrix(line.heights, line.relative(roots))
-        unit = (line.known.view(float) @ gather).view(complex) * (roots + line.pole)
-        self._gather, self._unit = gather, stretch.boundary(1 / unit, 0)[0]
-        self._arrivals = stretch.boundary(0, 1)[0]
+        gather = _cauchy_matrix(line.heights, line.relative(roots))
+        gather *= stretch.boundary(
+            1 / ((line.known.view(float) @ gather) * (roots + line.pole)), 0
+        )[0]
+        self._gather, self._arrivals = gather.view(float), stretch.boundary(0, 1)[0]
         points, inflows = stretch.poles(line.nodes, leg.tails[leg.laws[kind], None])
-        self._scatter = _real_matrix(stretch.xi_nodes.imag, points[0, 0])
+        scatter = _cauchy_matrix(stretch.xi_nodes.imag, points[0, 0]).view(float)
         rows = np.array([xi_weights, xi_weights / stretch.xi[0, 0]])
-        self._kept, fed = (rows.view(float) @ self._scatter).view(complex)
+        self._kept, fed = (rows.view(float) @ scatter).view(complex)
         self._source, self._xi_weights = inflows[0] * fed * line.weights, xi_weights
-        self._scatter *= -np.repeat(line.weights.real, 2)
+        scatter *= -np.repeat(line.weights.real, 2)
+        self._scatter = scatter
 
-    def step(self, states: Host, feeds: Host) -> tuple[Host, Host]:
-        boundary = (states.view(float) @ self._gather).view(complex)
-        boundary *= self._unit
-        boundary += feeds * self._arrivals
-        later = ((boundary * self._xi_weights).view(float) @ self._scatter).view(complex)
+    def step(self, states: Host, carries: Host, feeds: Host) -> tuple[Host, Host]:
+        """It overwrites `states`. Without a tilt all feeds are 1, which saves two passes."""
+        states.view(float)[...] *= carries[:, None]
+        boundary, is_plain = (states.view(float) @ self._gather).view(complex), (feeds == 1).all()
+        boundary += self._arrivals if is_plain else feeds[:, None] * self._arrivals
         states *= self._kept
-        later += states
-        later += feeds * self._source
-        return later, boundary
+        states += ((boundary * self._xi_weights).view(float) @ self._scatter).view(complex)
+        states += self._source if is_plain else feeds[:, None] * self._source
+        return states, boundary
 
 
-def _real_matrix(heights: Host, points: Host) -> Host:
-    """The Cauchy sum as a matrix (2 k, 2 n): Re w acts by 2 z / (z^2 + y^2), Im w by 2 y / (...)."""
+def _cauchy_matrix(heights: Host, points: Host) -> Host:
+    """The Cauchy sum as rows (2 k, n): Re w acts by 2 z / (z^2 + y^2), and Im w with y for z."""
     matrix = np.empty((heights.size, 2, points.size), dtype=complex)
     reciprocal = 2 / (points * points + (heights * heights)[:, None])
     np.multiply(reciprocal, points, out=matrix[:, 0])
     np.multiply(reciprocal, heights[:, None], out=matrix[:, 1])
-    return matrix.view(float).reshape(2 * heights.size, -1)
+    return matrix.reshape(2 * heights.size, -1)

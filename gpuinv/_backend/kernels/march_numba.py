@@ -1,9 +1,7 @@
 """The march of `march.py` as loops, for Numba. A scenario's state stays in the cache."""
 
-import numpy as np
-
 from ..._base.types import Host
-from .cauchy_numba import split_weight, three_sums
+from .cauchy_numba import padded, prefer_wide_vectors, split_weight, three_sums
 
 
 def fill_march(
@@ -28,9 +26,10 @@ def fill_march(
     stop: int,
 ) -> None:
     """Take the scenarios start..stop-1 from states[:, 0] through all their steps."""
+    prefer_wide_vectors()
     abscissa, longest, pole = constants
-    line_squares, line_parts = heights * heights, np.zeros((6, nodes.size))
-    xi_squares, xi_parts = xi_nodes.imag * xi_nodes.imag, np.zeros((6, xi_nodes.size))
+    line_squares, line_parts = padded(heights)
+    xi_squares, xi_parts = padded(xi_nodes.imag.copy())
     for n in range(nodes.size):
         split_weight(line_parts, 1, n, known[n], heights[n])
     for k in range(xi_nodes.size):

@@ -1,10 +1,13 @@
 """Compiling the Numba twins on first need, and running them on threads."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -71,10 +74,21 @@ def load() -> str:
 
 def _compile() -> NumbaKernels:
     import numba
-    from numba.extending import register_jitable
+    from numba.extending import intrinsic, overload, register_jitable
+
+    def wide_vectors(_: Any) -> Any:
+        def mark(context: Any, builder: Any, *_: Any) -> Any:
+            # llvmlite has no name for this attribute, and prints whatever its set holds.
+            set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+            return context.get_dummy_value()
+
+        return numba.void(), mark
+
+    widen = intrinsic(wide_vectors)
 
     flags: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    for helper in (cauchy_numba.split_weight, cauchy_numba.three_sums):
+    overload(cauchy_numba.prefer_wide_vectors, inline="always")(lambda: lambda: widen())
+    for helper in (cauchy_numba.split_weight, cauchy_numba.padded, cauchy_numba.three_sums):
         register_jitable(forceinline=True, **flags)(helper)
 
     def compiled(function: Any, inputs: str, outputs: int) -> Any:
@@ -103,6 +117,24 @@ def _in_threads(fill: Callable[[int, int], None], count: int, terms: float) -> N
         fill(0, count)
         return
     pieces = min(count, 4 * threads)  # more than threads, since scenarios differ in length
-    cuts = [count * piece // pieces for piece in range(pieces + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, cuts[:-1], cuts[1:]))
+    ranges = deque(pairwise(count * piece // pieces for piece in range(pieces + 1)))
+
+    def work() -> None:
+        with suppress(IndexError):
+            while True:
+                fill(*ranges.popleft())
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:  # after Ctrl-C, the helpers end with the piece that they are at
+        ranges.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork. They start on demand."""
+    return ThreadPoolExecutor(os.cpu_count(), "gpuinv")

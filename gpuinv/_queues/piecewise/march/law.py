@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...._base.accuracy import Estimate, exact, finite_size
-from ...._base.grouping import run_starts
+from ...._base.grouping import distinct_with_places, run_starts
 from ...._base.types import EPS, Host
 from ...._distributions.dispatch import Dispatcher, Route
 from ...._distributions.goal import Goal, Kind, convert, log_sum, scatter
 from ...._distributions.jumps import Jumps
 from ...._distributions.law import Law
 from ...._distributions.smooth import Smooth
-from ...._distributions.tilts import Chernoff
+from ...._distributions.tilts import Chernoff, ladder
 from ...._inversion.panels import Panels, fit
 from ...._laws.atoms import ZERO
 from ..sites import scenario_of, time_of
@@ -26,6 +26,9 @@ from .problem import Problem
 from .solver import solvers
 from .starts import Periodic
 from .tilt import log_tails
+
+#: Every fourth tilt of the ladder is enough for a reach, which need not be sharp.
+_EVERY = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +48,17 @@ class Marched(Smooth):
 
     def _chernoff(self, rows: Host) -> Chernoff | None:
         return self.problem.chernoff(rows)
+
+    def reach(self, rows: Host, log_floor: float) -> Host:
+        """One bound for each interval, which holds all through it."""
+        sites, place = distinct_with_places(rows)
+        problem, sites = self.problem.restricted(sites)
+        if not problem.decay:
+            return super().reach(rows, log_floor)
+        reaches = problem.growth(ladder(problem.decay, problem.scale)[::_EVERY]).reach(log_floor)
+        return np.nan_to_num(
+            reaches[problem.schedule.locate(sites)[0]][place], nan=np.inf, posinf=np.inf
+        )
 
     def _blocks(self, rows: Host, most: int) -> list[slice]:
         """Whole scenarios, since each block marches from the start."""

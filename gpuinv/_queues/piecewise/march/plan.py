@@ -24,8 +24,13 @@ _DIGITS_OF_A_FLOAT = 35.5
 #: Bounds on a contour's shift. Below the first, nodes multiply for no gain. The others bound the
 #: round-off at 7e-13 for a reading, and at 9e-14 for a step, which is repeated.
 _LEAST_SHIFT, _MOST_SHIFT, _STEP_SHIFT = 4.0, 8.0, 6.0
+#: What a taper lets through is amplified by the shift, but is this many nats below its bound.
+#: Measured on first attempts against fourth ones.
+_LEAK_SPARED = 1.5
+#: Inverting is cheap beside marching, so its band is this much wider than predicted; tuned.
+_WIDER = 1.25
 #: The least bandwidths for each nat of digits, which plain exponential tails need; tuned.
-_LEAST_SPACE, _LEAST_TIME = 1.6, 0.7
+_LEAST_SPACE, _LEAST_TIME = 1.6, 1.0
 #: The midpoint rule in log(omega) errs by exp(-pi^2 nodes), with nodes counted per factor e.
 _NATS_PER_SPARSE_NODE = 10.0
 #: The same where the transform has poles nearby, and the bandwidth that one more node carries,
@@ -86,14 +91,17 @@ class Resolution:
         adding = math.log(self.levels)
         # Round-off adds up like a random leg, and so more slowly than aliasing does.
         shift = min(_shift(self.digits - 2 + 0.4 * adding), _STEP_SHIFT)
-        aliasing, depth = self.digits + adding / 2 + 1, self.digits + adding / 2
+        aliasing, depth = (
+            self.digits + adding / 2 + 1,
+            self.digits + adding / 2 + shift - _LEAK_SPARED,
+        )
         return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 1.0)
 
     @property
     def window_contour(self) -> Contour:
-        """For times within a factor of 2. The earliest sees only half of the shift."""
+        """For times within a factor of 2."""
         aliasing, shift = self.digits + 1.5, _shift(self.digits)
-        depth = self.digits + shift / 2 + 0.5
+        depth = self.digits + shift - _LEAK_SPARED
         return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 2.0)
 
 
@@ -117,7 +125,7 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
         if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
             band = carrier = Band.for_inversion(flat / 2, max(finer, flat / 3), sparse, excess=0.85)
         else:
-            band = Band.for_inversion(flat, finer, sparse)
+            band = Band.for_inversion(_WIDER * flat, finer + _DIGITS_GAINED, sparse)
             dense = max(sparse, factor * (digits / _NATS_PER_NODE + space / _BAND_PER_NODE))
             carrier = Band(factor * (space + _CARRIER_TAPER), _CARRIER_TAPER, dense, sparse)
         yield Resolution(finer, factor * max(_LEAST_TIME * digits, time), band, carrier, levels)

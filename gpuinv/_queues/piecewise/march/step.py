@@ -5,7 +5,8 @@ on the state. Nothing here looks at a result on the device.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -45,10 +46,16 @@ class March:
         self._is_taken = self.schedule.durations > 0
         if starts_empty:  # an empty queue stays so until jobs come
             self._is_taken = self._is_taken & np.logical_or.accumulate(steps.feeds > 0, axis=1)
-        self.tails = lru_cache(maxsize=1)(self._tails)
+        self._matrices: dict[Any, Any] = {}
+        self._last_tails: tuple[tuple[int, ...], Array] = (), None
 
-    def _tails(self, laws: tuple[int, ...]) -> Array:
-        """hc on the line, of shape (laws, nodes)."""
+    def tails(self, laws: tuple[int, ...]) -> Array:
+        """hc on the line, of shape (laws, nodes). Mostly the same laws are asked for again."""
+        if laws != self._last_tails[0]:
+            self._last_tails = laws, self._evaluate_tails(laws)
+        return self._last_tails[1]
+
+    def _evaluate_tails(self, laws: tuple[int, ...]) -> Array:
         xp, phase = self.device.xp, self.line.layout.band.resolved_phase
         tails = self.schedule.tails(self.device, np.array(laws), self.line.nodes[None, :], phase)
         if len(self.schedule.active_laws) == len(self.schedule.laws):
@@ -80,8 +87,20 @@ class March:
         )
         order = np.full(is_taken.shape, -1)
         order[is_taken] = kinds
-        factors = (array[scenarios, levels] for array in (self.steps.carries, self.steps.feeds))
-        return Leg(self.line.carrier, stretches, self.xi_weights, tails, laws, order, *factors)
+        carries, feeds = (
+            array[scenarios, levels] for array in (self.steps.carries, self.steps.feeds)
+        )
+        return Leg(
+            self.line.carrier,
+            stretches,
+            self.xi_weights,
+            tails,
+            laws,
+            order,
+            carries,
+            feeds,
+            self._matrices,
+        )
 
     def columns(self, at: tuple[Host, Host], lengths: Host) -> list[Host]:
         """What makes a kind: those of `Stretches.table`, and the law."""

@@ -25,6 +25,8 @@ from .starts import EMPTY, Periodic
 
 #: The places tried for each split, and the depth of splitting: eight parts at most. Tuned.
 _CUTS_TRIED, _MOST_SPLITS = 12, 3
+#: Rounds of splitting, while each mends some points. A real day has needed two.
+_MOST_ROUNDS = 4
 #: A split must lower the bound on some point's round-off by this many nats; tuned.
 _WORTHWHILE = 2.5
 #: A part whose bound is this many nats below the largest does not count: 4e-18.
@@ -37,16 +39,20 @@ def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
         for part, strip, local in problem.by_strip(sites)
     ]
     found = scatter(wanted.shape, parts, 0.0)
-    missed = found.error > goal.allowed(found.value)
-    rows = np.flatnonzero(missed.any(axis=1) & (not problem.is_rough))
-    for own in by_scenario(sites[rows]):
-        columns = np.flatnonzero(missed[rows[own]].any(axis=0))
-        block = np.ix_(rows[own], columns)
-        total = _by_parts(*problem.restricted(sites[rows[own]]), x[columns], missed[block], goal)
-        total.error[~missed[block]] = np.inf
-        found.value[block], found.error[block], _ = better(
-            Estimate(found.value[block], found.error[block]), total
-        )
+    before = math.inf
+    # The cuts serve the points that gain most, so those that are left get cuts of their own.
+    for _ in range(0 if problem.is_rough else _MOST_ROUNDS):
+        missed = found.error > goal.allowed(found.value)
+        if not 0 < missed.sum() < before:
+            break
+        rows, before = np.flatnonzero(missed.any(axis=1)), missed.sum()
+        for own in by_scenario(sites[rows]):
+            columns = np.flatnonzero(missed[rows[own]].any(axis=0))
+            block = np.ix_(rows[own], columns)
+            total = _by_parts(*problem.restricted(sites[rows[own]]), x[columns], missed[block], goal)
+            total.error[~missed[block]] = np.inf
+            first = Estimate(found.value[block], found.error[block])
+            found.value[block], found.error[block], _ = better(first, total)
     return found
 
 

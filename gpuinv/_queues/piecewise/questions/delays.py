@@ -102,9 +102,6 @@ class WithOwnJob(Dispatcher):
             for n in np.unique(which)
         ]
 
-    def reach(self, rows: Host, log_floor: float) -> Host:
-        return self._gather(rows, lambda route: exact(route.law.reach(route.rows, log_floor))).value
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Delay(Law):

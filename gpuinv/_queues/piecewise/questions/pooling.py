@@ -102,6 +102,14 @@ class Pooled(Law):
             self._terms(rows, lambda sites, _: self.members.transforms(sites, s, goal))
         )
 
+    def reach(self, rows: Host, log_floor: float) -> Host:
+        scenarios = np.flatnonzero(self.weights)[:, None]
+        return (
+            self.members.reach(site(scenarios, rows).ravel(), log_floor)
+            .reshape(-1, rows.size)
+            .max(axis=0)
+        )
+
     def scales(self, rows: Host) -> Host:
         distinct, row = distinct_with_places(rows)
         return weighted_sum(

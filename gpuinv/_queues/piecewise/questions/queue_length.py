@@ -33,6 +33,9 @@ _TYPICAL = 8.0
 #: Cycles that the integral may run back. The rest counts as error.
 _MOST_CYCLES = 2000
 
+#: At looser tolerances than this, the singularity at a = t is mostly too weak to matter; tuned.
+_WITHOUT_SHORT_PIECE = 1e-8
+
 #: From Lambda (pieces, 1, nodes) and the rows of those pieces, weights (pieces, columns, nodes).
 Weights = Callable[[Host, Host], Host]
 
@@ -132,7 +135,7 @@ class QueueLength(Law):
     ) -> Estimate:
         """fixed + of_busy P(W > 0) + the integral. Rows that miss are redone with tilts."""
         accuracy = max(
-            goal.least_allowed(1e-2) / (4 if n is not None else 200), 1e-12 if n is None else 1e-13
+            goal.least_allowed(1e-2) / (2 if n is not None else 200), 1e-12 if n is None else 1e-13
         )
         found = _Integral(self, rows, weights, goal, Tolerance(accuracy), n).plus(fixed, of_busy)
         missed = np.flatnonzero(
@@ -251,7 +254,7 @@ class _Integral:
             )
         pieces = self._relevant(Pieces.cut(starts, self.stops, *cuts))
         longest = clock.longest_piece(scenarios[pieces.ranges], (pieces.low + pieces.high) / 2)
-        return self._relevant(self._about_peaks(pieces.graded(longest)))
+        return self._relevant(self._near_rows(self._about_peaks(pieces.graded(longest))))
 
     def _relevant(self, pieces: Pieces) -> Pieces:
         """Without pieces that have no arrivals, or are too long ago."""
@@ -272,6 +275,16 @@ class _Integral:
             self.done[pieces.ranges] - clock.capacity(scenarios, pieces.high) <= reach
         )
 
+    def _near_rows(self, pieces: Pieces) -> Pieces:
+        """At a = t the workload is read at x = 0, where most laws make it singular.
+
+        A short piece there spares a second round. Later rows take the same cut, to share sites.
+        """
+        if self.inner.atol > _WITHOUT_SHORT_PIECE:
+            return pieces
+        (which,) = np.nonzero(np.isin(site(self.scenarios[pieces.ranges], pieces.high), self.rows))
+        return pieces.cut_again((which, (pieces.high - (pieces.high - pieces.low) / 16)[which]))
+
     def _about_peaks(self, pieces: Pieces) -> Pieces:
         """The weight of n peaks at Lambda = n with the width sqrt(n), which no piece may dwarf."""
         if self.n is None:
@@ -290,8 +303,7 @@ class _Integral:
         counts = np.ceil((roots[0] - roots[1]) / 6).astype(int)
         which, part = ranks(np.maximum(counts - 1, 0))
         points = pieces.low[which] + (pieces.high - pieces.low)[which] * (part + 1) / counts[which]
-        finer = Pieces.cut(pieces.low, pieces.high, (which, points))
-        return finer._replace(ranges=pieces.ranges[finer.ranges])
+        return pieces.cut_again((which, points))
 
     def _integrand(self, pieces: Pieces, order: int) -> Iterator[Estimate]:
         clock, ranges = self.clock, pieces.ranges

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ...._base import checks
-from ...._base.grouping import distinct_with_places
 from ...._base.types import Host
 from ...._distributions.blend import Blend
 from ...._distributions.dispatch import Dispatcher, Route
@@ -15,7 +14,6 @@ from ...._distributions.family import Member
 from ...._distributions.lattices import constant_of
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
-from ...._distributions.tilts import ladder
 from ...._laws.atoms import ZERO, constant
 from ...whole_steps import common_step
 from ..lattice.law import FORGOTTEN, OnLattice
@@ -130,15 +128,9 @@ class Workload(Dispatcher):
         return [later, Route(~is_later, self.initial, time_of(first))]
 
     def reach(self, rows: Host, log_floor: float) -> Host:
-        """One bound for each interval."""
         start = self.initial if isinstance(self.initial, Periodic) else Given(self.initial)
-        sites, place = distinct_with_places(rows + 1j * (self.elapsed + 1e-300))
-        problem, sites = Problem(self.schedule, start).restricted(sites)
-        if not problem.decay:
-            return super().reach(rows, log_floor)
-        reaches = problem.growth(ladder(problem.decay, problem.scale)[::4]).reach(log_floor)
-        return np.nan_to_num(
-            reaches[problem.schedule.locate(sites)[0]][place], nan=np.inf, posinf=np.inf
+        return Marched(Problem(self.schedule, start)).reach(
+            rows + 1j * (self.elapsed + 1e-300), log_floor
         )
 
 

@@ -1,0 +1,1 @@
+"""Answers that are computed without any transform, to judge gpuinv by."""

@@ -1,0 +1,1 @@
+"""Random models, each held against an oracle that uses no transform."""
