@@ -12,6 +12,7 @@ from ._base.version import __version__
 from ._distributions.distribution import Distribution
 from ._front.diagnostics import show_config
 from ._front.piecewise import PiecewiseMG1
+from ._front.reader.dialect import ScheduleWarning
 from ._inversion.interface import Continuous, Discrete, invert, invert_gf, invert_laplace
 from ._laws.atoms import Deterministic, Empirical
 from ._laws.from_transform import FromTransform
@@ -53,6 +54,7 @@ __all__ = [
     "Plan",
     "Replay",
     "Result",
+    "ScheduleWarning",
     "Uniform",
     "Weibull",
     "__version__",

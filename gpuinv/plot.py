@@ -1,6 +1,7 @@
 """Pictures of a time-varying queue. They need the `plot` extra.
 
-Each function draws on `ax`, or on a new figure, and returns the Axes. The options are those of
+Each function draws on `ax`, or on a new figure, and returns the Axes. `quantity` is "workload",
+"queue_length", "waiting_time" or "sojourn_time", and the other options are those of
 `Distribution.sf`. Values that are below their own error estimate are left out, so pass `rtol`
 to see very small probabilities.
 
@@ -23,9 +24,15 @@ _Any = _typing.Any
 
 
 def tail_map(
-    queue: _PiecewiseMG1, t: _Any, x: _Any, ax: _Any = None, **options: _typing.Unpack[_Options]
+    queue: _PiecewiseMG1,
+    t: _Any,
+    x: _Any,
+    ax: _Any = None,
+    *,
+    quantity: str = "workload",
+    **options: _typing.Unpack[_Options],
 ) -> _Any:
-    """P(W(t) > x) in colour on a log scale, with the load drawn above it.
+    """The chance of exceeding x at time t, in colour on a log scale, with the load drawn above it.
 
     >>> queue = gi.PiecewiseMG1([10, 10], [1.2, 0.4], gi.Exponential(mean=1))
     >>> ax = gi.plot.tail_map(queue, np.linspace(0, 20, 200), np.linspace(0, 30, 100))
@@ -33,8 +40,8 @@ def tail_map(
     'time t'
     """
     t, x = _axis("t", t, least=2), _axis("x", x, least=2)
-    result = _piecewise(queue).workload(t).sf(x, **_with_errors(options))
-    return _drawing.tail_map(_axes(ax), queue, t, x, result)
+    result = _family(_piecewise(queue), quantity, t).sf(x, **_with_errors(options))
+    return _drawing.tail_map(_axes(ax), queue, t, x, result, quantity)
 
 
 def quantile_bands(
@@ -42,17 +49,21 @@ def quantile_bands(
     t: _Any,
     overflow: _Any = (0.5, 1e-1, 1e-3, 1e-6),
     ax: _Any = None,
+    *,
+    quantity: str = "workload",
     **options: _typing.Unpack[_Options],
 ) -> _Any:
-    """Over time, the workloads that are exceeded with the probabilities `overflow`.
+    """Over time, the values that are exceeded with the probabilities `overflow`.
 
     >>> queue = gi.PiecewiseMG1([10, 10], [1.2, 0.4], gi.Exponential(mean=1))
     >>> len(gi.plot.quantile_bands(queue, np.linspace(0, 20, 50), [0.1, 1e-9]).collections)
     2
     """
     t, overflow = _axis("t", t, least=2), _axis("overflow", overflow)
-    result = _piecewise(queue).workload(t).isf(overflow, **_with_errors(options or {"rtol": 1e-3}))
-    return _drawing.quantile_bands(_axes(ax), queue, t, overflow, result)
+    result = _family(_piecewise(queue), quantity, t).isf(
+        overflow, **_with_errors(options or {"rtol": 1e-3})
+    )
+    return _drawing.quantile_bands(_axes(ax), queue, t, overflow, result, quantity)
 
 
 def tail_curves(
@@ -60,23 +71,34 @@ def tail_curves(
     t: _Any,
     x: _Any,
     ax: _Any = None,
+    *,
+    quantity: str = "workload",
     **options: _typing.Unpack[_Options],
 ) -> _Any:
-    """P(W(t) > x) against x on a log scale, one curve for each t.
+    """The chance of exceeding x, against x on a log scale, one curve for each t.
 
     >>> queue = gi.MG1(0.8, gi.Exponential(mean=1))
     >>> len(gi.plot.tail_curves(queue, [1, 10, 100], np.linspace(0, 30, 100)).lines)
     3
     """
     t, x = _axis("t", t), _axis("x", x)
-    result = queue.workload(t).sf(x, **_with_errors(options))
-    return _drawing.tail_curves(_axes(ax), x, t, result)
+    result = _family(queue, quantity, t).sf(x, **_with_errors(options))
+    return _drawing.tail_curves(_axes(ax), x, t, result, quantity=quantity)
 
 
 def _piecewise(queue: _Any) -> _PiecewiseMG1:
     if not isinstance(queue, _PiecewiseMG1):
         raise TypeError(f"`queue` must be a gi.PiecewiseMG1, but is {queue!r}.")
     return queue
+
+
+def _family(queue: _Any, quantity: str, t: _Any) -> _Any:
+    if getattr(queue, "shape", ()):
+        raise ValueError(
+            f"One picture shows one queue, but this has scenarios of shape {queue.shape}. Pass queue[i] or queue.pooled()."
+        )
+    known = list(_drawing.LABELS)[: 2 if isinstance(queue, _MG1) else None]
+    return getattr(queue, _checks.choice("quantity", quantity, known))(t)
 
 
 def _axis(name: str, points: _Any, least: int = 1) -> _Any:

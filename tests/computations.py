@@ -1,5 +1,7 @@
 """Every kind of public computation, small. `on` puts a list of points on the device under test."""
 
+from importlib.resources import files
+
 import numpy as np
 from scipy import special
 
@@ -17,6 +19,16 @@ GENERAL = gi.GG1(ERLANG, gi.Gamma(mean=0.7, scv=2))
 BULK = gi.BulkServiceQueue(1, ERLANG, 2)
 SLOTTED = gi.DiscreteQueue([0.5, 0.3, 0.2], [0, 0.6, 0.4], 5)
 T, X, N = [0, 3, 8], [0, 1, 4], [0, 1, 5]
+
+
+def days(on, service=ERLANG):
+    """Two scenarios, one of which has an outage."""
+    return gi.PiecewiseMG1([4, 4], on([[1.1, 0.4], [0.3, 0.5]]), service, speeds=[[1.5, 1], [0, 2]])
+
+
+def newark_year():
+    path = files("gpuinv") / "examples" / "newark_2013.csv"
+    return gi.PiecewiseMG1.from_csv(path, gi.Erlang(k=9, mean=1.8))
 
 
 def two(service, **start):
@@ -51,6 +63,14 @@ COMPUTATIONS = {
     "from_rate": lambda on: (
         gi.PiecewiseMG1.from_rate(np.cos, 1, ERLANG).workload(on([1])).sf(on(X), atol=1e-5)
     ),
+    "scenarios": lambda on: days(on).workload(T).sf(X),
+    "periodic scenarios": lambda on: days(on).periodic().workload([3]).mean(),
+    "pooled": lambda on: days(on).pooled().workload(on(T)).sf(on(X)),
+    "queue length": lambda on: (
+        two(ERLANG, speeds=[0, 2]).queue_length(on([8])).pmf(on(N), atol=1e-9)
+    ),
+    "sojourn": lambda on: days(on).sojourn_time(on([3, 8])).sf(on(X)),
+    "window": lambda on: two(ERLANG).waiting_time(on([1]), until=on([2])).cdf(on([1])),
     "backlog": sf_of(ERLANG, initial_workload=3.5),
     "steady start": sf_of(ERLANG, initial_workload=SINGLE.workload()),
     "gammas by interval": sf_of([GAMMA, ERLANG]),

@@ -12,11 +12,11 @@ from pathlib import Path
 import pytest
 
 import gpuinv as gi
-from gpuinv._front.cli import main
+from gpuinv._front.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["_base", "_backend", "_inversion", "_distributions", "_queues", "_front"]
+LAYERS = ["_base", "_backend", "_inversion", "_distributions", "_laws", "_queues", "_front"]
 FLAGS = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
 
 

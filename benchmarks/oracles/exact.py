@@ -73,7 +73,9 @@ def phase_workload(t, durations, rates, speeds, jobs, phase_rate, backlog=0.0):
     for length, rate, speed, job in zip(lengths, rates, speeds, jobs, strict=True):
         share = min(1.0, backlog / (length * speed)) if length * speed else 1.0
         pmf = phase_step(pmf, share * length * rate, 0.0, job)
-        pmf = phase_step(pmf, (1 - share) * length * rate, (1 - share) * length * speed * phase_rate, job)
+        pmf = phase_step(
+            pmf, (1 - share) * length * rate, (1 - share) * length * speed * phase_rate, job
+        )
         backlog = max(backlog - length * speed, 0.0)
     return Phases(pmf / pmf.sum(), phase_rate, backlog)
 
@@ -98,11 +100,15 @@ def gamma_busy(t, rate, scv):
 
 def constant_sf(t, x, durations, rates):
     """P(W(t) > x) from empty with service 1: no window (t - u, t] may bring more than u + x."""
-    edges, arrived = (np.append(0, np.cumsum(a)) for a in (durations, np.multiply(durations, rates)))
+    edges, arrived = (
+        np.append(0, np.cumsum(a)) for a in (durations, np.multiply(durations, rates))
+    )
     pmf, counted = np.eye(1, int(t + x) + 1)[0], 0.0
     for k in range(int(x) + 1, pmf.size + 1):
         mean = np.interp(t, edges, arrived) - np.interp(t - min(k - x, t), edges, arrived)
-        pmf = np.convolve(pmf, stats.poisson.pmf(np.arange(pmf.size), max(mean - counted, 0)))[: pmf.size]
+        pmf = np.convolve(pmf, stats.poisson.pmf(np.arange(pmf.size), max(mean - counted, 0)))[
+            : pmf.size
+        ]
         pmf[k:], counted = 0, mean
     return 1 - pmf.sum()
 
@@ -129,7 +135,10 @@ def md1_sf(x, load):
     """Erlang's sum for service 1. It alternates, so it needs many digits."""
     with mpmath.workdps(60 + int(2 * x)):
         x, load = mpmath.mpf(x), mpmath.mpf(load)
-        terms = (mpmath.exp(load * (x - k)) * (load * (k - x)) ** k / mpmath.factorial(k) for k in range(int(x) + 1))
+        terms = (
+            mpmath.exp(load * (x - k)) * (load * (k - x)) ** k / mpmath.factorial(k)
+            for k in range(int(x) + 1)
+        )
         return float(1 - (1 - load) * mpmath.fsum(terms))
 
 
@@ -139,7 +148,11 @@ def gim1_root(transform):
         z = mpmath.mpf(0)
         for _ in range(200):
             z = transform(1 - z)
-        return float(mpmath.findroot(lambda z: z - transform(1 - z), z))
+        return float(
+            mpmath.findroot(
+                lambda z: z - transform(1 - z), (0, (1 + z) / 2), "illinois", maxsteps=500
+            )
+        )
 
 
 def served_pmf(n, load, scv):

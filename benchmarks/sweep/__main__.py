@@ -28,5 +28,7 @@ for name in [*(family.__name__ for family in FAMILIES), "all"]:
     counts = Counter(v.outcome for v in verdicts if name in (v.family, "all"))
     row(name, *(counts[outcome] for outcome in OUTCOMES))
 ordinary = [v.outcome != "right" for v in verdicts if v.is_ordinary]
-print(f"\nOf {len(ordinary):,} with smooth laws at 1e-10 or looser, {sum(ordinary)} warned or failed.")
+print(
+    f"\nOf {len(ordinary):,} with smooth laws at 1e-10 or looser, {sum(ordinary)} warned or failed."
+)
 sys.exit(any(verdict.outcome in FAULTS for verdict in verdicts))

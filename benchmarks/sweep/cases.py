@@ -48,35 +48,65 @@ class Draw:
         edges = np.cumsum(durations)
         return self.choice(self.choice(*edges), self.rng.uniform(0, edges[-1]))
 
-    def question(self, distribution, oracle, is_smooth=True, kinds=("sf", "sf", "small", "isf", "mean", "var")):
+    def question(
+        self,
+        distribution,
+        oracle,
+        is_smooth=True,
+        kinds=("sf", "sf", "small", "isf", "mean", "var"),
+    ):
         """One of the usual questions, of a law in the unit of time and its oracle in services."""
         kind, unit, tolerance = self.choice(*kinds), self.unit, self.tolerance
         relative = {"rtol": tolerance, "atol": 0.0}
         if kind == "sf":
             x = np.append(0, self.log_uniform(0.01, 30, 3))
-            return Case(lambda **o: distribution.sf(unit * x, **o), oracle.sf(x), {"atol": tolerance}, is_smooth)
+            return Case(
+                lambda **o: distribution.sf(unit * x, **o),
+                oracle.sf(x),
+                {"atol": tolerance},
+                is_smooth,
+            )
         if kind == "small":
             x = oracle.isf(self.log_uniform(1e-25, 1e-4))
             x += self.rng.random()
-            return Case(lambda **o: distribution.sf(unit * x, **o), oracle.sf(x), relative, is_smooth, (1e-11, 0))
+            return Case(
+                lambda **o: distribution.sf(unit * x, **o),
+                oracle.sf(x),
+                relative,
+                is_smooth,
+                (1e-11, 0),
+            )
         if kind == "isf":
             q = self.log_uniform(1e-9, 0.9)
             relative["atol"] = 1e-2 * tolerance * unit
-            return Case(lambda **o: distribution.isf(q, **o), unit * oracle.isf(q), relative, is_smooth, (1e-12, 1e-12 * unit))
+            return Case(
+                lambda **o: distribution.isf(q, **o),
+                unit * oracle.isf(q),
+                relative,
+                is_smooth,
+                (1e-12, 1e-12 * unit),
+            )
         size = unit ** (1 if kind == "mean" else 2)
         relative["atol"] = 1e-2 * tolerance * size
         expected = size * getattr(oracle, kind)()
-        return Case(getattr(distribution, kind), expected, relative, is_smooth, (1e-12, 1e-14 * size))
+        return Case(
+            getattr(distribution, kind), expected, relative, is_smooth, (1e-12, 1e-14 * size)
+        )
 
     def phase_law(self, phases):
         """A law of whole phases of rate `phases`, in one of the ways to write it, and their pmf."""
         unit, k = self.unit / phases, phases
-        job, style = np.eye(k + 1)[k], self.choice("erlang", "erlang", "scipy", "other", "mixed", "batch")
+        job, style = (
+            np.eye(k + 1)[k],
+            self.choice("erlang", "erlang", "scipy", "other", "mixed", "batch"),
+        )
         if style == "scipy":
             return self.choice(stats.gamma(k, scale=unit), stats.gengamma(k, 1, scale=unit)), job
         if style == "other" and k <= 9:
             chain = gi.PhaseType(alpha=np.eye(k)[0], generator=(np.eye(k, k=1) - np.eye(k)) / unit)
-            return self.choice(chain, gi.FromTransform(transform=lambda s: (1 + unit * s) ** -k)), job
+            return self.choice(
+                chain, gi.FromTransform(transform=lambda s: (1 + unit * s) ** -k)
+            ), job
         if style == "mixed":
             sizes = [self.choice(0, 1, k // 3), k, k + self.rng.integers(1, k + 2)]
             probs = self.rng.dirichlet([2, 2, 1])
@@ -94,8 +124,14 @@ def phases(draw):
     durations, rates, speeds = draw.schedule(15 if k < 25 else 4)
     drawn = [draw.phase_law(k) for _ in range(draw.choice(1, 1, 2))]
     laws, jobs = zip(*(draw.choice(*drawn) for _ in durations), strict=True)
-    backlog, t, unit = draw.choice(0, 0, draw.rng.uniform(0.1, 10)), draw.time_in(durations), draw.unit
-    queue = gi.PiecewiseMG1(unit * durations, rates / unit, laws, initial_workload=unit * backlog, speeds=speeds)
+    backlog, t, unit = (
+        draw.choice(0, 0, draw.rng.uniform(0.1, 10)),
+        draw.time_in(durations),
+        draw.unit,
+    )
+    queue = gi.PiecewiseMG1(
+        unit * durations, rates / unit, laws, initial_workload=unit * backlog, speeds=speeds
+    )
     oracle = exact.phase_workload(t, durations, rates, speeds, jobs, k, backlog)
     if draw.rng.random() < 0.15 and k < 25:
         return draw.question(queue.workload(unit * t, "nested"), oracle, kinds=["sf"])
@@ -107,24 +143,48 @@ def planning(draw):
     unit, k, means = draw.unit, draw.choice(1, 2, 3), np.array([0.5, 3.0])
     service, law = draw.choice(
         (gi.Erlang(k=k, mean=unit), erlang(k, 1)),
-        (gi.HyperExponential(probs=[0.8, 0.2], means=unit * means), hyperexponential([0.8, 0.2], means)),
+        (
+            gi.HyperExponential(probs=[0.8, 0.2], means=unit * means),
+            hyperexponential([0.8, 0.2], means),
+        ),
     )
     durations, rates, speeds = draw.schedule(8)
     rates = rates * draw.rng.uniform(0.2, 1.2, (draw.choice(1, 1, 2, 3), rates.size))
     is_periodic = draw.rng.random() < 0.2 and durations @ speeds > 3
     if is_periodic:
-        rates *= draw.rng.uniform(0.2, 0.6) * (durations @ speeds) / max((rates @ durations).max(), 1e-9)
+        rates *= (
+            draw.rng.uniform(0.2, 0.6) * (durations @ speeds) / max((rates @ durations).max(), 1e-9)
+        )
     queue = gi.PiecewiseMG1(unit * durations, rates / unit, service, speeds=speeds)
     queue = queue.periodic() if is_periodic else queue
     chains = [Chain(durations, own, law, speeds, 130, is_periodic) for own in rates]
-    name, t = draw.choice("workload", "queue_length", "queue_length", "waiting", "sojourn"), draw.time_in(durations)
-    x = np.array([0, 1, 3, 9]) if name == "queue_length" else np.append(0, draw.log_uniform(0.05, 15, 2))
-    method, weights, arguments = f"{name}_time" if name in ("waiting", "sojourn") else name, np.ones(len(chains)), [t]
+    name, t = (
+        draw.choice("workload", "queue_length", "queue_length", "waiting", "sojourn"),
+        draw.time_in(durations),
+    )
+    x = (
+        np.array([0, 1, 3, 9])
+        if name == "queue_length"
+        else np.append(0, draw.log_uniform(0.05, 15, 2))
+    )
+    method, weights, arguments = (
+        f"{name}_time" if name in ("waiting", "sojourn") else name,
+        np.ones(len(chains)),
+        [t],
+    )
     if method != name and draw.rng.random() < 0.3:
         arguments, x = [draw.rng.uniform(0, t), t], x[1:2]
-        edges, arrived = chains[0].edges, np.cumsum(np.pad(rates * durations, [(0, 0), (1, 0)]), axis=1)
+        edges, arrived = (
+            chains[0].edges,
+            np.cumsum(np.pad(rates * durations, [(0, 0), (1, 0)]), axis=1),
+        )
         weights = np.array([np.diff(np.interp(arguments, edges, own))[0] for own in arrived])
-        expected = np.array([c.over_arrivals(getattr(c, f"{name}_sf"), *arguments, x, 12) if w else [np.nan] for c, w in zip(chains, weights, strict=True)])
+        expected = np.array(
+            [
+                c.over_arrivals(getattr(c, f"{name}_sf"), *arguments, x, 12) if w else [np.nan]
+                for c, w in zip(chains, weights, strict=True)
+            ]
+        )
     else:
         expected = np.array([getattr(chain, f"{name}_sf")(t, x) for chain in chains])
     if draw.rng.random() < 0.3 and weights.any():
@@ -132,9 +192,21 @@ def planning(draw):
     distribution = getattr(queue, method)(*(unit * a for a in arguments))
     if name == "queue_length" and queue.shape and draw.rng.random() < 0.3:
         means = [chain.state(t).sum(axis=1) @ np.arange(131) for chain in chains]
-        return Case(distribution.mean, np.array(means), {"rtol": draw.tolerance, "atol": draw.tolerance}, True, (1e-11, 1e-12))
+        return Case(
+            distribution.mean,
+            np.array(means),
+            {"rtol": draw.tolerance, "atol": draw.tolerance},
+            True,
+            (1e-11, 1e-12),
+        )
     points = x if name == "queue_length" else unit * x
-    return Case(lambda **o: distribution.sf(points, **o), expected, {"atol": draw.tolerance}, True, (0, 1e-12))
+    return Case(
+        lambda **o: distribution.sf(points, **o),
+        expected,
+        {"atol": draw.tolerance},
+        True,
+        (0, 1e-12),
+    )
 
 
 def takacs(draw):
@@ -143,33 +215,62 @@ def takacs(draw):
     t, law = draw.log_uniform(0.3, 100 if scv > 3e-3 else 30), gi.Gamma(mean=unit, scv=scv)
     pieces = draw.rng.dirichlet([1, 1]) * t * unit * 1.01
     queue = draw.choice(gi.MG1(load / unit, law), gi.PiecewiseMG1(pieces, [load / unit] * 2, law))
-    return Case(lambda **o: queue.workload(t * unit).sf(0, **o), exact.gamma_busy(t, load, scv), {"atol": draw.tolerance}, scv > 1e-2, (0, 5e-13))
+    return Case(
+        lambda **o: queue.workload(t * unit).sf(0, **o),
+        exact.gamma_busy(t, load, scv),
+        {"atol": draw.tolerance},
+        scv > 1e-2,
+        (0, 5e-13),
+    )
 
 
 def jumps(draw):
     """Atoms, mixtures and shifted laws in an outage or behind a backlog: compound Poisson sums."""
     unit, t, rate = draw.unit, draw.rng.uniform(0.5, 3), draw.rng.uniform(0.1, 1.2)
     values = draw.rng.uniform(0.2, 2, draw.choice(1, 2, 3)).round(draw.choice(1, 12))
-    probs, gamma, style = draw.rng.dirichlet(np.ones(values.size)), None, draw.choice("atoms", "atoms", "mixed", "shifted", "count")
+    probs, gamma, style = (
+        draw.rng.dirichlet(np.ones(values.size)),
+        None,
+        draw.choice("atoms", "atoms", "mixed", "shifted", "count"),
+    )
     law = gi.Mixture(probs=probs, components=unit * values)
     if style == "mixed":
-        share, gamma = draw.rng.uniform(0.1, 0.9), (draw.log_uniform(0.3, 5), draw.rng.uniform(0.2, 1), 0)
+        share, gamma = (
+            draw.rng.uniform(0.1, 0.9),
+            (draw.log_uniform(0.3, 5), draw.rng.uniform(0.2, 1), 0),
+        )
         smooth = stats.gamma(gamma[0], scale=unit * gamma[1])
         law, probs = gi.Mixture(probs=[share, 1 - share], components=[law, smooth]), share * probs
     elif style == "shifted":
-        values, probs, gamma = [], [], (draw.log_uniform(1, 6), draw.rng.uniform(0.05, 0.5), draw.rng.uniform(0.1, 2))
+        values, probs, gamma = (
+            [],
+            [],
+            (draw.log_uniform(1, 6), draw.rng.uniform(0.05, 0.5), draw.rng.uniform(0.1, 2)),
+        )
         law = stats.gamma(gamma[0], scale=unit * gamma[1], loc=unit * gamma[2])
     elif style == "count":
         unit, loc, p = 1.0, draw.choice(0, 0.3, 0.25, 1), draw.rng.uniform(0.2, 0.8)
-        law, values, probs = stats.binom(3, p, loc=loc), loc + np.arange(4), stats.binom.pmf(range(4), 3, p)
+        law, values, probs = (
+            stats.binom(3, p, loc=loc),
+            loc + np.arange(4),
+            stats.binom.pmf(range(4), 3, p),
+        )
     # Half of the points lie just beside a jump.
-    near = draw.choice(*values) + draw.choice(-1, 1) * draw.log_uniform(1e-6, 1e-2) if len(values) else 1.0
+    near = (
+        draw.choice(*values) + draw.choice(-1, 1) * draw.log_uniform(1e-6, 1e-2)
+        if len(values)
+        else 1.0
+    )
     x = draw.choice(abs(near), draw.rng.uniform(0.01, 5))
     left = draw.choice(0.0, draw.rng.uniform(0, 2))
-    start = draw.choice({"speeds": 0, "initial_workload": unit * left}, {"initial_workload": unit * (t + left)})
+    start = draw.choice(
+        {"speeds": 0, "initial_workload": unit * left}, {"initial_workload": unit * (t + left)}
+    )
     workload = gi.PiecewiseMG1([unit * t], [rate / unit], law, **start).workload(unit * t)
     expected = exact.arrived_sf(x, rate * t, values, probs, gamma)
-    return Case(lambda **o: workload.sf(unit * (x + left), **o), expected, {"atol": draw.tolerance}, False)
+    return Case(
+        lambda **o: workload.sf(unit * (x + left), **o), expected, {"atol": draw.tolerance}, False
+    )
 
 
 def constant(draw):
@@ -179,11 +280,19 @@ def constant(draw):
         load = draw.rng.uniform(0.05, 0.99)
         workload = gi.MG1(load / unit, unit).workload()
         tolerance = {draw.choice("atol", "rtol"): draw.tolerance}
-        return Case(lambda **o: workload.sf(unit * x, **o), exact.md1_sf(x, load), tolerance, False, (1e-13, 0))
+        return Case(
+            lambda **o: workload.sf(unit * x, **o),
+            exact.md1_sf(x, load),
+            tolerance,
+            False,
+            (1e-13, 0),
+        )
     durations, rates, speeds = draw.schedule()
     t, speeds = draw.time_in(durations), np.where(speeds > 0, speeds, 1)
     work = np.clip(t - (np.cumsum(durations) - durations), 0, durations) @ speeds
-    workload = gi.PiecewiseMG1(unit * durations, rates / unit, unit, speeds=speeds).workload(unit * t)
+    workload = gi.PiecewiseMG1(unit * durations, rates / unit, unit, speeds=speeds).workload(
+        unit * t
+    )
     expected = exact.constant_sf(work, x, durations * speeds, rates / speeds)
     return Case(lambda **o: workload.sf(unit * x, **o), expected, {"atol": draw.tolerance}, False)
 
@@ -193,12 +302,18 @@ def steady(draw):
     k = draw.choice(1, 2, 4, 9, 25, 100)
     law, job = draw.phase_law(k)
     rate = draw.rng.uniform(0.05, 0.9) * k / (job @ np.arange(job.size))
-    return draw.question(gi.MG1(rate / draw.unit, law).workload(), exact.steady_phases(rate, job, k))
+    return draw.question(
+        gi.MG1(rate / draw.unit, law).workload(), exact.steady_phases(rate, job, k)
+    )
 
 
 def pollaczek_khinchine(draw):
     """Named laws and SciPy's, with loc and scale: the mean wait and the load."""
-    unit, shape, loc = draw.unit, draw.log_uniform(0.6, 12), draw.choice(0, draw.log_uniform(0.01, 50))
+    unit, shape, loc = (
+        draw.unit,
+        draw.log_uniform(0.6, 12),
+        draw.choice(0, draw.log_uniform(0.01, 50)),
+    )
     placed = {"loc": unit * loc, "scale": unit}
     frozen = draw.choice(
         stats.gamma(shape, **placed), stats.weibull_min(shape, **placed), stats.lognorm(1 / shape, **placed),
@@ -208,7 +323,13 @@ def pollaczek_khinchine(draw):
     )  # fmt: skip
     load, (mean, variance) = draw.rng.uniform(0.05, 0.95), frozen.stats("mv")
     wait = load * (variance + mean**2) / (2 * mean * (1 - load))
-    return Case(lambda **o: gi.MG1(load / mean, frozen).workload().mean(**o), wait, {"rtol": draw.tolerance}, True, (1e-11, 0))
+    return Case(
+        lambda **o: gi.MG1(load / mean, frozen).workload().mean(**o),
+        wait,
+        {"rtol": draw.tolerance},
+        True,
+        (1e-11, 0),
+    )
 
 
 class Geometric:
@@ -234,12 +355,27 @@ def gi_m_1(draw):
     """G/G/1 with exponential service, against the root of z = A(1 - z)."""
     gap, scv, unit = 1 / draw.rng.uniform(0.1, 0.93), draw.log_uniform(1e-3, 10), draw.unit
     gaps, transform, is_smooth = draw.choice(
-        *[(gi.Gamma(mean=unit * gap, scv=scv), lambda s: (1 + gap * scv * s) ** (-1 / mpmath.mpf(scv)), scv > 1e-2)] * 3,
+        *[
+            (
+                gi.Gamma(mean=unit * gap, scv=scv),
+                lambda s: (1 + gap * scv * s) ** (-1 / mpmath.mpf(scv)),
+                scv > 1e-2,
+            )
+        ]
+        * 3,
         (unit * gap, lambda s: mpmath.exp(-gap * s), False),
-        (gi.Uniform(low=0, high=2 * unit * gap), lambda s: -mpmath.expm1(-2 * gap * s) / (2 * gap * s), False),
+        (
+            gi.Uniform(low=0, high=2 * unit * gap),
+            lambda s: -mpmath.expm1(-2 * gap * s) / (2 * gap * s),
+            False,
+        ),
     )
     share = exact.gim1_root(transform)
-    return draw.question(gi.GG1(gaps, gi.Exponential(mean=unit)).waiting_time(), Geometric(share, 1 - share), is_smooth)
+    return draw.question(
+        gi.GG1(gaps, gi.Exponential(mean=unit)).waiting_time(),
+        Geometric(share, 1 - share),
+        is_smooth,
+    )
 
 
 def counts(draw):
@@ -251,16 +387,24 @@ def counts(draw):
         served = gi.MG1(load / unit, gi.Gamma(mean=unit, scv=scv)).number_served()
         return Case(lambda **o: served.pmf(n, **o), exact.served_pmf(n, load, scv), tolerance)
     if style == "busy":
-        x, busy = draw.log_uniform(0.01, 50), gi.MG1(load / unit, gi.Exponential(mean=unit)).busy_period()
+        x, busy = (
+            draw.log_uniform(0.01, 50),
+            gi.MG1(load / unit, gi.Exponential(mean=unit)).busy_period(),
+        )
         return Case(lambda **o: busy.sf(unit * x, **o), exact.mm1_busy_sf(x, load), tolerance)
     if style == "bulk":
         places = draw.rng.integers(1, 12)
-        root = optimize.brentq(lambda z: np.sum(z ** np.arange(1, places + 1)) - load * places, 0, 1, xtol=1e-16)
+        root = optimize.brentq(
+            lambda z: np.sum(z ** np.arange(1, places + 1)) - load * places, 0, 1, xtol=1e-16
+        )
         queue = gi.BulkServiceQueue(load * places / unit, gi.Exponential(mean=unit), places)
         return Case(lambda **o: queue.queue_length().sf(n, **o), root ** (n + 1), tolerance)
     arrivals, service = draw.rng.dirichlet([6, 2, 1]), np.append(0, draw.rng.dirichlet(np.ones(3)))
     capacity = int(draw.rng.integers(1, 12))
-    queue, expected = gi.DiscreteQueue(arrivals, service, capacity), exact.slotted_queue(arrivals, service, capacity)
+    queue, expected = (
+        gi.DiscreteQueue(arrivals, service, capacity),
+        exact.slotted_queue(arrivals, service, capacity),
+    )
     return Case(lambda **o: queue.queue_length().pmf(range(capacity + 1), **o), expected, tolerance)
 
 
@@ -278,11 +422,21 @@ def smooth_rate(draw):
 
     pmf = np.eye(70)[0]
     for is_after, span in enumerate([(0, jump), (jump, end)]):
-        pmf = integrate.solve_ivp(change, span, pmf, "DOP853", args=(is_after,), rtol=1e-13, atol=1e-15).y[:, -1]
-    queue = gi.PiecewiseMG1.from_rate(lambda t: rate(t / unit, t >= jump * unit) / unit, end * unit, gi.Exponential(mean=unit))
+        pmf = integrate.solve_ivp(
+            change, span, pmf, "DOP853", args=(is_after,), rtol=1e-13, atol=1e-15
+        ).y[:, -1]
+    queue = gi.PiecewiseMG1.from_rate(
+        lambda t: rate(t / unit, t >= jump * unit) / unit, end * unit, gi.Exponential(mean=unit)
+    )
     x = np.append(0, draw.log_uniform(0.1, 8, 2))
     expected = special.gammaincc(np.arange(1, 70), x[:, None]) @ pmf[1:]
-    return Case(lambda **o: queue.workload(end * unit).sf(unit * x, **o), expected, {"atol": max(draw.tolerance, 1e-10)}, True, (0, 1e-12))
+    return Case(
+        lambda **o: queue.workload(end * unit).sf(unit * x, **o),
+        expected,
+        {"atol": max(draw.tolerance, 1e-10)},
+        True,
+        (0, 1e-12),
+    )
 
 
 #: Each family, and its share of the models in per cent.

@@ -10,7 +10,14 @@ import gpuinv as gi
 
 from .cases import draw_case
 
-OUTCOMES = ("right", "rightly warned", "needlessly warned", "silently wrong", "underestimated", "raised")
+OUTCOMES = (
+    "right",
+    "rightly warned",
+    "needlessly warned",
+    "silently wrong",
+    "underestimated",
+    "raised",
+)
 FAULTS = OUTCOMES[3:]
 
 
@@ -37,7 +44,9 @@ def judge(seed, number):
         except Exception as error:
             return Verdict(number, family, "raised", False, 0.0, f"{type(error).__name__}: {error}")
     seconds, size = time.perf_counter() - start, np.nan_to_num(np.abs(case.expected))
-    error = np.where(np.isnan(case.expected) & np.isnan(found.value), 0, np.abs(found.value - case.expected))
+    error = np.where(
+        np.isnan(case.expected) & np.isnan(found.value), 0, np.abs(found.value - case.expected)
+    )
     error = error - case.slack[0] * size - case.slack[1]
     allowed = case.tolerance.get("atol", 0) + case.tolerance.get("rtol", 0) * size
     is_right = error <= 1.5 * allowed
@@ -46,7 +55,9 @@ def judge(seed, number):
     elif is_right.all():
         outcome = "needlessly warned"
     else:
-        outcome = "rightly warned" if np.all(is_right | (error <= 3 * found.error)) else "underestimated"
+        outcome = (
+            "rightly warned" if np.all(is_right | (error <= 3 * found.error)) else "underestimated"
+        )
     level = case.tolerance.get("rtol", case.tolerance.get("atol"))
     detail = f"{case.tolerance}: error {np.max(error):.1e}, estimate {np.max(found.error):.1e}, value {np.max(size):.1e}"
     return Verdict(number, family, outcome, case.is_smooth and level > 9e-11, seconds, detail)

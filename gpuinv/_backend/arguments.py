@@ -52,7 +52,7 @@ def snapshot(name: str, array: Any, dtype: type = float) -> Any:
     if is_labelled(array):
         return array.copy()
     if (device := device_of(array)).is_host:
-        return numbers(name, array, dtype)
+        return numbers(name, array, dtype).copy()
     with device.active():
         return device.xp.asarray(array, copy=True)
 

@@ -154,3 +154,7 @@ def devices() -> Iterator[Device]:
             device = None if probe().failure else current_device()
         if device:
             yield device
+
+
+def synchronise() -> None:
+    import_module("cupy").cuda.Device().synchronize()

@@ -127,7 +127,7 @@ def warn_at(tolerance: Tolerance | str, places: list[str], error: float, cause: 
         f"{cause or ROUND_OFF} `full_output=True` gives the error of each point."
     )
     _forward_to_dask_client(message)
-    warnings.warn(message, AccuracyWarning, stacklevel=_depth_of_caller())
+    warnings.warn(message, AccuracyWarning, stacklevel=depth_of_caller())
 
 
 def _forward_to_dask_client(message: str) -> None:
@@ -138,7 +138,8 @@ def _forward_to_dask_client(message: str) -> None:
             distributed.warn(message, AccuracyWarning)
 
 
-def _depth_of_caller() -> int:
+def depth_of_caller() -> int:
+    """The `stacklevel` at which a warning points at the user's line."""
     depth, frame = 1, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpuinv":
         depth, frame = depth + 1, frame.f_back

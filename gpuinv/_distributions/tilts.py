@@ -13,6 +13,7 @@ from scipy import special
 
 from .._base.types import Host
 
+#: The spacing of the ladder. A tilt that is off by this loses under a nat out to exp(-500).
 _STEP = 0.125
 
 
@@ -51,7 +52,11 @@ class Chernoff:
     def least(self, x: Host) -> tuple[Host, Host]:
         """For each row and x, the number of the best theta and log hc(-theta) - theta x there."""
         slopes = np.nan_to_num(np.diff(self.logs) / np.diff(self.thetas), nan=np.inf, posinf=np.inf)
-        best = np.array([np.searchsorted(row, x) for row in np.maximum.accumulate(slopes, axis=1)])
+        # Slopes rise, but for noise at both ends, where the thetas are close together.
+        left, right = np.hsplit(slopes, [slopes.shape[1] // 2])
+        left = np.minimum.accumulate(left[:, ::-1], axis=1)[:, ::-1]
+        rising = np.maximum.accumulate(np.hstack([left, right]), axis=1)
+        best = np.array([np.searchsorted(row, x) for row in rising])
         return best, np.take_along_axis(self.logs, best, axis=1) - self.thetas[best] * x
 
     def groups(self, x: Host, wanted: Host, slack: float) -> Iterator[tuple[int, Host]]:

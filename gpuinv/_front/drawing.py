@@ -10,7 +10,15 @@ from .._base.extras import optional
 from .._base.types import Host
 from .._queues.piecewise.model import PiecewiseQueue, mean_loads
 
+#: A longer legend would cover the curves.
 _MOST_LABELS = 12
+#: For each quantity, the labels of its values and of their tail.
+LABELS = {
+    "workload": ("workload x", "P(W(t) > x)"),
+    "queue_length": ("number in the system x", "P(N(t) > x)"),
+    "waiting_time": ("waiting time x", "P(wait > x)"),
+    "sojourn_time": ("time in the system x", "P(time in the system > x)"),
+}
 
 
 def matplotlib(module: str) -> Any:
@@ -23,13 +31,15 @@ def _trusted(result: Result) -> Host:
     return np.ma.masked_where(~(value > to_host(result.error)), value)
 
 
-def tail_map(ax: Any, queue: PiecewiseQueue, t: Host, x: Host, result: Result) -> Any:
+def tail_map(
+    ax: Any, queue: PiecewiseQueue, t: Host, x: Host, result: Result, quantity: str = "workload"
+) -> Any:
     rows, columns = np.argsort(t), np.argsort(x)
     values = _trusted(result)[np.ix_(rows, columns)]
     norm = matplotlib("colors").LogNorm(min(values.min() if values.count() else 1, 0.1), 1)
     mesh = ax.pcolormesh(t[rows], x[columns], values.T, norm=norm, cmap="magma_r", rasterized=True)
-    ax.set(xlabel="time t", ylabel="workload x", ylim=(x.min(), x.max()))
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label="P(W(t) > x)")
+    ax.set(xlabel="time t", ylabel=LABELS[quantity][0], ylim=(x.min(), x.max()))
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=LABELS[quantity][1])
     _load_above(ax, queue, t)
     return ax
 
@@ -48,7 +58,14 @@ def _load_above(ax: Any, queue: PiecewiseQueue, t: Host) -> None:
     above.spines[["top", "right"]].set_visible(False)
 
 
-def tail_curves(ax: Any, along: Host, others: Host, result: Result, over_time: bool = False) -> Any:
+def tail_curves(
+    ax: Any,
+    along: Host,
+    others: Host,
+    result: Result,
+    over_time: bool = False,
+    quantity: str = "workload",
+) -> Any:
     """One curve over x for each t, or one over t for each x."""
     values, order = _trusted(result), np.argsort(along)
     shades = matplotlib("cm").viridis(np.linspace(0, 0.9, others.size))
@@ -57,7 +74,7 @@ def tail_curves(ax: Any, along: Host, others: Host, result: Result, over_time: b
         ax.plot(
             along[order], curve[order], color=shade, label=label, marker="." * (along.size < 20)
         )
-    ax.set(xlabel="time t" if over_time else "workload x", ylabel="P(W(t) > x)")
+    ax.set(xlabel="time t" if over_time else LABELS[quantity][0], ylabel=LABELS[quantity][1])
     if values.count():
         ax.set_yscale("log")
     if others.size <= _MOST_LABELS:
@@ -65,7 +82,9 @@ def tail_curves(ax: Any, along: Host, others: Host, result: Result, over_time: b
     return ax
 
 
-def quantile_bands(ax: Any, queue: PiecewiseQueue, t: Host, tails: Host, result: Result) -> Any:
+def quantile_bands(
+    ax: Any, queue: PiecewiseQueue, t: Host, tails: Host, result: Result, quantity: str = "workload"
+) -> Any:
     """`tails` are the probabilities of exceeding each column of `result`."""
     order, value = np.argsort(t), to_host(result.value)
     value = np.ma.masked_where(~(to_host(result.error) <= value) | np.isinf(value), value)[order]
@@ -74,7 +93,7 @@ def quantile_bands(ax: Any, queue: PiecewiseQueue, t: Host, tails: Host, result:
         ax.fill_between(
             t[order], value[:, column], color=shade, linewidth=0, label=f"{tails[column]:.3g}"
         )
-    ax.set(xlabel="time t", ylabel="workload x", ylim=(0, None))
-    ax.legend(title="P(W(t) > x)", frameon=False, loc="upper left")
+    ax.set(xlabel="time t", ylabel=LABELS[quantity][0], ylim=(0, None))
+    ax.legend(title=LABELS[quantity][1], frameon=False, loc="upper left")
     _load_above(ax, queue, t)
     return ax

@@ -1,9 +1,18 @@
 """The piecewise queue, with the constructors that read files."""
 
-from typing import Any, Self, final
+from collections.abc import Mapping
+from typing import Any, Self, TypeVar, final
 
+import numpy as np
+
+from .._base import checks
 from .._queues.piecewise.model import PiecewiseQueue
-from .reader.timetable import Dialect, Timetable, count_arrivals, read_file, read_frame
+from .reader.dialect import Dialect
+from .reader.logs import count_arrivals
+from .reader.schedules import read_file, read_frame
+from .reader.timetable import Timetable
+
+Queue = TypeVar("Queue", bound=PiecewiseQueue)
 
 
 @final
@@ -15,12 +24,16 @@ class PiecewiseMG1(PiecewiseQueue):
     durations
         The lengths of the intervals. The last may be inf.
     rates
-        The arrival rate in each. An interval may be idle or overloaded.
+        The arrival rate in each. An interval may be idle or overloaded. Further axes, before
+        that of the intervals, are scenarios, and come first in every result.
     service
         One distribution, or one for each interval. A job has the law of the interval in which
         it arrives.
     initial_workload
         A number or a distribution, such as another queue's workload at one time.
+    speeds
+        The work done per unit of time in each interval; 0 is an outage. It acts on all the work
+        that is present, and broadcasts against `rates`.
 
     Examples
     --------
@@ -42,20 +55,54 @@ class PiecewiseMG1(PiecewiseQueue):
         dayfirst: bool | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        columns: Mapping[str, Any] | None = None,
+        gaps: str | None = None,
+        time_format: str | None = None,
+        timezone: str | None = None,
+        by_day: bool = False,
+        speeds: Any = 1,
     ) -> Self:
         """Read a schedule from a text file or an .xlsx workbook, by path or already open.
 
-        It has a column `start` or `duration`, a column `rate` or `arrivals`, and, in place of
-        `service`, may have `mean` and `scv`. Clock times count in `unit`, and t counts from the
-        first row. `dayfirst`, `decimal` and `sheet` settle what a file leaves open.
+        It has times, and a column `rate` or `arrivals`; or a row for each day, with clock times
+        as headings. t counts from the first row. A doubtful reading raises `ScheduleWarning`.
 
+        Parameters
+        ----------
+        service
+            One distribution, unless the file has the columns `mean` and `scv`.
+        unit
+            What clock times count in, and so rates and service times too.
+        dayfirst, decimal, sheet
+            The order of day and month, the decimal mark and the sheet, if the file leaves them open.
+        columns
+            The heading for any of the roles "start", "end", "date", "duration", "arrivals",
+            "rate", "mean", "scv" and "speed".
+        gaps
+            What missing rows and empty counts mean: "idle", "interpolate", or "stretch", by
+            which a row lasts until the next. The default is "stretch", with a warning.
+        time_format
+            A `strptime` pattern, "epoch-s", "epoch-ms" or "number".
+        timezone
+            The IANA zone of local stamps, so that summer time makes neither a gap nor a repeat.
+        by_day
+            Whether each date is a scenario.
+        speeds
+            As for the class. It multiplies a column with the role "speed".
+
+        Examples
+        --------
         >>> import io
         >>> file = io.StringIO("start;arrivals\\n08:00;6\\n08:15;4,5")
         >>> gi.PiecewiseMG1.from_csv(file, service=2)
         PiecewiseMG1(durations=[15.0, 15.0], rates=[0.4, 0.3], service=Deterministic(value=2.0))
         """
-        timetable = read_file(path, Dialect(unit, dayfirst, decimal), sheet)
-        return cls._from_timetable(timetable, service, initial_workload)
+        timetable = read_file(
+            path,
+            Dialect(unit, dayfirst, decimal, columns, gaps, time_format, timezone, by_day),
+            sheet,
+        )
+        return queue_of(cls, timetable, service, initial_workload, speeds)
 
     @classmethod
     def from_frame(
@@ -67,14 +114,22 @@ class PiecewiseMG1(PiecewiseQueue):
         initial_workload: Any = 0,
         dayfirst: bool | None = None,
         decimal: str | None = None,
+        columns: Mapping[str, Any] | None = None,
+        gaps: str | None = None,
+        time_format: str | None = None,
+        timezone: str | None = None,
+        by_day: bool = False,
+        speeds: Any = 1,
     ) -> Self:
         """As `from_csv`, from a pandas frame or a dict of columns. A time index may be `start`.
 
         >>> gi.PiecewiseMG1.from_frame({"start": [0, 10], "arrivals": [5, 8]}, 1).rates
         array([0.5, 0.8])
         """
-        timetable = read_frame(frame, Dialect(unit, dayfirst, decimal))
-        return cls._from_timetable(timetable, service, initial_workload)
+        timetable = read_frame(
+            frame, Dialect(unit, dayfirst, decimal, columns, gaps, time_format, timezone, by_day)
+        )
+        return queue_of(cls, timetable, service, initial_workload, speeds)
 
     @classmethod
     def from_arrivals(
@@ -87,20 +142,42 @@ class PiecewiseMG1(PiecewiseQueue):
         initial_workload: Any = 0,
         dayfirst: bool | None = None,
         decimal: str | None = None,
+        columns: Mapping[str, Any] | None = None,
+        time_format: str | None = None,
+        timezone: str | None = None,
+        by_day: bool = False,
+        speeds: Any = 1,
     ) -> Self:
         """Count a log of arrivals in intervals of length `interval`.
 
-        `times` holds numbers, clock times or time stamps, or is a file of them. Intervals begin
+        `times` holds numbers, clock times or time stamps, or is a file or a frame of them, whose
+        column has the role "time". The other options are those of `from_csv`. Intervals begin
         at multiples of `interval` from 0 or from midnight, and t counts from the start of the
         one with the first arrival.
 
         >>> gi.PiecewiseMG1.from_arrivals(["8:01", "8:07", "8:25"], 1, interval=10).rates
         array([0.2, 0. , 0.1])
         """
-        timetable = count_arrivals(times, interval, Dialect(unit, dayfirst, decimal))
-        return cls._from_timetable(timetable, service, initial_workload)
+        timetable = count_arrivals(
+            times,
+            interval,
+            Dialect(unit, dayfirst, decimal, columns, None, time_format, timezone, by_day),
+        )
+        return queue_of(cls, timetable, service, initial_workload, speeds)
 
-    @classmethod
-    def _from_timetable(cls, timetable: Timetable, service: Any, initial_workload: Any) -> Self:
-        service = timetable.service(service)
-        return cls(timetable.durations, timetable.rates, service, initial_workload=initial_workload)
+
+def queue_of(
+    kind: type[Queue], timetable: Timetable, service: Any, initial_workload: Any, speeds: Any
+) -> Queue:
+    speeds = (
+        speeds
+        if np.ndim(timetable.speeds) == 0
+        else timetable.speeds * checks.numbers("speeds", speeds)
+    )
+    return kind(
+        timetable.durations,
+        timetable.rates,
+        timetable.service(service),
+        initial_workload=initial_workload,
+        speeds=speeds,
+    )

@@ -4,7 +4,7 @@
 // They all read the same weights at the same time, so those come from the cache as broadcasts.
 // `scratch` (scenarios, 2, xi_size) holds the weights of the second sum.
 
-extern "C" __global__ void __launch_bounds__(THREADS) march(
+extern "C" __global__ void march(
     const long long* order, const double* carries, const double* feeds, const double* table,
     const long long* laws, const Complex* roots, const Complex* root_tails, const Complex* tails,
     const Complex* xi_nodes, const Complex* xi_weights, const Complex* nodes,

@@ -154,7 +154,7 @@ class Leg:
         kernels, sizes = fused_kernels(device), (start.shape[1], self.xi_weights.shape[0])
         by_matrices = device.is_host and self._repeats(math.prod(sizes), bool(kernels))
         is_large = scenarios == 1 and math.prod(sizes) >= _PAIRS_OF_A_LARGE_STEP
-        if not by_matrices and (not kernels or is_large):
+        if scenarios * steps and not by_matrices and (not kernels or is_large):
             return self.by_arrays(start)
         empty = partial(device.xp.empty, dtype=device.xp.complex128)
         states, boundaries = (
@@ -164,7 +164,7 @@ class Leg:
         states[:, 0, :] = start
         if by_matrices:
             self._by_matrices(states, boundaries)
-        else:
+        elif kernels:
             kernels.march(self._kernel_arguments(), states, boundaries)
         return states, boundaries
 
@@ -197,7 +197,10 @@ class Leg:
         for step, kinds in enumerate(self.order.T):
             stretches, feeds = self.stretches[np.maximum(kinds, 0)], factors[1, :, step, ...]
             state = factors[0, :, step, ...] * states[-1]
-            boundary = stretches.boundary(line.continued(state, stretches.roots), feeds)
+            is_running = stretches.table[:, 3].any()
+            boundary = stretches.boundary(
+                line.continued(state, stretches.roots) if is_running else 0, feeds
+            )
             on_line = (
                 line.nodes,
                 line.weights,

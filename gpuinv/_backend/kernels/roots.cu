@@ -1,6 +1,6 @@
 // roots_on_line of roots.py, which explains the iteration and its limits. A thread finds one root.
 
-extern "C" __global__ void __launch_bounds__(THREADS) roots(
+extern "C" __global__ void roots(
     const Complex* xis, const Complex* weighted, const double* heights, const Complex* known,
     const double* rates, const long long* laws, const double* constants,
     Complex* etas, Complex* root_tails, long long count, long long xi_size, long long size)

@@ -28,6 +28,8 @@ def busy_root(xi: Array, rate: Array, tail: Callable[..., Array]) -> tuple[Array
     """
     device = device_of(xi)
     xp = device.xp
+    if 0 in xi.shape:
+        return xi, xi
     eta = centre = xi + rate
     radius = 2 * _size(centre - xi)
     floor = 0.5 * xp.real(xi)

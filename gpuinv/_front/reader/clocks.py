@@ -1,4 +1,4 @@
-"""Clock times and time stamps."""
+"""One cell as a clock time, a time stamp or a range of them."""
 
 import datetime as dt
 import re
@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..._base.checks import choice
-from ..._base.types import Host
-from .sheets import Sheet
 
+#: In seconds.
 DAY = 86400.0
+#: The seconds in each.
 UNITS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY}
 _SHORT_UNITS = {
     "ms": "milliseconds",
@@ -22,7 +22,8 @@ _SHORT_UNITS = {
     "h": "hours",
     "d": "days",
 }
-_EPOCH = dt.date(2000, 1, 1).toordinal()
+#: Days are counted from this one.
+FIRST_DAY = dt.date(2000, 1, 1).toordinal()
 _MONTHS = [
     "january",
     "february",
@@ -43,6 +44,8 @@ _CLOCK = re.compile(
     r" ?(?:(?P<half>[ap])\.? ?m\b\.?)?"
     r" ?(?P<zone>[a-z]{1,5})? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
 )
+_DASH = re.compile(r" ?(?:[-\u2013\u2014]|\bto\b) ?")
+_HALF = re.compile(r"[ap]\.? ?m\.?$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 
 
@@ -78,9 +81,9 @@ def parse(cell: Any) -> Moment | None:
             return Moment(seconds, None, zone)
         if cell.year <= 1900:  # how a spreadsheet holds a clock time past 24:00
             return Moment(seconds + DAY * (cell.day if cell.year == 1900 else 0))
-        return Moment(seconds, (cell.toordinal() - _EPOCH,) * 2, zone)
+        return Moment(seconds, (cell.toordinal() - FIRST_DAY,) * 2, zone)
     if isinstance(cell, dt.date):
-        return Moment(0.0, (cell.toordinal() - _EPOCH,) * 2)
+        return Moment(0.0, (cell.toordinal() - FIRST_DAY,) * 2)
     return _parse_text(cell.casefold()) if isinstance(cell, str) and len(cell) < 80 else None
 
 
@@ -116,6 +119,8 @@ def _days(text: str) -> tuple[int | None, int | None] | None:
         r"[-/., ]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", _WEEKDAY.sub("", text)).rstrip(".")
     )
     named = [i for i, part in enumerate(parts) if not part.isdecimal()]
+    if len(parts) == 1 and re.fullmatch(r"(?:19|20)\d{6}", text):
+        parts = [text[:4], text[4:6], text[6:]]
     if len(parts) != 3 or len(named) > 1:
         return None
     if named:
@@ -141,87 +146,48 @@ def _days(text: str) -> tuple[int | None, int | None] | None:
 def _day_number(year: str, month: str, day: str) -> int | None:
     try:
         return (
-            dt.date(int(year) + 2000 * (len(year) == 2), int(month), int(day)).toordinal() - _EPOCH
+            dt.date(int(year) + 2000 * (len(year) == 2), int(month), int(day)).toordinal()
+            - FIRST_DAY
         )
     except (ValueError, OverflowError):
         return None
 
 
-@dataclass(frozen=True)
-class Timeline:
-    """A column of times, in seconds from the first midnight: on the wall, and as they elapse."""
-
-    wall: Host
-    elapsed: Host
-    first_day: int | None
-
-    @classmethod
-    def read(cls, sheet: Sheet, cells: list[tuple[Any, Any]], dayfirst: bool | None) -> "Timeline":
-        moments: list[Moment] = []
-        for row, cell in cells:
-            if not (moment := parse(cell)):
-                raise sheet.fault(
-                    row,
-                    f"{shown(cell)} is not a number, a clock time or a time stamp like the others.",
-                )
-            first = moments[0] if moments else moment
-            if (moment.days is None) != (first.days is None):
-                raise sheet.fault(
-                    row, f"{shown(cell)} and the first row must both have a date, or neither."
-                )
-            if moment.zone != first.zone and not (
-                isinstance(moment.zone, float) and isinstance(first.zone, float)
-            ):
-                raise sheet.fault(
-                    row,
-                    f"{shown(cell)} is in another zone than the first row; give each an offset "
-                    "such as +02:00.",
-                )
-            moments.append(moment)
-        wall = np.array([moment.seconds for moment in moments])
-        zones = np.array([m.zone if isinstance(m.zone, float) else 0.0 for m in moments])
-        if moments[0].days is None:
-            # A step back of 12 hours or more is midnight. A shorter one is a row out of order.
-            days = np.append(0, np.cumsum(np.diff(wall - zones) <= -DAY / 2))
-            return cls(wall + DAY * days, wall + DAY * days - (zones - zones[0]), None)
-        days = _dates(sheet, cells, moments, dayfirst)
-        wall += DAY * (days - days[0])
-        return cls(wall, wall - (zones - zones[0]), int(days[0]))
-
-    def elapsed_at(self, moment: Moment) -> float:
-        """The seconds from the first row until the wall clock first shows `moment`."""
-        wall = moment.seconds
-        if moment.days is None:
-            wall += DAY * (wall < self.wall[0])
-        elif self.first_day is None or len(days := set(moment.days) - {None}) > 1:
-            raise ValueError("A date needs a schedule with dates, and the form 2013-04-15T09:00.")
-        else:
-            wall += DAY * ((days.pop() or 0) - self.first_day)
-        row = max(int(np.searchsorted(np.maximum.accumulate(self.wall), wall, side="right")) - 1, 0)
-        return float(self.elapsed[row] - self.elapsed[0] + wall - self.wall[row])
+def split_range(cell: Any) -> tuple[Moment, Moment] | None:
+    """The two ends of a range such as 08:00-08:30, 7-8 AM or 2024-03-04 23:30 to 00:00."""
+    text = cell.casefold() if isinstance(cell, str) and len(cell) < 80 else ""
+    for dash in reversed(list(_DASH.finditer(text))):
+        before, after = text[: dash.start()], text[dash.end() :]
+        if not (end := _parse_text(after)) or (end.days and not end.seconds and ":" not in after):
+            continue
+        start = _parse_text(before)
+        if (half := _HALF.search(after)) and not _HALF.search(before):  # it is said once for both
+            both = filter(None, (_parse_text(f"{before} {h}m") for h in "ap"))
+            start = min(
+                both, key=lambda moment: (end.seconds - moment.seconds - 1) % DAY, default=None
+            )
+        if start and (half or ":" in before or "h" in before) and start.zone is None:
+            return start, end
+    return None
 
 
-def _dates(
-    sheet: Sheet, cells: list[tuple[Any, Any]], moments: list[Moment], dayfirst: bool | None
-) -> Host:
-    """The days' numbers. The order of day and month may stay open only if it changes nothing."""
-    both = np.array([moment.days for moment in moments], dtype=float).T
-    readings = both if dayfirst is None else both[[0 if dayfirst else 1]]
-    if not (possible := [days for days in readings if not np.isnan(days).any()]):
-        row, cell = cells[int(np.isnan(readings).argmax(axis=1).max())]
-        raise sheet.fault(
-            row,
-            f"{shown(cell)} does not have day and month in the order of the other dates "
-            "or of `dayfirst`.",
-        )
-    if (differs := possible[0] - possible[0][0] != possible[-1] - possible[-1][0]).any():
-        row, cell = cells[int(np.argmax(differs))]
-        raise sheet.fault(
-            row,
-            f"{shown(cell)} may have the day or the month first; say which with `dayfirst` "
-            "(--day-first or --month-first).",
-        )
-    return possible[0]
+def by_pattern(cell: Any, pattern: str) -> Moment | None:
+    """`strptime`, also for a number that has lost its zeros, such as 830 or 8.3."""
+    if not isinstance(cell, str) and (moment := parse(cell)):
+        return moment
+    text = str(cell)
+    if re.fullmatch(r"%H[.,]%M", pattern) and (parts := re.fullmatch(r"(\d+)(?:[.,](\d+))?", text)):
+        text = f"{parts[1]}{pattern[2]}{parts[2] or '':0<2}"
+    elif re.fullmatch(r"(%[HMS])+", pattern):
+        text = text.removesuffix(".0").zfill(len(pattern))
+    has_date = bool(re.search(r"%[djcxDF]", pattern))
+    if has_date and not re.search(r"%[yYcxDF]", pattern):
+        text, pattern = f"2000 {text}", f"%Y {pattern}"  # a leap year
+    try:
+        found = dt.datetime.strptime(text, pattern)
+    except (ValueError, re.error):
+        return Moment(DAY) if not has_date and re.fullmatch(r"24\D?00", text) else None
+    return parse(found if has_date else found.timetz())
 
 
 def shown(cell: Any) -> str:

@@ -4,21 +4,31 @@ import codecs
 import csv
 import io
 import os
+import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from functools import cached_property, partial
+from itertools import islice, product
 from typing import Any
 
 from ..._base.checks import TooLargeError, at_most
 from ..._base.extras import optional
 
+#: The number of a row, with its cells or with one of them.
 Row = tuple[Any, list[Any]]
+Cell = tuple[Any, Any]
+#: Tells a header by its tidied headings.
+HeaderTest = Callable[[list[str]], bool]
 
-MOST_BYTES = 64 * 2**20
-_ROWS_ABOVE_HEADER = 200
-_MOST_COLUMNS = 1000
+#: Limits on input. The largest file takes about 1 GB as cells. A wide table has up to a column
+#: for each minute of the day.
+MOST_BYTES, _ROWS_ABOVE_HEADER, _MOST_COLUMNS = 64 * 2**20, 200, 2000
+#: The characters within which the header must end: 200 rows of 5,000.
+_HEADER_WITHIN = 2**20
+#: The rows by whose contents the kind of a column is told.
+_SAMPLE = 60
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,26 +40,54 @@ _MARKS = (
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows below a header, without the empty ones. A row is its number and its cells."""
+    """The rows below a header. They are tidied on first use, which a large log avoids."""
 
     name: str
+    #: The headings as they are compared, and as they were written.
     header: list[str]
-    rows: list[Row]
+    written: list[str]
+    raw_rows: Callable[[], Iterator[Row]]
+    most_rows: int
     delimiter: str = ""
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        """Without the empty ones."""
+        kept = list(islice(_filled(self.raw_rows()), self.most_rows + 1))
+        if len(kept) > self.most_rows:
+            raise _too_long(self.name, self.most_rows)
+        return kept
+
+    @cached_property
+    def sample(self) -> list[Row]:
+        return list(islice(_filled(self.raw_rows()), _SAMPLE))
 
     def fault(self, row: Any, cause: str) -> ValueError:
         return ValueError(f"{self.name}, row {row}: {cause}")
 
-    def column(self, name: str) -> list[tuple[Any, Any]]:
-        """The numbered cells under a heading. None may be empty."""
+    @property
+    def listing(self) -> str:
+        """The headings, for a message."""
+        shown = [repr(heading[:40]) for heading in self.written if heading]
+        return ", ".join(shown[:20]) + ", ..." * (len(shown) > 20)
+
+    def column(self, name: str, may_be_empty: bool = False) -> list[Cell]:
+        """The numbered cells under a heading."""
         if self.header.count(name) > 1:
             raise ValueError(f"{self.name}: the header has the column `{name}` twice.")
-        at, found = self.header.index(name), []
-        for row, cells in self.rows:
-            if at >= len(cells) or cells[at] == "":
+        found = cells_at(self.rows, self.header.index(name))
+        for row, cell in () if may_be_empty else found:
+            if cell == "":
                 raise self.fault(row, f"the `{name}` cell is empty.")
-            found.append((row, cells[at]))
         return found
+
+
+def cells_at(rows: list[Row], at: int) -> list[Cell]:
+    return [(row, cells[at] if at < len(cells) else "") for row, cells in rows]
+
+
+def _too_long(name: str, most_rows: int) -> TooLargeError:
+    return TooLargeError(f"{name} has more than the limit of {most_rows:,} rows.")
 
 
 def _tidy(cell: Any) -> Any:
@@ -63,14 +101,9 @@ def headings(cells: Iterable[Any]) -> list[str]:
     return [str(_tidy(cell)).lstrip("# ").casefold() for cell in cells]
 
 
-def _filled(rows: Iterable[Row], name: str, most_rows: int) -> list[Row]:
+def _filled(rows: Iterable[Row]) -> Iterator[Row]:
     tidied = ((number, [_tidy(cell) for cell in cells]) for number, cells in rows if cells)
-    kept = list(
-        islice((row for row in tidied if any(cell != "" for cell in row[1])), most_rows + 1)
-    )
-    if len(kept) > most_rows:
-        raise TooLargeError(f"{name} has more than the limit of {most_rows:,} rows.")
-    return kept
+    return (row for row in tidied if any(cell != "" for cell in row[1]))
 
 
 def from_frame(frame: Any, most_rows: int) -> Sheet:
@@ -86,17 +119,21 @@ def from_frame(frame: Any, most_rows: int) -> Sheet:
     columns = [
         frame.iloc[:, i] if hasattr(frame, "iloc") else frame[n] for i, n in enumerate(names)
     ]
-    if index is not None and not {"start", "duration"} & set(header):
+    written = [str(name) for name in names]
+    if index is not None and not callable(index) and not {"start", "duration"} & set(header):
         is_time = any(kind in type(index).__name__ for kind in ("Datetime", "Timedelta", "Period"))
-        columns.append(index.to_timestamp() if "Period" in type(index).__name__ else index)
-        header.append("start" if is_time else headings([index.name])[0])
+        if is_time or type(index).__name__ != "RangeIndex" or index.name:
+            columns.append(index.to_timestamp() if "Period" in type(index).__name__ else index)
+            written.append("start" if is_time else str(index.name or "index"))
     if len({len(column) for column in columns}) > 1:
         raise ValueError("The columns of `frame` must have the same length.")
     at_most("rows", max(map(len, columns), default=0), most_rows, "Merge rows of similar load.")
-    cells = (
-        [None if _is_missing(cell) else cell for cell in row] for row in zip(*columns, strict=True)
-    )
-    return Sheet("The frame", header, _filled(enumerate(cells), "The frame", most_rows))
+
+    def rows() -> Iterator[Row]:
+        for number, row in enumerate(zip(*columns, strict=True)):
+            yield number, [None if _is_missing(cell) else cell for cell in row]
+
+    return Sheet("The frame", headings(written), written, rows, most_rows)
 
 
 def _is_missing(cell: Any) -> bool:
@@ -108,9 +145,12 @@ def _is_missing(cell: Any) -> bool:
 
 
 def from_file(
-    source: Any, is_header: Callable[[list[str]], bool], most_rows: int, sheet: str | None = None
+    source: Any, tests: Sequence[HeaderTest], most_rows: int, sheet: str | None = None
 ) -> Sheet:
-    """Text in any common encoding and dialect, or .xlsx. Without a header, all rows are kept."""
+    """Text in any common encoding and dialect, or .xlsx.
+
+    The header is found by the first of `tests` that finds one. Without any, each line is a cell.
+    """
     if hasattr(source, "read"):
         name, data = str(getattr(source, "name", "The file")), source.read(MOST_BYTES + 1)
     elif isinstance(source, str | os.PathLike):
@@ -121,29 +161,45 @@ def from_file(
     if len(data) > MOST_BYTES:
         raise TooLargeError(f"{name} is larger than the limit of {MOST_BYTES >> 20} MiB.")
     if isinstance(data, bytes) and data.startswith(b"PK\x03\x04"):
-        return _from_workbook(name, data, is_header, most_rows, sheet)
+        return _from_workbook(name, data, tests, most_rows, sheet)
     if sheet is not None:
         raise ValueError(f"{name} is text, so it has no sheet {sheet!r}.")
     text = _decode(name, data) if isinstance(data, bytes) else data
-    for delimiter in ",;\t| ":
-        if found := _below_header(
-            name, _split(name, text, delimiter), is_header, most_rows, delimiter
-        ):
-            return found
-    return Sheet(name, [], _filled(_split(name, text, "\0"), name, most_rows))
+    _refuse_long_text(name, text, most_rows)
+    beginning = text[:_HEADER_WITHIN]
+    for test, delimiter in product(tests, ",;\t| "):
+        # A beginning that is cut short may end within a quote, which is no fault.
+        first_rows = partial(
+            _split, name, beginning, delimiter, is_whole=len(text) == len(beginning)
+        )
+        if found := _header_in(first_rows(), test):
+            rows = partial(_rows_after, partial(_split, name, text, delimiter), found[0])
+            return Sheet(name, headings(found[1]), found[1], rows, most_rows, delimiter)
+    return Sheet(name, [], [], partial(_split, name, text, "\0"), most_rows)
 
 
-def _below_header(
-    name: str,
-    rows: Iterator[Row],
-    is_header: Callable[[list[str]], bool],
-    most_rows: int,
-    delimiter: str,
-) -> Sheet | None:
-    for _, cells in islice(rows, _ROWS_ABOVE_HEADER):
-        if is_header(header := headings(cells)):
-            return Sheet(name, header, _filled(rows, name, most_rows), delimiter)
+def _header_in(rows: Iterator[Row], test: HeaderTest) -> tuple[int, list[str]] | None:
+    """How many rows come up to and with the header, and its cells."""
+    for count, (_, cells) in enumerate(islice(rows, _ROWS_ABOVE_HEADER), 1):
+        if test(headings(cells)):
+            return count, [str(_tidy(cell)) for cell in cells]
     return None
+
+
+def _rows_after(rows: Callable[[], Iterator[Row]], count: int) -> Iterator[Row]:
+    return islice(rows(), count, None)
+
+
+def _refuse_long_text(name: str, text: str, most_rows: int) -> None:
+    """By counting lines with a digit, which is far quicker than reading them."""
+    most = most_rows + _ROWS_ABOVE_HEADER
+    if max(text.count("\n"), text.count("\r")) > most:
+        # A quoted cell may hold line ends of its own.
+        lines = re.finditer(
+            r'\d(?:[^"\r\n]*"[^"]*")*[^\r\n]*' if ',"' in text else r"\d[^\r\n]*", text
+        )
+        if next(islice(lines, most, None), None):
+            raise _too_long(name, most_rows)
 
 
 def _decode(name: str, data: bytes) -> str:
@@ -161,7 +217,7 @@ def _decode(name: str, data: bytes) -> str:
     return text.rstrip("\0")
 
 
-def _split(name: str, text: str, delimiter: str) -> Iterator[Row]:
+def _split(name: str, text: str, delimiter: str, is_whole: bool = True) -> Iterator[Row]:
     lines: Iterable[str] = io.StringIO(text, newline=None)
     if delimiter == "\0":
         yield from ((number, [line]) for number, line in enumerate(lines, 1))
@@ -178,36 +234,34 @@ def _split(name: str, text: str, delimiter: str) -> Iterator[Row]:
         raise ValueError(
             f"{name}, row {number}: not valid CSV ({error}); is a quote unclosed?"
         ) from None
-    if last and last[-1].count("\n") > 1 and last[-1].endswith("\n") and text.count('"') % 2:
+    if (
+        is_whole
+        and last
+        and last[-1].count("\n") > 1
+        and last[-1].endswith("\n")
+        and text.count('"') % 2
+    ):
         raise ValueError(
             f"{name}, row {number - last[-1].count(chr(10))}: a quote is never closed."
         )
 
 
 def _from_workbook(
-    name: str,
-    data: bytes,
-    is_header: Callable[[list[str]], bool],
-    most_rows: int,
-    wanted: str | None,
+    name: str, data: bytes, tests: Sequence[HeaderTest], most_rows: int, wanted: str | None
 ) -> Sheet:
     openpyxl = optional("openpyxl", "excel", "Reading .xlsx")
-    found = {}
     try:
         size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
         at_most(f"bytes to unpack {name}", size, 4 * MOST_BYTES, "Save the schedule on its own.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles that it does not know
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for page in book.worksheets:
-                if wanted in (None, page.title):
-                    page.reset_dimensions()  # some programs state them wrongly
-                    rows = (
-                        (n, list(r[:_MOST_COLUMNS]))
-                        for n, r in enumerate(page.iter_rows(values_only=True), 1)
-                    )
-                    if sheet := _below_header(name, rows, is_header, most_rows, ""):
-                        found[page.title] = sheet
+            pages = [page for page in book.worksheets if wanted in (None, page.title)]
+            found: dict[str, Sheet] = {}
+            for test in tests:
+                found = found or {
+                    p.title: sheet for p in pages if (sheet := _from_page(name, p, test, most_rows))
+                }
             book.close()
     except TooLargeError:
         raise
@@ -216,4 +270,15 @@ def _from_workbook(
     if len(found) > 1 or (wanted is not None and wanted not in book.sheetnames):
         titles = ", ".join(map(repr, found or book.sheetnames))
         raise ValueError(f"{name}: choose one of the sheets {titles} with `sheet` (--sheet).")
-    return next(iter(found.values()), Sheet(name, [], []))
+    return next(iter(found.values()), Sheet(name, [], [], partial(iter, ()), most_rows))
+
+
+def _from_page(name: str, page: Any, test: HeaderTest, most_rows: int) -> Sheet | None:
+    page.reset_dimensions()  # some programs state them wrongly
+    rows = (
+        (n, list(row[:_MOST_COLUMNS])) for n, row in enumerate(page.iter_rows(values_only=True), 1)
+    )
+    if not (found := _header_in(rows, test)):
+        return None
+    kept = list(islice(_filled(rows), most_rows + 1))
+    return Sheet(name, headings(found[1]), found[1], kept.__iter__, most_rows)

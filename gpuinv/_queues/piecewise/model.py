@@ -184,7 +184,7 @@ class PiecewiseQueue(Frozen):
 
         >>> queue = gi.PiecewiseMG1([60, 60], [0.5, 0.9], gi.Exponential(mean=1))
         >>> queue.waiting_time([0, 60], until=[60, 120]).cdf(5).round(4)
-        array([0.9646, 0.6304])
+        array([0.9637, 0.6901])
         """
         return self._result("waiting_time", t, until)
 

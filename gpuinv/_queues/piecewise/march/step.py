@@ -138,6 +138,10 @@ class March:
         given = device.put_complex(
             np.array([1 / (lengths * clock), shifts * is_needed, shifts * ~is_needed, loads])
         )
+        if not is_needed.any():
+            return given[2, :][:, None] + given[0, :][:, None] * xi_nodes, device.zeros(
+                (laws.size, xi_nodes.shape[0]), is_complex=True
+            )
         from_line = (device.kernels and device.kernels.roots) or any(
             law.cost > _DEAREST_FORMULA or law.is_rough for law in self.schedule.laws
         )

@@ -49,7 +49,9 @@ def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
         for own in by_scenario(sites[rows]):
             columns = np.flatnonzero(missed[rows[own]].any(axis=0))
             block = np.ix_(rows[own], columns)
-            total = _by_parts(*problem.restricted(sites[rows[own]]), x[columns], missed[block], goal)
+            total = _by_parts(
+                *problem.restricted(sites[rows[own]]), x[columns], missed[block], goal
+            )
             total.error[~missed[block]] = np.inf
             first = Estimate(found.value[block], found.error[block])
             found.value[block], found.error[block], _ = better(first, total)

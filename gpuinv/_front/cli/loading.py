@@ -1,0 +1,167 @@
+"""The flags that describe a queue, which the commands share, and the queue that they give."""
+
+import argparse
+import sys
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.selection import BACKENDS
+from ..._base import checks
+from ..._base.types import Host
+from ..piecewise import PiecewiseMG1, queue_of
+from ..reader import numerals
+from ..reader.clocks import UNITS
+from ..reader.dialect import GAPS, ROLES, Dialect
+from ..reader.logs import count_arrivals
+from ..reader.schedules import read_file
+from ..reader.timetable import Timetable
+from . import arguments
+
+SCHEDULE_HELP = """\
+schedule:
+  A CSV or .xlsx file. It has times and a column `arrivals` (a count per row) or `rate`, or a
+  row for each day with clock times as headings; or, with --log, a row for each arrival.
+  Several days are pooled. In place of --service it may have the columns `mean` and `scv`.
+
+laws:
+  A length, or a name and its parameters: exponential:mean=2  erlang:k=9,mean=108s
+  gamma:mean=1,scv=4  lognormal:mean=1,scv=2  weibull:shape=2,mean=1  lomax:shape=2.5,mean=1
+  uniform:low=1,high=3  hyperexponential:probs=0.9/0.1,means=1/10  empirical:file=times.txt
+  Lengths count in --unit, unless they end in ms, s, min or h.
+"""
+
+
+class Loaded(NamedTuple):
+    #: With its days pooled.
+    queue: PiecewiseMG1
+    timetable: Timetable
+    dialect: Dialect
+
+    @property
+    def edges(self) -> Host:
+        """Those of the file's intervals, which --speed may have divided."""
+        return np.append(0, np.cumsum(self.timetable.durations, dtype=np.longdouble)).astype(float)
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("schedule", help="a CSV or .xlsx file, or - for standard input")
+    add("--service", metavar="LAW", help="the service time")
+    add(
+        "--speed",
+        action="append",
+        default=[],
+        metavar="[FROM-TO=]SPEED",
+        help="the server's speed, such as 1.2; or for a spell, as in 14:30-15:00=0; may be repeated",
+    )
+    start = parser.add_mutually_exclusive_group().add_argument
+    start("--initial", metavar="LAW", default="0", help="the workload at t = 0 (default: 0)")
+    start("--periodic", action="store_true", help="as if the schedule had always repeated")
+    add = parser.add_argument_group("reading the schedule").add_argument
+    add("--log", metavar="INTERVAL", help="it is a log of arrivals, to be counted by this interval")
+    add(
+        "--column",
+        action="append",
+        default=[],
+        metavar="ROLE=HEADING",
+        help=f"may be repeated; the roles are {', '.join(ROLES)}",
+    )
+    add("--gaps", choices=GAPS, help="what missing rows and empty counts mean")
+    add("--time-format", metavar="FORMAT", help="a strptime pattern, epoch-s, epoch-ms or number")
+    add("--timezone", metavar="ZONE", help="of local stamps, such as America/New_York")
+    add("--by-day", action="store_true", help="each date is a scenario, and the days are pooled")
+    add(
+        "--unit",
+        default="minutes",
+        help=f"what clock times count in: {', '.join(UNITS)} (default: minutes)",
+    )
+    add(
+        "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02 is 1 February"
+    )
+    add(
+        "--month-first",
+        dest="dayfirst",
+        action="store_const",
+        const=False,
+        help="01/02 is January 2",
+    )
+    add("--decimal", metavar="MARK", help="the decimal mark, . or , (default: as the file shows)")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add = parser.add_argument_group("computing").add_argument
+    add("--atol", type=float, help="the absolute tolerance")
+    add("--rtol", type=float, help="the relative tolerance; use it for very small probabilities")
+    add("--strict", action="store_true", help="exit with status 3 if the tolerance is missed")
+    add("--backend", choices=BACKENDS, help="default: GPUINV_BACKEND, or auto")
+
+
+def load(given: argparse.Namespace) -> Loaded:
+    columns = {}
+    for text in given.column:
+        role, sign, heading = text.partition("=")
+        if not sign:
+            raise ValueError(
+                f"--column must have the form ROLE=HEADING, as in arrivals=Calls, but is {text!r}."
+            )
+        columns[role.strip()] = heading
+    dialect = Dialect(
+        given.unit,
+        given.dayfirst,
+        given.decimal,
+        columns,
+        given.gaps,
+        given.time_format,
+        given.timezone,
+        given.by_day,
+        is_command=True,
+    )
+    source = sys.stdin.buffer if given.schedule == "-" else given.schedule
+    if given.log is None:
+        timetable = read_file(source, dialect, given.sheet)
+    else:
+        timetable = count_arrivals(
+            source, arguments.required_length("--log", given.log, given.unit), dialect, given.sheet
+        )
+    service = None if given.service is None else arguments.law("--service", given.service, dialect)
+    initial = arguments.law("--initial", given.initial, dialect)
+    paced = timetable
+    for text in given.speed:
+        paced = _with_speed(paced, text, dialect)
+    queue = queue_of(PiecewiseMG1, paced, service, initial, 1)
+    return Loaded((queue.periodic() if given.periodic else queue).pooled(), timetable, dialect)
+
+
+def _with_speed(timetable: Timetable, text: str, dialect: Dialect) -> Timetable:
+    """Multiply the speed, all through or in a spell, at whose ends the intervals are cut."""
+    spell, _, number = text.rpartition("=")
+    start, dash, stop = spell.partition("-")
+    if (speed := numerals.parse(number.strip(), ".")) is None or (spell and not dash):
+        raise ValueError(
+            f"--speed must be a number, or have the form 14:30-15:00=0, but is {text!r}."
+        )
+    edges = np.append(0, np.cumsum(timetable.durations))
+    low, high = (
+        (arguments.points("--t", end, timetable.timeline, dialect.unit)[0] for end in (start, stop))
+        if spell
+        else edges[[0, -1]]
+    )
+    if not 0 <= low < min(high, edges[-1]):
+        raise ValueError(f"--speed {text} must begin within the schedule, and end after it begins.")
+    cuts = [
+        end
+        for end in (low, high)
+        if end < edges[-1] and not np.isclose(end, edges, rtol=1e-12, atol=0).any()
+    ]
+    finer = np.union1d(edges, cuts)
+    source = np.searchsorted(edges, finer[:-1], side="right") - 1
+    durations = np.diff(finer) if cuts else timetable.durations
+    middles = finer[:-1] + np.minimum(durations, high - low) / 2
+    speeds = np.broadcast_to(timetable.speeds, timetable.rates.shape)[..., source]
+    speeds = speeds * np.where(
+        (middles > low) & (middles < high), checks.nonnegative("--speed", speed), 1
+    )
+    laws = timetable.laws and [timetable.laws[i] for i in source]
+    return replace(
+        timetable, durations=durations, rates=timetable.rates[..., source], speeds=speeds, laws=laws
+    )

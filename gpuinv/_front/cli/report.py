@@ -1,0 +1,66 @@
+"""`gpuinv report`."""
+
+import argparse
+import io
+import sys
+from pathlib import Path
+
+from ..._backend.calls import Options
+from . import arguments, loading, page
+from .files import check_target, replacing
+from .loading import SCHEDULE_HELP
+from .summary import COLUMNS, Summary
+
+SUMMARY = "arrivals, load, queue length, wait and service level, for each interval"
+HELP = f"""\
+{SCHEDULE_HELP}
+output:
+  A table on a terminal, and CSV in a pipe, with the columns
+  {",".join(COLUMNS)}.
+  --out writes that CSV, or a page with charts. Values are right to 1e-6 by default.
+"""
+#: The default tolerance. Half of what is promised, since an estimate is not a bound.
+_ATOL = 5e-7
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--within",
+        required=True,
+        metavar="LENGTH",
+        help="the wait that the service level is for, such as 15min",
+    )
+    add(
+        "--every", metavar="LENGTH", help="the length of a row, such as 1h (default: each interval)"
+    )
+    add("--out", type=Path, metavar="FILE", help="write a .csv file or an .html page instead")
+    loading.add_flags(parser)
+
+
+def run(given: argparse.Namespace) -> int:
+    is_page = given.out and given.out.suffix.lower() == ".html"
+    if given.out:
+        check_target("--out", given.out, (".csv", ".html"), given.schedule)
+    if is_page:
+        page.require_extra()
+    within = arguments.required_length("--within", given.within, given.unit)
+    every = given.every and arguments.required_length("--every", given.every, given.unit)
+    atol = _ATOL if given.atol is None and given.rtol is None else given.atol
+    loaded = loading.load(given)
+    summary = Summary.of(
+        loaded, within, every, Options(atol=atol, rtol=given.rtol, backend=given.backend)
+    )
+    if given.out:
+        text = io.StringIO()
+        if is_page:
+            text.write(page.render(summary, loaded, given))
+        else:
+            summary.write_csv(text)
+        with replacing(given.out) as file:
+            file.write(text.getvalue().encode(errors="replace"))
+    elif sys.stdout.isatty():
+        print(summary.table())
+    else:
+        summary.write_csv(sys.stdout)
+    return 0

@@ -1,0 +1,84 @@
+"""A schedule from a file or a frame: which kind of table it is, and how to read that."""
+
+from typing import Any
+
+from ..._queues.piecewise.schedule import MOST_INTERVALS
+from . import sheets
+from .clocks import shown
+from .dialect import Dialect, warn
+from .long_table import LongTable
+from .roles import (
+    FIRST_ROLES,
+    has_count,
+    has_first_roles,
+    header_tests,
+    is_any_header,
+    named_roles,
+    with_times,
+)
+from .sheets import Sheet
+from .timetable import Timetable, written
+from .wide_table import clock_columns, wide_timetable
+
+
+def read_file(source: Any, dialect: Dialect, sheet: str | None = None) -> Timetable:
+    tests = header_tests(
+        dialect,
+        has_first_roles,
+        has_count,
+        lambda headings: bool(clock_columns(headings, dialect)),
+        is_any_header,
+    )
+    return _timetable(sheets.from_file(source, tests, MOST_INTERVALS, sheet), dialect)
+
+
+def read_frame(frame: Any, dialect: Dialect) -> Timetable:
+    return _timetable(sheets.from_frame(frame, MOST_INTERVALS), dialect)
+
+
+def _timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
+    roles = named_roles(sheet, dialect, (*FIRST_ROLES, "end"))
+    if "time" in roles:
+        roles.setdefault("start", roles.pop("time"))
+    if not {"rate", "arrivals"} & set(roles):
+        if clock_columns(sheet.header, dialect):
+            return wide_timetable(sheet, dialect)
+        raise _no_counts(sheet, dialect)
+    plain = {
+        role: heading for role, heading in roles.items() if role != "end" or "end" in dialect.named
+    }
+    if "duration" in roles and "start" not in roles and not dialect.by_day:
+        return LongTable(sheet, plain, dialect).timetable()
+    full = with_times(sheet, roles, "start", dialect) if sheet.sample else roles
+    try:
+        return LongTable(sheet, full, dialect).timetable()
+    except ValueError as fault:
+        # The first release ignored dates and ends, and what it opened must still open.
+        if full == plain or not has_first_roles(list(plain.values())) or dialect.by_day:
+            raise
+        try:
+            found = LongTable(sheet, plain, dialect).timetable()
+        except ValueError:
+            raise fault from None
+        ignored = " and ".join(
+            repr(heading) for role, heading in written(sheet, full).items() if role not in plain
+        )
+        warn(f"{fault} So it is read without {ignored}.")
+        return found
+
+
+def _no_counts(sheet: Sheet, dialect: Dialect) -> ValueError:
+    first = [str(cell) for _, cells in sheet.sample[:1] for cell in cells]
+    found = (
+        f"its headings are {sheet.listing}"
+        if sheet.header
+        else f"it begins with {shown(', '.join(first))}"
+        if first
+        else "it is empty or has none"
+    )
+    log = "--log INTERVAL" if dialect.is_command else "`from_arrivals`"
+    return ValueError(
+        f"{sheet.name} needs a header with `start` or `duration`, and `rate` or `arrivals`, but {found}. "
+        f"Name a count with {dialect.column_option('arrivals')}, or a rate with {dialect.column_option('rate')}. "
+        f"For a row per arrival, use {log}."
+    )

@@ -1,0 +1,201 @@
+"""What GPU users type around the numerics, and the traffic that it makes.
+
+Counting needs the mock of tests/cupy_on_cpu. Counts are not timings, so they can be tests.
+"""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpuinv as gi
+from gpuinv._backend import gpu
+from tests.computations import ERLANG, newark_year, two
+
+pytestmark = pytest.mark.gpu
+T, ENDS = np.array([0.5, 1, 2]), 15.0 * np.arange(1, 97)
+
+
+def assert_close(found, expected):
+    assert_allclose(found.get() if hasattr(found, "get") else found, expected, rtol=0, atol=1e-10)
+
+
+@pytest.fixture
+def cupy():
+    return sys.modules["cupy"]
+
+
+@pytest.fixture
+def mock(cupy):
+    if not (found := sys.modules.get("tests.cupy_on_cpu.mock")):
+        pytest.skip("only the mock counts launches and copies")
+    cupy.get_default_memory_pool().free_all_blocks()
+    found.reset()
+    return found
+
+
+def decay(t, **options):
+    return gi.invert_laplace(lambda s: 1 / (s + 1), t, **options)
+
+
+def test_a_full_device_is_not_remembered_as_no_device(mock, monkeypatch):
+    monkeypatch.setattr(gpu, "_probes", {})
+    with monkeypatch.context() as full:
+        full.setattr(mock, "memory", 0)
+        pool = sys.modules["cupy"].get_default_memory_pool()
+        # What the pool can still hand out is taken first.
+        held = [sys.modules["cupy"].empty(64) for _ in range(pool.free_bytes() // 512)]
+        with pytest.raises(RuntimeError, match="OutOfMemory"):
+            decay(T, backend="cupy")
+        del held
+    assert_close(decay(T, backend="cupy"), np.exp(-T))
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        decay,
+        lambda t: two(ERLANG).workload(t).sf([0, 1]),
+        lambda t: two(ERLANG).waiting_time(t, until=3).cdf(1),
+        lambda t: gi.PiecewiseMG1([1] * 3, t[None, :], ERLANG).workload(2.5).mean(),
+    ],
+)
+def test_work_follows_its_arrays_to_another_device_and_stream(ask, cupy, mock):
+    with cupy.cuda.Device(1):
+        t, stream = cupy.asarray(T), cupy.cuda.Stream(non_blocking=True)
+        stream.use()
+    try:
+        found = ask(t)
+    finally:
+        with cupy.cuda.Device(1):
+            cupy.cuda.Stream.null.use()
+    assert (found.device.id, cupy.cuda.Device().id) == (1, 0)
+    assert set(mock.streams) == {(1, stream.ptr)}
+    assert_close(found, ask(T))
+
+
+@pytest.mark.parametrize("number", [0, 1])
+@pytest.mark.parametrize("backend", ["auto", "cupy"])
+def test_a_transform_may_be_written_for_cupy(number, backend, cupy):
+    with cupy.cuda.Device(number):
+        rates = cupy.asarray([1.0, 2.0])
+    sizes = []
+
+    def closure(s):
+        value = cupy.mean(rates / (s[..., None] + rates), axis=-1)
+        sizes.append(s.size)
+        return value
+
+    density = (np.exp(-T) + 2 * np.exp(-2 * T)) / 2
+    assert_close(gi.invert_laplace(closure, T, backend=backend), density)
+    assert min(sizes) > 1 or len(sizes) < 40
+    assert_close(
+        gi.FromTransform(transform=closure).sf(T, backend=backend),
+        (np.exp(-T) + np.exp(-2 * T)) / 2,
+    )
+
+
+def test_a_transform_may_call_cupy_functions(cupy):
+    poisson = np.exp(-1) / np.array([1, 1, 2])
+    assert_close(gi.invert_gf(lambda z: cupy.exp(z - 1), cupy.arange(3)), poisson)
+    law = gi.FromTransform(transform=lambda s: cupy.exp(-2 * cupy.log(1 + s / 2)))
+    assert_close(two(law).workload(cupy.asarray(T)).sf(1), two(ERLANG).workload(T).sf(1))
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        decay,
+        lambda t: two(ERLANG).workload(t).sf(1),
+        lambda x: two(ERLANG).workload(5).sf(x),
+        lambda x: gi.MG1(0.5, ERLANG).workload().sf(x),
+    ],
+)
+@pytest.mark.parametrize("is_sorted", [True, False])
+def test_a_million_points_are_not_copied_to_and_fro(ask, is_sorted, cupy, mock):
+    points = np.linspace(0, 8, 10**6)
+    points = points if is_sorted else np.random.default_rng(0).permutation(points)
+    on_device = cupy.asarray(points)
+    mock.reset()
+    found = ask(on_device)
+    assert mock.counts["h2d_bytes"] + mock.counts["d2h_bytes"] < 2.5 * found.nbytes
+    assert_close(found, ask(points))
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda **o: decay(np.linspace(0, 8, 3 * 10**6), **o),
+        lambda **o: two(ERLANG).workload(np.linspace(0, 8, 1800)).sf(np.linspace(0, 9, 1800), **o),
+        lambda **o: two(ERLANG).workload(5).sf(np.linspace(0, 9, 3 * 10**6), **o),
+    ],
+)
+def test_a_result_larger_than_the_device_is_streamed(ask, mock, monkeypatch):
+    monkeypatch.setattr(mock, "memory", 2**24)
+    found = ask(backend="cupy")
+    assert found.nbytes > mock.memory
+    assert mock.counts["d2h_bytes"] > 0.9 * found.nbytes
+    assert_close(found, ask(backend="numpy"))
+
+
+def test_a_limit_on_the_pool_is_kept(cupy):
+    pool = cupy.get_default_memory_pool()
+    pool.free_all_blocks()
+    pool.set_limit(pool.total_bytes() + 2**23)
+    try:
+        found = (
+            two(ERLANG).workload(np.linspace(0, 8, 300)).sf(np.linspace(0, 9, 300), backend="cupy")
+        )
+    finally:
+        pool.set_limit(0)
+    assert_close(found, two(ERLANG).workload(np.linspace(0, 8, 300)).sf(np.linspace(0, 9, 300)))
+
+
+def test_xarray_around_cupy_gives_a_labelled_cupy_result(cupy):
+    xr = pytest.importorskip("xarray")
+    rates = xr.DataArray(cupy.asarray([[1.1, 0.4]]), dims=("day", "shift"))
+    t = xr.DataArray(cupy.asarray(T), dims="hour")
+    found = gi.PiecewiseMG1([4, 4], rates, ERLANG).workload(t).sf([0, 1])
+    assert (found.dims, type(found.data)) == (("day", "hour", "x"), cupy.ndarray)
+    assert_close(found.data[0], two(ERLANG).workload(T).sf([0, 1]))
+    assert_close(decay(t).data, np.exp(-T))
+
+
+def test_dask_around_cupy_gives_lazy_cupy_chunks(cupy):
+    da = pytest.importorskip("dask.array")
+    rates = da.from_array(cupy.asarray([[1.1, 0.4]] * 2), chunks=(1, 2))
+    for lazy, expected in (
+        (decay(da.from_array(cupy.asarray(T), chunks=2)), np.exp(-T)),
+        (
+            gi.PiecewiseMG1([4, 4], rates, ERLANG).workload(T).sf(1),
+            [two(ERLANG).workload(T).sf(1)] * 2,
+        ),
+    ):
+        found = lazy.compute(scheduler="sync")
+        assert type(lazy._meta) is type(found) is cupy.ndarray
+        assert_close(found, expected)
+
+
+def test_launches_are_few_and_do_not_grow_with_the_days(mock):
+    launches = []
+    for days in (newark_year()[104], newark_year()[104:120]):
+        mock.reset()
+        found = days.workload(ENDS).sf([5, 15, 30], backend="cupy")
+        launches.append(mock.counts["launch"] + mock.counts["library"])
+        assert_close(found, days.workload(ENDS).sf([5, 15, 30], backend="numpy"))
+    assert launches[0] <= 500
+    assert launches[1] <= 1.5 * launches[0]
+
+
+def test_a_first_day_compiles_few_kernels(mock):
+    code = """
+from tests.cupy_on_cpu import mock
+from tests.backend.test_gpu_use import ENDS, gpu, newark_year
+gpu.probe()
+mock.reset()
+newark_year()[104].workload(ENDS).sf([5, 15, 30], backend="cupy")
+print(mock.counts["module"])
+"""
+    assert 0 < int(subprocess.check_output([sys.executable, "-c", code])) <= 30
