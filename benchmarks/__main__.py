@@ -9,11 +9,13 @@ import numpy as np
 
 import gpuinv as gi
 
-from . import inversion, main_job, others
+from . import inversion, main_job, others, planner, scenarios
 from .measure import duration, unit
 
 SECTIONS = {
     "main": (main_job.compare, main_job.targets),
+    "scenarios": (scenarios.years, scenarios.days),
+    "planner": (planner.targets, planner.compare),
     "answers": (others.answers,),
     "queues": (others.queues,),
     "inversion": (inversion.compare, inversion.compare_in_two_variables),

@@ -10,7 +10,8 @@ from unittest import mock
 import numpy as np
 
 import gpuinv as gi
-from gpuinv._backend import cpu_kernel, selection
+from gpuinv._backend import selection
+from gpuinv._backend.kernels import numba_host
 
 from . import rivals
 from .measure import against, duration, heading, in_ratio, in_units, largest_error, row, timed, unit
@@ -82,7 +83,7 @@ def compare():
 
 def targets():
     heading("The main job, gamma service of SCV 4", "Case", "Time", "Figure", "Target")
-    if failure := cpu_kernel.load():
+    if failure := numba_host.load():
         row(f"Numba is not in use: {failure}", "", "", "")
     in_units("1000 x 1000", partial(grid, 1000), 8)
     in_units("4000 x 4000", partial(grid, 4000), 16)

@@ -15,21 +15,23 @@ def synchronise():
         cupy.cuda.Device().synchronize()
 
 
-def timed(compute, repeats=5):
+def timed(compute, repeats=5, is_warm=False):
     """The median time of warm runs, and the result."""
-    result, times = compute(), []
+    result, times = None if is_warm else compute(), []
     for _ in range(repeats):
         synchronise()
         start = time.perf_counter()
-        compute()
+        result = compute()
         synchronise()
         times.append(time.perf_counter() - start)
     return float(np.median(times)), result
 
 
-def timed_in_turn(computations, rounds=9):
+def timed_in_turn(computations, rounds=9, repeats=3, is_warm=False):
     """The median warm time of each. They take turns, so that a busy spell slows all alike."""
-    times = [[timed(compute, 3)[0] for compute in computations] for _ in range(rounds)]
+    times = [
+        [timed(compute, repeats, is_warm)[0] for compute in computations] for _ in range(rounds)
+    ]
     return np.median(times, axis=0)
 
 
@@ -65,11 +67,11 @@ def against(figure, most=None, least=None):
     )
 
 
-def in_units(name, compute, most, repeats=5):
+def in_units(name, compute, most, repeats=5, *more):
     seconds = timed(compute, repeats)[0]
-    row(f"{name}, in units", duration(seconds), *against(seconds / unit(), most))
+    row(f"{name}, in units", duration(seconds), *against(seconds / unit(), most), *more)
 
 
-def in_ratio(name, slow, fast, most):
-    seconds, base = timed_in_turn([slow, fast], rounds=3)
+def in_ratio(name, slow, fast, most, repeats=3):
+    seconds, base = timed_in_turn([slow, fast], 3, repeats, is_warm=repeats == 1)
     row(name, duration(seconds), *against(seconds / base, most))

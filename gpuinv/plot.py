@@ -95,7 +95,8 @@ def _piecewise(queue: _Any) -> _PiecewiseMG1:
 def _family(queue: _Any, quantity: str, t: _Any) -> _Any:
     if getattr(queue, "shape", ()):
         raise ValueError(
-            f"One picture shows one queue, but this has scenarios of shape {queue.shape}. Pass queue[i] or queue.pooled()."
+            f"One picture shows one queue, but this has scenarios of shape {queue.shape}. Pass "
+            "queue[i] or queue.pooled()."
         )
     known = list(_drawing.LABELS)[: 2 if isinstance(queue, _MG1) else None]
     return getattr(queue, _checks.choice("quantity", quantity, known))(t)

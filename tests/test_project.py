@@ -59,6 +59,33 @@ def test_only_the_intended_names_are_public():
         }
 
 
+def test_every_numeric_constant_gives_its_reason():
+    bare = []
+    for path in ROOT.glob("gpuinv/**/*.py"):
+        text = path.read_text(encoding="utf-8")
+        for node in ast.parse(text).body:
+            if isinstance(node, ast.Assign) and is_numeric(node.value):
+                comment = text.splitlines()[node.lineno - 2]
+                if ast.unparse(node.targets[0]).isupper() and not comment.startswith("#:"):
+                    bare.append(f"{path.name}:{node.lineno}")
+    assert bare == []
+
+
+def is_numeric(node):
+    if isinstance(node, ast.Constant):
+        return type(node.value) in (int, float)
+    parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
+    return isinstance(node, ast.BinOp | ast.UnaryOp | ast.Tuple) and any(map(is_numeric, parts))
+
+
+def test_the_equations_that_the_code_cites_exist():
+    method = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
+    code = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("gpuinv/**/*.py"))
+    cited = set(re.findall(r"\((\d+)\) in docs/method", code))
+    assert cited
+    assert cited <= set(re.findall(r"(?m)^\((\d+)\)", method))
+
+
 def public_objects():
     found = {}
     for module in (gi, gi.plot, gi.sequences):
@@ -93,7 +120,7 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, p
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert all(block.startswith(">>>") for block in blocks)
     run_examples("\n".join(blocks), page.name, {})
-    for command in re.findall(r"gpuinv ((?:tail|quantile) /.*)", text.replace("\\\n", "")):
+    for command in re.findall(r"gpuinv ((?:report|tail|quantile) /.*)", text.replace("\\\n", "")):
         assert main(shlex.split(command)) == 0
         assert capsys.readouterr().err == ""
 

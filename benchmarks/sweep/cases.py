@@ -316,11 +316,19 @@ def pollaczek_khinchine(draw):
     )
     placed = {"loc": unit * loc, "scale": unit}
     frozen = draw.choice(
-        stats.gamma(shape, **placed), stats.weibull_min(shape, **placed), stats.lognorm(1 / shape, **placed),
-        stats.fisk(2.5 + shape, **placed), stats.lomax(2.5 + shape, **placed), stats.beta(shape, 2, **placed),
-        stats.invgauss(1 / shape, **placed), stats.uniform(**placed), stats.norm(unit * (9 + loc), unit),
-        stats.poisson(shape, loc=loc), stats.geom(1 / (1 + shape), loc=loc), stats.zipf(4 + shape, loc=loc),
-    )  # fmt: skip
+        stats.gamma(shape, **placed),
+        stats.weibull_min(shape, **placed),
+        stats.lognorm(1 / shape, **placed),
+        stats.fisk(2.5 + shape, **placed),
+        stats.lomax(2.5 + shape, **placed),
+        stats.beta(shape, 2, **placed),
+        stats.invgauss(1 / shape, **placed),
+        stats.uniform(**placed),
+        stats.norm(unit * (9 + loc), unit),
+        stats.poisson(shape, loc=loc),
+        stats.geom(1 / (1 + shape), loc=loc),
+        stats.zipf(4 + shape, loc=loc),
+    )
     load, (mean, variance) = draw.rng.uniform(0.05, 0.95), frozen.stats("mv")
     wait = load * (variance + mean**2) / (2 * mean * (1 - load))
     return Case(
@@ -441,9 +449,17 @@ def smooth_rate(draw):
 
 #: Each family, and its share of the models in per cent.
 FAMILIES = {
-    phases: 28, planning: 18, takacs: 10, jumps: 6, constant: 7, steady: 10,
-    pollaczek_khinchine: 6, gi_m_1: 6, counts: 8, smooth_rate: 1,
-}  # fmt: skip
+    phases: 28,
+    planning: 18,
+    takacs: 10,
+    jumps: 6,
+    constant: 7,
+    steady: 10,
+    pollaczek_khinchine: 6,
+    gi_m_1: 6,
+    counts: 8,
+    smooth_rate: 1,
+}
 
 
 def draw_case(seed, number):

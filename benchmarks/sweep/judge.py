@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
 
 
 def judge(seed, number):
-    """A miss is an error above 1.5 times the tolerance. A warned one may be 3 times its estimate."""
+    """A miss is an error above 1.5 tolerances. A warned one may be 3 times its estimate."""
     family, build = draw_case(seed, number)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", gi.AccuracyWarning)
@@ -59,5 +59,8 @@ def judge(seed, number):
             "rightly warned" if np.all(is_right | (error <= 3 * found.error)) else "underestimated"
         )
     level = case.tolerance.get("rtol", case.tolerance.get("atol"))
-    detail = f"{case.tolerance}: error {np.max(error):.1e}, estimate {np.max(found.error):.1e}, value {np.max(size):.1e}"
+    detail = (
+        f"{case.tolerance}: error {np.max(error):.1e}, estimate {np.max(found.error):.1e}, "
+        f"value {np.max(size):.1e}"
+    )
     return Verdict(number, family, outcome, case.is_smooth and level > 9e-11, seconds, detail)

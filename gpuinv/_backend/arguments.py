@@ -11,6 +11,9 @@ from .._base.types import Host
 from . import selection
 from .device import device_of
 
+#: Up to this many points are simply copied from a GPU: 512 kB take as long as a few launches.
+_FEW_POINTS = 2**16
+
 
 def is_labelled(array: Any) -> bool:
     return "xarray" in sys.modules and isinstance(array, sys.modules["xarray"].DataArray)
@@ -57,6 +60,20 @@ def snapshot(name: str, array: Any, dtype: type = float) -> Any:
         return device.xp.asarray(array, copy=True)
 
 
+def is_large_on_gpu(array: Any) -> bool:
+    """Whether it is a CuPy array of real numbers that is worth not copying."""
+    is_cupy = device_of(array).name == "cupy"
+    return bool(is_cupy and array.size > _FEW_POINTS and array.dtype.kind in "fiu")
+
+
+def to_check(name: str, array: Any, dtype: type = float) -> Host:
+    """What a check of range must see: all points, or the extremes of many on a GPU."""
+    if is_large_on_gpu(array):
+        with (device := device_of(array)).active():
+            array = device.xp.stack([device.xp.nanmin(array), device.xp.nanmax(array)])
+    return numbers(name, array, dtype).ravel()
+
+
 def contents(array: Any) -> tuple[Any, ...]:
     """What two arrays share exactly when they are equal. A lazy one is not computed."""
     if is_lazy(array):
@@ -78,7 +95,8 @@ def packed(name: str, first: Any, other_name: str, second: Any) -> Any:
         both = np.empty(np.broadcast_shapes(real.shape, imag.shape), dtype=complex)
     except ValueError:
         raise ValueError(
-            f"`{name}` of shape {real.shape} and `{other_name}` of shape {imag.shape} must broadcast."
+            f"`{name}` of shape {real.shape} and `{other_name}` of shape {imag.shape} "
+            "must broadcast."
         ) from None
     both.real, both.imag = real, imag
     return selection.home_of(given).put(both)

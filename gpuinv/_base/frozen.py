@@ -51,6 +51,8 @@ def brief(value: Any) -> str:
     """A repr that shortens long sequences."""
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
         return repr(value.item())
+    if hasattr(value, "__cuda_array_interface__") and value.ndim:  # its repr would copy all of it
+        return f"<array of shape {value.shape}>"
     if not isinstance(value, np.ndarray | list | tuple):
         return repr(value)
     if getattr(value, "ndim", 1) > 1 and np.size(value) > 24:

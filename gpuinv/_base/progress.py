@@ -11,6 +11,7 @@ from .extras import optional
 
 Item = TypeVar("Item")
 
+#: Seconds before a bar that nobody asked for appears: about when a wait is noticed.
 _UNASKED_DELAY = 2.0
 _delay: ContextVar[float | None] = ContextVar("gpuinv_progress_delay", default=None)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend.calls import Call
 from .._backend.canvas import Canvas
-from .._backend.device import HOST
+from .._backend.device import HOST, device_of
 from .._backend.memory import reserve
 from .._base import checks
 from .._base.accuracy import Estimate, Tolerance, exact, named_range
@@ -34,7 +34,7 @@ class Answers:
         self.name = next((name for name in call.points if name != index), "")
         self.x = call.points.get(self.name, ONE_ROW)
 
-    def _job(self, default: Tolerance) -> Goal:
+    def _goal(self, default: Tolerance) -> Goal:
         self.tolerance = self.call.tolerance or default
         return Goal(self.call.device, self.tolerance.allowed, self.call.wants_error)
 
@@ -45,7 +45,7 @@ class Answers:
         goal.warn(self.tolerance, self.name_rows, self.name)
         sizes = [points.size for points in self.call.points.values()]
         shape = tuple(sizes[:1] if self.call.paired else sizes)
-        value = value if value.shape == shape else value.reshape(shape)
+        value = device_of(value).xp.reshape(value, shape)
         return value, error.reshape(shape) if self.call.wants_error else None
 
     def pairs(self) -> tuple[Host, Host]:
@@ -57,29 +57,37 @@ class Answers:
         default = Tolerance(1e-8, 1e-13) if kind == "logsf" else Tolerance(1e-10)
         if kind == "density" and not self.law.is_discrete:
             default = Tolerance(1e-9 / self.scale(), 1e-9)
-        goal = self._job(default)
+        goal = self._goal(default)
         if not self.call.paired:
-            return self._answer(goal, *self.grid(kind, goal))
+            return self._answer(goal, *self._streamed_grid(kind, goal))
         rows, x = self.rows[self.known], self.x[self.known]
         found = self.law.at(kind, rows, x, goal)
         goal.judge(found, rows, x)
         return self._answer(goal, *scatter(self.rows.shape, [(self.known, found)], np.nan)[:2])
 
-    def grid(self, kind: Kind, goal: Goal) -> tuple[Array, Host]:
-        device, shape = goal.device, (self.rows.size, self.x.size)
-        inside, outside = self.law.classify(kind, self.x)
-        x = self.x if inside.all() else self.x[inside]
+    def _streamed_grid(self, kind: Kind, goal: Goal) -> tuple[Array, Host]:
+        """`_grid`, in tiles of x if one row of a result for the host would crowd the device."""
+        if goal.device.is_host or not self.call.home.is_host or self.x.size <= goal.device.tile:
+            return self._grid(kind, self.x, goal)
+        tiles = [self._grid(kind, self.x[part], goal) for part in goal.device.tiles(self.x.size, 1)]
+        values, errors = zip(*tiles, strict=True)
+        return np.hstack(values), np.hstack(errors)
+
+    def _grid(self, kind: Kind, x: Host, goal: Goal) -> tuple[Array, Host]:
+        """The values at all rows and these x, where the result belongs, and their errors."""
+        device, shape = goal.device, (self.rows.size, x.size)
+        inside, outside = self.law.classify(kind, x)
+        x = x if inside.all() else x[inside]
         x, place = distinct(np.floor(x) if self.law.is_discrete else x)
         fixed = outside[~inside]
         if fixed.size:
             columns = x.size + np.cumsum(~inside) - 1
             columns[inside] = np.arange(x.size) if place is None else place
             place = columns
-        # A law without an index gives one row, which the caller flattens on the host.
-        values = Canvas(self.call.home if self.index else HOST, shape)
+        values = Canvas(self.call.home, shape)
         errors = Canvas(HOST, shape if goal.wants_error else (0, 0))
         targets = np.flatnonzero(self.known)
-        values.fill(np.flatnonzero(~self.known), np.full(self.x.size, np.nan))
+        values.fill(np.flatnonzero(~self.known), np.full(shape[1], np.nan))
         if not x.size or not targets.size:
             values.fill(targets, outside)
             return values.array, errors.array
@@ -102,7 +110,7 @@ class Answers:
     def quantiles(self, upper: bool) -> Values:
         q = self.x
         checks.require(self.name, q, ~((q < 0) | (q > 1)), "a probability, from 0 to 1")
-        law, goal = self.law, self._job(Tolerance(1e-10 * self.scale(), 1e-8))
+        law, goal = self.law, self._goal(Tolerance(1e-10 * self.scale(), 1e-8))
         rows, q = self.pairs()
         known = ~np.isnan(rows) & ~np.isnan(q)
         ends, inner = known & ((q == 0) | (q == 1)), known & (q > 0) & (q < 1)
@@ -120,7 +128,7 @@ class Answers:
 
     def summary(self, order: int, hook: Callable[[Host, Goal], Estimate]) -> Values:
         """A statistic with the dimension of x^order."""
-        return self._by_row(self._job(Tolerance(1e-10 * self.scale() ** order, 1e-8)), hook)
+        return self._by_row(self._goal(Tolerance(1e-10 * self.scale() ** order, 1e-8)), hook)
 
     def moment(self, order: int) -> Values:
         def hook(rows: Host, goal: Goal) -> Estimate:
@@ -153,7 +161,7 @@ class Answers:
             limits = np.where(s == 0, 1, np.nan).astype(complex)
             return scatter((rows.size, s.size), parts, limits)
 
-        return self._by_row(self._job(Tolerance(1e-10, 1e-10)), hook)
+        return self._by_row(self._goal(Tolerance(1e-10, 1e-10)), hook)
 
     def _by_row(self, goal: Goal, hook: Callable[[Host, Goal], Estimate]) -> Values:
         """Run `hook` on the distinct rows; it gives a number for each, or one for each x."""

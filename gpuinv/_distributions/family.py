@@ -7,7 +7,7 @@ from typing import Any, final
 
 import numpy as np
 
-from .._backend.arguments import contents, is_lazy, snapshot
+from .._backend.arguments import contents, is_lazy, snapshot, to_check
 from .._backend.calls import Call, Options, compute
 from .._base import checks
 from .._base.accuracy import Estimate
@@ -36,7 +36,7 @@ class Family(Distribution):
 
     def __post_init__(self) -> None:
         if not is_lazy(self._points):
-            self._members.check_rows(checks.numbers(self._name, self._points).ravel())
+            self._members.check_rows(to_check(self._name, self._points))
         self._store(_points=snapshot(self._name, self._points))
 
     def __repr__(self) -> str:

@@ -15,6 +15,7 @@ from .._inversion.refinement import Allowed
 #: "density" is the pdf of a continuous law and the pmf of a discrete one.
 Kind = Literal["sf", "cdf", "logsf", "density"]
 
+#: The exact values left of the support, and right of it.
 BELOW_SUPPORT = {"sf": 1.0, "cdf": 0.0, "logsf": 0.0, "density": 0.0}
 ABOVE_SUPPORT = {"sf": 0.0, "cdf": 1.0, "logsf": -math.inf, "density": 0.0}
 #: The rows of a law that has no index.

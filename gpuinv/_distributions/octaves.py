@@ -11,7 +11,8 @@ def extrapolated(
 ) -> Estimate:
     """An integral whose parts by octave of x can be trusted up to `last`.
 
-    If they are still above `floor` (by default `error`) there, the tail is taken as a power law, and their rest as geometric.
+    If they are still above `floor` (by default `error`) there, the tail is taken as a power
+    law, and their rest as geometric.
     """
     cause = "The tail falls too slowly to be integrated accurately."
     if octaves[last] <= (error if floor is None else floor) or last < 2:

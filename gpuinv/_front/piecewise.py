@@ -74,7 +74,7 @@ class PiecewiseMG1(PiecewiseQueue):
         unit
             What clock times count in, and so rates and service times too.
         dayfirst, decimal, sheet
-            The order of day and month, the decimal mark and the sheet, if the file leaves them open.
+            The order of day and month, the decimal mark and the sheet, where in doubt.
         columns
             The heading for any of the roles "start", "end", "date", "duration", "arrivals",
             "rate", "mean", "scv" and "speed".

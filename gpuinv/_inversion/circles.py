@@ -12,15 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.device import Device
+from .._base import effort
 from .._base.accuracy import ROUND_OFF, Estimate
 from .._base.checks import at_most, to_host
 from .._base.types import EPS, Host
 from .rules import circle_nodes, circle_sums, even_fast_length
 from .tensor import NOT_FINITE, Transform
 
+#: A limit on input: the FFT for this index takes seconds, and about a gigabyte.
 LARGEST_INDEX = 4 * 10**6
+#: The radii tried for relative accuracy; each serves a range of indices. Tuned.
 _MOST_CIRCLES = 120
-_PATIENCE = 3e7
+#: Closed-form values for all of those circles together.
+_MOST_VALUES = 1.5 * effort.PATIENCE / effort.PER_TRANSFORM_VALUE
 _OVERFLOW = (
     "The function overflows on the circles that these coefficients need. Divide it by a large "
     "constant inside its formula, or ask for a looser tolerance."
@@ -95,7 +99,7 @@ def coefficients(
     hopeless, floor = np.zeros(shape, dtype=bool), np.zeros(shape[1])
     overflowed = False
     log_radius: float | None = min(0.0, log_radius_limit) - 36 / length
-    for _ in range(int(min(_MOST_CIRCLES, max(3, _PATIENCE / (length * transform.cost))))):
+    for _ in range(int(min(_MOST_CIRCLES, max(3, _MOST_VALUES / (length * transform.cost))))):
         assert log_radius is not None
         circle = on_circle(transform, device, log_radius, indices, length)
         overflowed = overflowed or not np.isfinite(circle.largest).all()

@@ -17,7 +17,9 @@ from .refinement import Allowed, better
 from .rules import TimeAxis, circle_nodes, circle_sums
 from .tensor import Transform
 
+#: Terms of the series in successive attempts. A smooth function needs hundreds; tuned.
 _SIZES = (256, 1024, 4096, 2**14, 2**16)
+#: Steps of the recurrence between rescalings: too few for its growth to overflow.
 _RESCALE_EVERY = 8
 _SLOW = (
     "The Laguerre series converges slowly: the function is not smooth on t >= 0, has very "

@@ -188,7 +188,8 @@ class Panels:
         cuts = np.unique(np.clip(self.cuts, points.start, points.stop))
         some = Panels(self.points[points], cuts - points.start)
         # Each new node lies within the old panel of the points that it stands for.
-        nodes, weights = self.stencils(np.repeat(cuts[:-1], np.diff(some._node_cuts)), some.nodes)
+        firsts = np.repeat(cuts[:-1] - some._node_cuts[:-1], np.diff(some._node_cuts))
+        nodes, weights = self.stencils(firsts + np.arange(firsts.size), some.nodes)
         return some, sum((values[nodes[:, k]].T * weights[:, k]).T for k in range(ORDER))
 
     def runs(self, most_nodes: int) -> Iterator[tuple[slice, list[tuple[slice, bool]]]]:

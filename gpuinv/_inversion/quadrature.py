@@ -110,7 +110,7 @@ def integrate(
     allowed: Allowed,
     order: int,
 ) -> Estimate:
-    """`known` (integrals, columns), plus the integral over all the ranges of which each is the owner."""
+    """`known` (integrals, columns), plus the integrals over the ranges that each owns."""
     tables: list[Host] = []
     causes = [known]
     fresh, most = pieces, _MOST_GROWTH * pieces.low.size + _SPARE_PIECES

@@ -13,7 +13,9 @@ from .._base.types import Array, Host
 from . import initial_value
 from .contours import Contour, Windows, euler_contour, octave, window_contour
 
+#: Values of s t at which the size of f is judged: right of 0, and up to two cycles in t. Tuned.
 _PROBES = np.array([4, 4 + 4j, 4 + 12j])
+#: Below this index one FFT is cheap enough that a sum for each index is never tried; tuned.
 _SMALLEST_EULER_INDEX = 2048
 
 

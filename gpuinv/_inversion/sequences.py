@@ -17,7 +17,9 @@ from .interface import invert_gf
 
 Function = Callable[..., Any]
 
+#: A limit on input, in multiplications of the recursive filter: a few seconds.
 _MOST_WORK = 2e9
+#: Terms of a sequence that its Poisson transform uses. Later ones are lost in round-off.
 _MOST_POISSON_TERMS = 60
 
 

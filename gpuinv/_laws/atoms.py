@@ -18,7 +18,9 @@ from .._distributions.single import SingleLaw
 from .._inversion.contours import resolved_part
 from .tail_fit import by_size
 
+#: Up to this many atoms are summed directly, which is cheaper than grouping them; tuned.
 _FEW = 16
+#: Terms of the Taylor series of a group of atoms: 1 / 19! is 8e-18.
 _TERMS = 19
 
 

@@ -17,6 +17,7 @@ from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal, Kind
 from .._distributions.single import SingleLaw
 
+#: Whole shapes up to this are multiplied out, which beats a complex logarithm; tuned.
 _LONGEST_PRODUCT = 12
 
 

@@ -15,6 +15,7 @@ from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal
 from .._distributions.transformed import Transformed
 
+#: A limit on input: factoring the generator takes seconds at this size, and grows as its cube.
 _MOST_PHASES = 1000
 
 

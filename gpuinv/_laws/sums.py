@@ -23,6 +23,7 @@ from .atoms import Atoms, constant
 from .gamma import GammaLaw
 from .inputs import as_distribution
 
+#: Pairs of atoms that a sum lists one by one, 16 MB. Beyond that it uses the transform.
 _MOST_ATOMS = 10**6
 
 

@@ -24,8 +24,11 @@ from .poisson_count import PoissonCount
 from .stability import require_stable
 from .stepped import Stepped, excess_over, without_tail
 
+#: A limit on input: a state of this length takes a tenth of a second for each step.
 _MOST_CAPACITY = 10**6
+#: Bounds the table of arrivals in one service, so that making it takes about a second; tuned.
 _MOST_ARRIVALS = 2**19
+#: The round-off that an FFT leaves in each probability: a little over one unit in the last place.
 _NOISE = 3e-16
 _HEAVY = "The service time's tail is too heavy for a table of arrivals; ask for a looser tolerance."
 

@@ -15,9 +15,13 @@ from .._distributions.distribution import Derived, Distribution
 from .._distributions.family import Family
 from .stepped import Stepped, excess_over, without_tail
 
+#: A limit on input: one table of this many states is 160 MB.
 _MOST_STATES = 2 * 10**7
+#: A limit on input: the steady state takes a step in Python for each place.
 _MOST_CAPACITY = 10**6
+#: A limit on input, in multiplications for the steady state: under `effort.CHAIN_PATIENCE`.
 _MOST_WORK = 2e10
+#: Unnormalised counts are rescaled at this size, so that a product of three cannot overflow.
 _LARGE = 1e100
 
 

@@ -16,9 +16,13 @@ from .._distributions.counts import Table, tails_of
 from .._distributions.tilts import last_true
 from .stepped import without_tail
 
+#: A limit on input: one complex array of this length is 512 MiB.
 _LONGEST_FFT = 2**25
+#: A limit on input: the work grows with at least the square of the roots.
 _MOST_ROOTS = 1000
+#: Up to this degree the companion matrix gives the roots within seconds; its cost is cubic.
 _HIGHEST_DEGREE = 1200
+#: Nats by which the tail must fall within half of the FFT: exp(-38) is 3e-17.
 _DIGITS = 38.0
 
 

@@ -9,6 +9,7 @@ from .._base import checks
 from .._base.frozen import Frozen
 from .._base.types import Host
 
+#: A limit on input, which keeps the table of delays to seconds; tuned.
 _MOST_CELLS = 10**6
 
 

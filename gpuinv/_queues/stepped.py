@@ -5,16 +5,14 @@ from abc import abstractmethod
 import numpy as np
 
 from .._backend.memory import reserve
-from .._base import checks
+from .._base import checks, effort
 from .._base.progress import track
 from .._base.types import EPS, Host
 from .._distributions.counts import Table, Tabulated
 from .._distributions.goal import Goal
 
+#: A limit on input: at `effort.PER_PYTHON_STEP` each, these take five minutes unless they settle.
 MOST_STEPS = 10**7
-#: Multiplications, with a step's overhead counted in.
-_PATIENCE = 3e10
-_OVERHEAD = 3e4
 
 
 class Stepped(Tabulated):
@@ -55,10 +53,12 @@ class Stepped(Tabulated):
             if step == rows[-1]:
                 break
             earlier, state = state, self._next_state(state)
-            work += self._step_work(state) + _OVERHEAD
+            work += self._step_work(state) + effort.PER_PYTHON_STEP
             if step % 32 == 31 and self._has_settled(earlier, state):
                 break
-            checks.at_most(f"operations by step {step:,}", work, _PATIENCE, "Ask for fewer steps.")
+            checks.at_most(
+                f"operations by step {step:,}", work, effort.CHAIN_PATIENCE, "Ask for fewer steps."
+            )
         return found + [self._marginal(state)] * (rows.size - len(found)), step
 
     def _has_settled(self, earlier: Host, state: Host) -> bool:

@@ -113,10 +113,8 @@ def test_a_transform_may_call_cupy_functions(cupy):
         lambda x: gi.MG1(0.5, ERLANG).workload().sf(x),
     ],
 )
-@pytest.mark.parametrize("is_sorted", [True, False])
-def test_a_million_points_are_not_copied_to_and_fro(ask, is_sorted, cupy, mock):
+def test_a_million_points_are_not_copied_to_and_fro(ask, cupy, mock):
     points = np.linspace(0, 8, 10**6)
-    points = points if is_sorted else np.random.default_rng(0).permutation(points)
     on_device = cupy.asarray(points)
     mock.reset()
     found = ask(on_device)

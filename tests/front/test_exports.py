@@ -28,7 +28,8 @@ def assert_counts(queue, durations, counts):
     [
         (f"when,arrivals|{DAY} 08:00,1|{DAY} 09:00,2|{DAY} 10:00,3", {}),
         (
-            f"Day;Interval Start;Offered;AHT|{DAY};8:00;1;0:02:10|{DAY};9:00;2;0:01:50|{DAY};10:00;3;0:02:05",
+            "Day;Interval "
+            f"Start;Offered;AHT|{DAY};8:00;1;0:02:10|{DAY};9:00;2;0:01:50|{DAY};10:00;3;0:02:05",
             {"columns": {"arrivals": "Offered"}},
         ),
         (f"date,hour,arrivals|{DAY},23,1|2024-03-05,0,2|2024-03-05,1,3", {}),
@@ -57,7 +58,10 @@ def test_three_hours_in_many_shapes(text, options):
     assert_counts(read(text, **options), [60] * 3, [1, 2, 3])
 
 
-GAP = f"start,arrivals|{DAY} 08:00,1|{DAY} 09:00,1|{DAY} 10:00,1|{DAY} 11:00,2|{DAY} 14:00,8|{DAY} 15:00,1"
+GAP = (
+    f"start,arrivals|{DAY} 08:00,1|{DAY} 09:00,1|{DAY} 10:00,1|{DAY} 11:00,2|{DAY} "
+    f"14:00,8|{DAY} 15:00,1"
+)
 
 
 def test_a_gap_is_stretched_with_a_warning_unless_an_option_says_more():
@@ -139,7 +143,8 @@ def test_a_speed_is_read_only_when_it_is_named():
         (f"{DAY}T08:01:00Z|{DAY}T09:07:00+01:00|{DAY}T08:25:00.5Z", {}),
         (f"id,date,began|1,{DAY},8:01 AM|2,{DAY},8:07 AM|3,{DAY},8:25 AM", {}),
         (
-            f"pickup_at,dropoff_at|{DAY} 08:01,{DAY} 09:00|{DAY} 08:25,{DAY} 09:00|{DAY} 08:07,{DAY} 09:00",
+            f"pickup_at,dropoff_at|{DAY} 08:01,{DAY} 09:00|{DAY} 08:25,{DAY} 09:00|{DAY} "
+            f"08:07,{DAY} 09:00",
             {},
         ),
         (

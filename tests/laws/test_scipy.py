@@ -11,7 +11,7 @@ LAWS = {
     "fractional loc": stats.poisson(3, loc=0.3),
     "loc by position": stats.binom(5, 0.4, 0.1),
     "far from 0": stats.poisson(900),
-    "power tail": stats.yulesimon(3),
+    "power tail": stats.yulesimon(3.5),
     "shifted and narrow": stats.gamma(4, loc=20, scale=0.25),
     "narrow": stats.weibull_min(10),
     "tail that cancels": stats.fisk(3.5),

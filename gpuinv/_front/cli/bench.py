@@ -76,7 +76,8 @@ def run(given: argparse.Namespace) -> int:
     versions = ", ".join(f"{name} {version_of(name)}" for name in ("numpy", "scipy", "numba"))
     print(f"- gpuinv {__version__}, Python {platform.python_version()}, {versions}")
     print(
-        f"- CPU: {platform.processor() or platform.machine()}, {allowed_threads()} threads, {platform.system()}"
+        f"- CPU: {platform.processor() or platform.machine()}, {allowed_threads()} threads, "
+        f"{platform.system()}"
     )
     print(f"- GPU: {describe_gpu()}\n")
     print(

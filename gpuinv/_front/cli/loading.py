@@ -54,7 +54,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="[FROM-TO=]SPEED",
-        help="the server's speed, such as 1.2; or for a spell, as in 14:30-15:00=0; may be repeated",
+        help=(
+            "the server's speed, such as 1.2; or for a spell, as in 14:30-15:00=0; may be repeated"
+        ),
     )
     start = parser.add_mutually_exclusive_group().add_argument
     start("--initial", metavar="LAW", default="0", help="the workload at t = 0 (default: 0)")

@@ -21,7 +21,9 @@ _COMMANDS = (report, tail, quantile, info, selftest, bench)
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gpuinv",
-        description="Waits, queue lengths and workloads of one server whose load changes over time.",
+        description=(
+            "Waits, queue lengths and workloads of one server whose load changes over time."
+        ),
         epilog="example: gpuinv report day.csv --service erlang:k=9,mean=108s --within 15min",
         allow_abbrev=False,
     )

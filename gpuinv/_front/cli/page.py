@@ -68,7 +68,10 @@ def _facts(summary: Summary, loaded: Loaded, given: argparse.Namespace) -> dict[
         else f"with the workload {given.initial}"
     )
     return {
-        "Schedule": f"{timetable.durations.size:,} intervals from {summary.labels[0]} to {summary.labels[-1]}{counted}",
+        "Schedule": (
+            f"{timetable.durations.size:,} intervals from {summary.labels[0]} to "
+            f"{summary.labels[-1]}{counted}"
+        ),
         "Arrivals": f"{arrivals:,.1f}{pooled}",
         "Columns": "; ".join(
             f"{role} from \u201c{heading}\u201d" for role, heading in timetable.headings.items()
@@ -81,8 +84,14 @@ def _facts(summary: Summary, loaded: Loaded, given: argparse.Namespace) -> dict[
         "Speed": ", ".join(given.speed)
         or ("from the file" if "speed" in timetable.headings else "1 throughout"),
         "Start": "empty" if given.initial == "0" and not given.periodic else start,
-        "Model": "One server takes jobs in order of arrival, and no one leaves the queue. Arrivals are Poisson, at a rate that is constant within each interval.",
-        "Measures": "The queue counts the job in service, at each row's end. Waits are those of the row's arrivals. Load is the work that arrives over the work that can be done.",
+        "Model": (
+            "One server takes jobs in order of arrival, and no one leaves the queue. Arrivals "
+            "are Poisson, at a rate that is constant within each interval."
+        ),
+        "Measures": (
+            "The queue counts the job in service, at each row's end. Waits are those of the "
+            "row's arrivals. Load is the work that arrives over the work that can be done."
+        ),
     }
 
 

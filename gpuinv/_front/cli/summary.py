@@ -122,8 +122,10 @@ class Summary:
             return ["Nothing arrives in this schedule."]
         level, wait = (self.columns[name][self.worst] for name in ("service_level", "mean_wait"))
         return [
-            f"{percent(self.overall('service_level'))} of arrivals start service within {self.target}.",
-            f"The worst period is {self.period(self.worst)}, with {percent(level)} and a mean wait of {rounded(wait)} {self.short_unit}.",
+            f"{percent(self.overall('service_level'))} of arrivals start service within "
+            f"{self.target}.",
+            f"The worst period is {self.period(self.worst)}, with {percent(level)} and a mean "
+            f"wait of {rounded(wait)} {self.short_unit}.",
         ]
 
     def cells(self) -> list[list[str]]:

@@ -51,7 +51,8 @@ def read_amounts(sheet: Sheet, name: str, cells: list[Cell], mark: str, dialect:
                 cause = f"{shown(cell)} is not a finite number" if cell else "cell is empty"
                 raise sheet.fault(
                     row,
-                    f"the `{name}` {cause}. For a count that is missing, add {gap_options(dialect)}.",
+                    f"the `{name}` {cause}. For a count that is missing, add "
+                    f"{gap_options(dialect)}.",
                 )
             value = math.nan
         if value is None or (value == math.inf and (name != "duration" or row != cells[-1][0])):

@@ -55,7 +55,8 @@ class Dialect:
             checks.choice("gaps", self.gaps, GAPS)
         if not isinstance(self.columns, Mapping | None):
             raise TypeError(
-                f"`columns` must be a dict such as {{'arrivals': 'Calls'}}, but is {self.columns!r}."
+                f"`columns` must be a dict such as {{'arrivals': 'Calls'}}, but is "
+                f"{self.columns!r}."
             )
         for role in self.columns or ():
             checks.choice("a role of columns", role, ROLES)

@@ -99,8 +99,9 @@ def _from_array(values: Host, dialect: Dialect) -> Times:
 def _from_sheet(sheet: Sheet, dialect: Dialect) -> tuple[Times, dict[str, str]]:
     """The times, and the headings that they were read from."""
     # Without a second column, commas are within the cells and spaces are within the heading.
-    is_sentence = (
-        sheet.delimiter == " " and not set(_KNOWN) & set(sheet.header) and not dialect.named
+    is_sentence = sheet.delimiter == " " and (
+        all(len(cells) < len(sheet.header) for _, cells in sheet.sample)
+        or not (set(_KNOWN) & set(sheet.header) or dialect.named)
     )
     if is_sentence or (
         len(sheet.header) < 2
@@ -143,7 +144,10 @@ def _from_sheet(sheet: Sheet, dialect: Dialect) -> tuple[Times, dict[str, str]]:
         has_first_roles(sheet.header) or (is_even and len(sheet.header) > 1)
     ):
         instead = "leave out --log" if dialect.is_command else "use `from_csv`"
-        remedy = f"For a schedule, {instead}; {dialect.column_option('time', written(sheet, roles)['time'])} says that it is a log."
+        remedy = (
+            f"For a schedule, {instead}; "
+            f"{dialect.column_option('time', written(sheet, roles)['time'])} says that it is a log."
+        )
         warn(
             sheet.fault(
                 sheet.sample[0][0],

@@ -205,8 +205,11 @@ class LongTable:
                 self.sheet.fault(
                     row,
                     (
-                        f"rows are {usual:g} {dialect.unit} apart, but after {shown(cell)} the next comes in {steps[at]:g}, "
-                        f"so this row is stretched over the gap.{self._zone_hint(times, at, steps[at] - usual)} Add {gap_options(dialect)}; "
+                        f"rows are {usual:g} {dialect.unit} apart, but after {shown(cell)} the "
+                        f"next comes in {steps[at]:g}, "
+                        "so this row is stretched over the "
+                        f"gap.{self._zone_hint(times, at, steps[at] - usual)} Add "
+                        f"{gap_options(dialect)}; "
                         f"{dialect.option('gaps', 'stretch')} keeps this reading."
                         + by_day
                         * bool(is_overnight)
@@ -225,7 +228,8 @@ class LongTable:
             times and times.timeline and times.timeline.first_day is not None
         ):
             raise ValueError(
-                f"{dialect.option('by_day', True)} needs dates, but {self.sheet.name} has none among {self.sheet.listing}."
+                f"{dialect.option('by_day', True)} needs dates, but {self.sheet.name} has none "
+                f"among {self.sheet.listing}."
             )
         if times is None:
             self._require("duration", amounts["duration"] > 0, "must be positive")
@@ -312,7 +316,10 @@ class LongTable:
                 dialect.gaps is None
                 and (short := np.flatnonzero((rows[:, [0, -1]] < 0).any(axis=1))).size
             ):
-                cause = f"this day is shorter than others, and is read as idle for the rest. {dialect.option('gaps', 'idle')} says that this is right."
+                cause = (
+                    "this day is shorter than others, and is read as idle for the rest. "
+                    f"{dialect.option('gaps', 'idle')} says that this is right."
+                )
                 warn(self.sheet.fault(self.cells["start"][days[short[0]].rows[0]][0], cause))
         speeds = (
             np.where(rows < 0, 1, self.amounts["speed"][rows]) if "speed" in self.amounts else 1.0

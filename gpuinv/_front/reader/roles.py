@@ -49,7 +49,8 @@ def named_roles(sheet: Sheet, dialect: Dialect, own_names: Sequence[str]) -> dic
     for role, heading in named.items():
         if heading not in sheet.header:
             raise ValueError(
-                f"{sheet.name} has no column {(dialect.columns or {})[role]!r} for the role `{role}`; "
+                f"{sheet.name} has no column {(dialect.columns or {})[role]!r} for the "
+                f"role `{role}`; "
                 f"its headings are {sheet.listing or 'missing'}."
                 + suggestion(heading, sheet.header)
             )
@@ -126,7 +127,8 @@ def with_times(sheet: Sheet, roles: dict[str, str], role: str, dialect: Dialect)
         if len(starts) != 1:
             found = "several columns of times" if starts else "no column of times"
             raise ValueError(
-                f"{sheet.name} has {found} among its headings {sheet.listing}. Name one with {dialect.column_option(role)}."
+                f"{sheet.name} has {found} among its headings {sheet.listing}. Name one with "
+                f"{dialect.column_option(role)}."
             )
         roles[role] = starts[0]
     if role == "start" and len(ends) == 1 and ends[0] != roles[role]:

@@ -78,7 +78,9 @@ def _no_counts(sheet: Sheet, dialect: Dialect) -> ValueError:
     )
     log = "--log INTERVAL" if dialect.is_command else "`from_arrivals`"
     return ValueError(
-        f"{sheet.name} needs a header with `start` or `duration`, and `rate` or `arrivals`, but {found}. "
-        f"Name a count with {dialect.column_option('arrivals')}, or a rate with {dialect.column_option('rate')}. "
+        f"{sheet.name} needs a header with `start` or `duration`, and `rate` or `arrivals`, "
+        f"but {found}. "
+        f"Name a count with {dialect.column_option('arrivals')}, or a rate with "
+        f"{dialect.column_option('rate')}. "
         f"For a row per arrival, use {log}."
     )

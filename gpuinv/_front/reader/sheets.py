@@ -29,6 +29,7 @@ MOST_BYTES, _ROWS_ABOVE_HEADER, _MOST_COLUMNS = 64 * 2**20, 200, 2000
 _HEADER_WITHIN = 2**20
 #: The rows by whose contents the kind of a column is told.
 _SAMPLE = 60
+#: Unicode's full-width forms of ASCII, in which East Asian exports write digits.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

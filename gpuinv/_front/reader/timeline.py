@@ -44,7 +44,8 @@ class Timeline:
             ):
                 raise sheet.fault(
                     row,
-                    f"{shown(cell)} is in another zone than the first row; give each an offset such as +02:00.",
+                    f"{shown(cell)} is in another zone than the first row; give each an offset "
+                    "such as +02:00.",
                 )
         wall = np.array([moment.seconds for moment in moments])
         zones = np.array([m.zone if isinstance(m.zone, float) else 0.0 for m in moments])

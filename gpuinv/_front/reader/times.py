@@ -87,7 +87,8 @@ def _moment(sheet: Sheet, row: Any, cell: Any, dialect: Dialect) -> Moment:
         hint = dialect.option("time_format", "PATTERN")
         raise sheet.fault(
             row,
-            f"{shown(cell)} is not a number, a clock time or a time stamp like the others. For another form, add {hint}.",
+            f"{shown(cell)} is not a number, a clock time or a time stamp like the others. For "
+            f"another form, add {hint}.",
         )
     return moment
 
@@ -135,8 +136,10 @@ def numbers_as_times(
     ):
         kind = "an epoch time" if epoch else "a clock time"
         warn(
-            f"{name}, row {first[0]}: {shown(first[1])} looks like {kind}, but is read as a number of {dialect.unit}. "
-            f"Add {dialect.option('time_format', pattern)}, or {dialect.option('time_format', 'number')} if that is right."
+            f"{name}, row {first[0]}: {shown(first[1])} looks like {kind}, but is read as a "
+            f"number of {dialect.unit}. "
+            f"Add {dialect.option('time_format', pattern)}, or "
+            f"{dialect.option('time_format', 'number')} if that is right."
         )
     return Times(values, None)
 
@@ -178,5 +181,6 @@ def refuse_day_numbers(sheet: Sheet, first: Cell, times: Times, dialect: Dialect
     ):
         raise sheet.fault(
             first[0],
-            f"the `start` {shown(first[1])} looks like a spreadsheet's day number; format the column as dates, or count from 0.",
+            f"the `start` {shown(first[1])} looks like a spreadsheet's day number; format the "
+            "column as dates, or count from 0.",
         )

@@ -29,7 +29,8 @@ class Timetable:
         if (given is None) == (self.laws is None):
             found = "both" if self.laws else "neither"
             raise ValueError(
-                f"Give either `service` (--service) or the columns `mean` and `scv`, but there is {found}."
+                "Give either `service` (--service) or the columns `mean` and `scv`, but "
+                f"there is {found}."
             )
         return self.laws or given
 

@@ -50,14 +50,16 @@ def wide_timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
     starts, _, lengths = read_times(sheet, titles, None, ".", dialect)
     if ((steps := np.diff(starts)) <= 0).any():
         raise ValueError(
-            f"{sheet.name}: the heading {shown(titles[1 + int(np.argmax(steps <= 0))][1])} repeats the one before, or is earlier."
+            f"{sheet.name}: the heading {shown(titles[1 + int(np.argmax(steps <= 0))][1])} "
+            "repeats the one before, or is earlier."
         )
     gaps = dialect.gaps or ("stretch" if lengths is None else "idle")
     if lengths is None:
         lengths = np.append(np.minimum(steps, usual_step(steps)), usual_step(steps))
         if dialect.gaps is None and (gap := first_gap(steps)) is not None:
             warn(
-                f"{sheet.name}: columns are missing after {shown(titles[gap][1])}, so it is stretched over the gap. Add {gap_options(dialect)}."
+                f"{sheet.name}: columns are missing after {shown(titles[gap][1])}, so it is "
+                f"stretched over the gap. Add {gap_options(dialect)}."
             )
     elif (
         0

@@ -20,7 +20,9 @@ from ..._inversion.panels import Panels, fit
 from ..._laws.mixtures import Mixed
 from ..lindley import Walk
 
+#: Lattice points for one law. The walk then needs an FFT near the longest allowed.
 _MOST_POINTS = 2 * 10**6
+#: The tail at which a law is cut off: below the round-off of a sum of probabilities.
 _NEGLIGIBLE = 1e-17
 _CAUSE = "The lattice law of S - A is not known well enough; ask for a looser tolerance."
 

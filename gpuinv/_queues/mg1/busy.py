@@ -120,7 +120,7 @@ def on_its_lattice(law: SingleLaw, service: SingleLaw) -> SingleLaw:
 
 
 def busy_atoms(rate: float, service: SingleLaw) -> Iterator[PointMasses]:
-    """P(B = a, N = n) for n = 1, 2, ...: by Takács, P(n jobs sum to a) Poisson(n - 1; rate a) / n."""
+    """P(B = a, N = n), n >= 1: by Takács, P(n jobs sum to a) Poisson(n - 1; rate a) / n."""
     single = service.point_masses
     for earlier, (values, masses) in enumerate(single.with_copies_of(single)):
         logs = special.xlogy(earlier, rate * values) - rate * values - math.lgamma(earlier + 2)

@@ -23,7 +23,9 @@ from ..._laws.atoms import constant
 from .busy import busy_atoms, on_its_lattice
 from .steady import OfQueue
 
+#: A limit on input: the circle in z needs 8 nodes for each customer, at every node in t.
 _MOST_SERVED = 5000
+#: The power of 2 that is about enough for that many.
 _MOST_CIRCLE_NODES = 2**15
 
 

@@ -22,6 +22,7 @@ from .busy_given import BusyByServed
 from .steady import Sojourn, SteadyWorkload
 from .transient import QueueAtArrival, QueueAtTime, WorkloadAtTime
 
+#: A limit on input: h(s)^n has n times the round-off of h, and here that reaches 1e-10.
 _MOST_CUSTOMERS = 10**6
 
 

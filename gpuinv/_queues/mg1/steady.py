@@ -47,7 +47,7 @@ class OfQueue(SingleLaw):
 
 
 class Steady(OfQueue, Transformed):
-    """A law that has an exact form if the service times lie on a lattice, and is inverted if not."""
+    """A law that is exact if the service times lie on a lattice, and is inverted if not."""
 
     @cached_property
     def step(self) -> float | None:

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._backend.arguments import is_lazy, packed, snapshot
+from ..._backend.arguments import is_large_on_gpu, is_lazy, packed, snapshot
 from ..._base import checks
 from ..._base.frozen import Frozen, brief
 from ..._base.types import Host
@@ -139,7 +139,7 @@ class PiecewiseQueue(Frozen):
     def _result(
         self, question: Question, t: Any, until: Any = None, method: str = "march"
     ) -> Distribution:
-        shown = f"t={brief(t if is_lazy(t) else checks.numbers('t', t))}"
+        shown = f"t={brief(t if is_lazy(t) or is_large_on_gpu(t) else checks.numbers('t', t))}"
         shown += "" if until is None else f", until={brief(until)}"
         shown += "" if method == "march" else f", method={method!r}"
         points = snapshot("t", t) if until is None else packed("t", t, "until", until)
@@ -230,7 +230,8 @@ class PiecewiseQueue(Frozen):
         )
         if weights.shape != self.shape:
             raise ValueError(
-                f"`weights` must have the shape of the scenarios, {self.shape}, but has {weights.shape}."
+                f"`weights` must have the shape of the scenarios, {self.shape}, but has "
+                f"{weights.shape}."
             )
         checks.positive("the sum of weights", weights.sum())
         return self._with(_weights=weights.ravel() / weights.sum()) if self.shape else self
@@ -262,7 +263,7 @@ def _one_or_each(service: Any, durations: Host) -> Distribution | tuple[Distribu
 
 
 def mean_loads(queue: PiecewiseQueue) -> tuple[Host, Host, Host]:
-    """For each interval, over all scenarios: the rates of arrivals, of their work, and of service."""
+    """By interval, over all scenarios: the rates of arrivals, of their work, and of service."""
     schedule = queue._setting.schedule(queue._scenarios.on_host())
     columns = schedule.rates, schedule.moment_rates(1), schedule.speeds
     arrivals, work, speeds = (np.average(c, axis=0, weights=queue._weights) for c in columns)

@@ -7,7 +7,7 @@ from typing import Any, final
 
 import numpy as np
 
-from ..._backend.arguments import contents, is_lazy
+from ..._backend.arguments import contents, is_lazy, to_check
 from ..._backend.calls import Call, Options, compute
 from ..._base import checks
 from ..._base.types import Host
@@ -35,7 +35,7 @@ class ScheduleResult(Distribution):
 
     def __post_init__(self) -> None:
         if not is_lazy(self._t):
-            self._setting.check(self._host_t)
+            self._setting.check(to_check("t", self._t, complex if self._is_windows else float))
         if self._method != "march":  # its limits are met at once, on a first scenario
             self._setting.bind(
                 self._question,
@@ -70,7 +70,8 @@ class ScheduleResult(Distribution):
         )
         if rows.size > 1:
             raise ValueError(
-                f"An input must be one distribution, but this one has scenarios of shape {self._scenarios.shape}. Choose one, or pool them."
+                "An input must be one distribution, but this one has scenarios of shape "
+                f"{self._scenarios.shape}. Choose one, or pool them."
             )
         return Member(law, only_row("t", rows))
 

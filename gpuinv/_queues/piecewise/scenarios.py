@@ -26,7 +26,7 @@ class Scenarios(Frozen):
 
     rates: Any
     speeds: Any
-    #: An empty array on the device that they came from, and their labels if they had any.
+    #: An array on the device that they came from, and their labels if they had any.
     like: Any = None
     labels: Any = None
 
@@ -45,7 +45,8 @@ class Scenarios(Frozen):
             checks.vector("rates", rates)
         if rates.shape[-1] != intervals:
             raise ValueError(
-                f"The lengths must match, but `durations` has {intervals} and `rates` has {rates.shape[-1]} on its last axis."
+                f"The lengths must match, but `durations` has {intervals} and `rates` has "
+                f"{rates.shape[-1]} on its last axis."
             )
         try:
             shape = np.broadcast_shapes(rates.shape, speeds.shape)
@@ -53,10 +54,12 @@ class Scenarios(Frozen):
             shape = ()
         if shape[-1:] != (intervals,):
             raise ValueError(
-                f"`speeds` of shape {speeds.shape} must broadcast against `rates` of shape {rates.shape}, "
-                "whose last axis is the intervals. For one speed in each scenario, add an axis: speeds[:, None]."
+                f"`speeds` of shape {speeds.shape} must broadcast against `rates` of shape "
+                f"{rates.shape}, "
+                "whose last axis is the intervals. For one speed in each scenario, add an "
+                "axis: speeds[:, None]."
             )
-        found = cls(None, None, None if home.is_host else home.zeros((0,)), labels)
+        found = cls(None, None, None if home.is_host else home.put(np.zeros(1)), labels)
         if not (is_lazy(rates) or is_lazy(speeds)):
             reserve(_BYTES_PER_INTERVAL * math.prod(shape), f"A batch of shape {shape}")
             for name, values in (("rates", rates), ("speeds", speeds)):

@@ -125,7 +125,7 @@ class Schedule(Frozen):
     def time_when(
         self, by_interval: Host, scenarios: Host, amounts: Host, *, last: bool = False
     ) -> Host:
-        """The first time at which `integral` reaches each amount, or the `last` that it is there."""
+        """The first time that `integral` reaches each amount, or the `last` that it is there."""
         totals = self._totals(by_interval)
         side: Literal["left", "right"] = "right" if last else "left"
         at = (

@@ -11,6 +11,7 @@ from scipy import stats
 
 import gpuinv as gi
 from benchmarks.oracles import exact
+from benchmarks.oracles.queue_chain import Chain, erlang
 from tests.computations import ERLANG, GAMMA, newark_year
 from tests.oracles import constant_service_sf
 
@@ -184,3 +185,10 @@ def test_instability_and_misses_name_the_scenario():
         queue.workload(8).sf(1, atol=1e-18)
     with pytest.raises(ValueError, match=r"shape of the scenarios, \(3,\)"):
         queue.pooled([1, 2])
+
+
+def test_crowded_and_sparse_times_together_keep_their_own_values():
+    t = np.append(np.linspace(4.5, 4.9, 300), [0.51, 0.6, 0.7, 0.8, 0.9])
+    found = gi.PiecewiseMG1([8], [0.7], gi.Erlang(k=2, mean=1)).workload(t).sf([0, 1])
+    chain = Chain([8], [0.7], erlang(2, 1), room=60)
+    assert_allclose(found[-7:], [chain.workload_sf(time, [0, 1]) for time in t[-7:]], atol=1e-10)

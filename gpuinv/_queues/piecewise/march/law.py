@@ -95,7 +95,7 @@ class Marched(Smooth):
         )
 
     def _at_zero(self, domain: Kind, rows: Host, goal: Goal) -> Estimate:
-        """The variable is an earlier workload plus arrivals, which are all 0 or all but one tiny."""
+        """It is an earlier workload plus arrivals, which are all 0 or all but one tiny."""
         problem, zeros = self.problem, np.zeros(rows.size)
         if job := problem.job:
             earlier: Law = replace(self, problem=replace(problem, job=None))

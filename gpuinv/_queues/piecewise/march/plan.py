@@ -89,7 +89,7 @@ class Resolution:
     def step_contour(self) -> Contour:
         """Each step adds its error, so the digits rise with the log of their number."""
         adding = math.log(self.levels)
-        # Round-off adds up like a random leg, and so more slowly than aliasing does.
+        # Round-off adds up like a random walk, and so more slowly than aliasing does.
         shift = min(_shift(self.digits - 2 + 0.4 * adding), _STEP_SHIFT)
         aliasing, depth = (
             self.digits + adding / 2 + 1,

@@ -19,7 +19,7 @@ _JOBS_PER_PIECE = 24.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clock(Frozen):
-    """After the end the last speed holds, or the cycle repeats. Totals are in extended precision."""
+    """After the end the last speed holds, or the cycle repeats. Totals are long doubles."""
 
     schedule: Schedule
     is_cyclic: bool
@@ -120,7 +120,7 @@ class Clock(Frozen):
 
 
 def between(sites: Host, scenarios: Host, low: Host, high: Host) -> tuple[Host, Host]:
-    """Those of the ascending `sites` that lie within each (low, high): its number, and their times."""
+    """The ascending `sites` within each (low, high): its number, and their times."""
     first: Host = np.searchsorted(sites, site(scenarios, low), side="right")
     ranges, places = ranks(np.maximum(np.searchsorted(sites, site(scenarios, high)) - first, 0))
     return ranges, time_of(sites[first[ranges] + places])

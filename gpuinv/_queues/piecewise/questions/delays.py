@@ -178,7 +178,7 @@ class Delay(Law):
         return self.work.scales(rows) / np.where(fastest > 0, fastest, 1)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
-        """Those of the work where the speed stays as it is, else the integral of k w^(k-1) sf(w)."""
+        """Those of the work if the speed stays as it is, else the integral of k w^(k-1) sf(w)."""
         scenarios, t = scenario_of(rows), time_of(rows)
         speeds = self.clock.speed(scenarios, t)
         factors = np.where(speeds > 0, speeds, 1) ** -float(order)
@@ -246,7 +246,7 @@ class Delay(Law):
         finest: float,
         goal: Goal,
     ) -> Estimate:
-        """The integral of weight(w) sf(w) up to `longest`, on pieces that end where the speed changes."""
+        """The integral of weight(w) sf(w) up to `longest`, cut where the speed changes."""
         accuracy = max(
             goal.least_allowed(self.scales(rows).min())
             / np.abs(weight(longest[:, None, None]) * longest[:, None, None]).max(initial=1e-300)

@@ -23,7 +23,7 @@ _POINTS_PER_BLOCK = 2**22
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled(Law):
-    """A row is a time, or the number of a window. In a window, scenarios count by their arrivals."""
+    """A row is a time, or the number of a window, in which scenarios count by their arrivals."""
 
     members: Law
     weights: Host

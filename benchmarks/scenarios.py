@@ -1,0 +1,103 @@
+"""A year of real days in one call, beside a compiled Markov chain, and single days."""
+
+import os
+import tracemalloc
+from functools import cache, partial
+from importlib.resources import files
+from unittest import mock
+
+import numpy as np
+
+import gpuinv as gi
+
+from .measure import (
+    against,
+    duration,
+    heading,
+    in_ratio,
+    in_units,
+    largest_error,
+    row,
+    timed,
+    timed_in_turn,
+    unit,
+)
+from .oracles.compiled_chain import erlang_days
+
+ENDS, X = 15.0 * np.arange(1, 97), [5, 15, 30]
+APRIL_15 = 104
+#: The chain's bound on the phases: round, and just enough to lose no mass over this year.
+STATES = 1200
+
+
+@cache
+def counts():
+    """Departures per quarter hour, of shape (365, 96)."""
+    path = files("gpuinv") / "examples" / "newark_2013.csv"
+    return np.loadtxt(str(path), delimiter=",", skiprows=1, usecols=range(1, 97))
+
+
+def runway(arrivals, service=None, **options):
+    return gi.PiecewiseMG1([15] * 96, arrivals / 15, service or gi.Erlang(9, mean=1.8), **options)
+
+
+def tails(arrivals, make_service=lambda: None):
+    return runway(arrivals, make_service()).workload(ENDS).sf(X)
+
+
+def forecasts(count):
+    rates = np.random.default_rng(1).uniform(0.2, 1.2, (count, 24))
+    queue = gi.PiecewiseMG1([10] * 24, rates, gi.Gamma(mean=1, scv=2))
+    return queue.workload(10.0 * np.arange(1, 25)).sf(X)
+
+
+def fast_server():
+    loads = 0.3 + 0.9 * np.sin(np.pi * (np.arange(288) + 0.5) / 288) ** 4
+    queue = gi.PiecewiseMG1([300] * 288, loads / 0.015, gi.Gamma(mean=0.015, scv=2))
+    return queue.workload(900.0 * np.arange(1, 97)).isf(0.01, rtol=1e-4)
+
+
+def day_grid(**options):
+    workload = runway(counts()[APRIL_15]).workload(np.linspace(0, 1440, 1000))
+    return workload.sf(np.linspace(0, 120, 1000), **options)
+
+
+def years():
+    columns = "gpuinv", "The chain", "Speed over the chain's", "Target", "Error", "Without Numba"
+    heading("A year, Erlang service", "Counts", *columns)
+    perturbed = counts() * np.random.default_rng(0).uniform(0.9, 1.1, counts().shape)
+    for name, arrivals, target in (("As they are", counts(), 1.5), ("Perturbed", perturbed, 0.6)):
+        both = partial(tails, arrivals), partial(erlang_days, arrivals, 15, 9, 1.8, X, STATES)
+        error = largest_error(*(compute() for compute in both))
+        ours, chain = timed_in_turn(both, rounds=3, repeats=1, is_warm=True)
+        with mock.patch.dict(os.environ, GPUINV_NUMBA="0"):
+            portable = timed(both[0], 1, is_warm=True)[0]
+        ratio = against(chain / ours, least=target)
+        row(name, duration(ours), duration(chain), *ratio, error, duration(portable))
+
+    heading("Other batches", "Case", "Time", "Figure", "Target")
+    lognormal = partial(tails, counts(), partial(gi.Lognormal, mean=1.8, scv=0.5))
+    in_ratio("The year, lognormal over Erlang", lognormal, partial(tails, counts()), 1.5, 1)
+    in_ratio("5,000 scenarios over 500", partial(forecasts, 5000), partial(forecasts, 500), 12, 1)
+    tracemalloc.start()
+    size = forecasts(5000).nbytes
+    extra = (tracemalloc.get_traced_memory()[1] - size) / 2**20
+    tracemalloc.stop()
+    row("5,000 scenarios, MiB beyond the result", "", *against(extra, 512))
+
+
+def days():
+    heading("One day", "Case", "Time", "Figure", "Target", "Without Numba")
+    day = counts()[APRIL_15]
+    for name, compute, target in (
+        ("Three thresholds at the 96 ends", partial(tails, day), 2),
+        ("The mean there", lambda: runway(day).workload(ENDS).mean(), 4),
+        ("isf(0.01) there", lambda: runway(day).workload(ENDS).isf(0.01), 6),
+        ("A 1000 x 1000 grid", day_grid, 8),
+        ("That grid with rtol=1e-6", partial(day_grid, rtol=1e-6), 100),
+        ("A fast server", fast_server, 150),
+    ):
+        repeats = 5 if target < 10 else 1
+        with mock.patch.dict(os.environ, GPUINV_NUMBA="0"):
+            portable = timed(compute, repeats, is_warm=True)[0]
+        in_units(name, compute, target, repeats, f"{portable / unit():.1f}")
