@@ -51,7 +51,7 @@ def compare():
         "busy period": (busy_tail, exact_busy_tail),
     }
     peers = {
-        1000: [("nilt de Hoog", nilt.DeHoog(M=20), 3), ("nilt Talbot", nilt.Talbot(N=20), None)],
+        1000: [("nilt de Hoog", nilt.DeHoog(M=20), 4), ("nilt Talbot", nilt.Talbot(N=20), None)],
         100_000: [("nilt Talbot", nilt.Talbot(N=20), 10)],
     }
     for name, (transform, function) in pairs.items():

@@ -79,7 +79,7 @@ def compare():
     levels = [1 - chain.over_arrivals(chain.waiting_sf, t, t + 60, [PROMISE])[0] for t in HOURS]
 
     def ours():
-        return runway(day, gi.Erlang(PHASES, mean=MEAN))
+        return runway(day, gi.Erlang(k=PHASES, mean=MEAN))
 
     for question, method, compute, expected in (
         ("P(N > n)", "gpuinv", lambda: ours().queue_length(ENDS).sf(N), tails),

@@ -38,7 +38,7 @@ def counts():
 
 
 def runway(arrivals, service=None, **options):
-    return gi.PiecewiseMG1([15] * 96, arrivals / 15, service or gi.Erlang(9, mean=1.8), **options)
+    return gi.PiecewiseMG1([15] * 96, arrivals / 15, service or gi.Erlang(k=9, mean=1.8), **options)
 
 
 def tails(arrivals, make_service=lambda: None):

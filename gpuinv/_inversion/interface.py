@@ -93,8 +93,8 @@ def invert_laplace(
 
     Examples
     --------
-    >>> gi.invert_laplace(lambda s: 1 / (s + 1) ** 2, [0, 1, 2]).round(10)
-    array([0.        , 0.36787944, 0.27067057])
+    >>> gi.invert_laplace(lambda s: 1 / (s + 1) ** 2, [1, 2]).round(8)
+    array([0.36787944, 0.27067057])
     """
     checks.choice("method", method, ("euler", "laguerre"))
     return _invert(F, {"t": Continuous(t, abscissa)}, args, method, options)

@@ -45,7 +45,9 @@ def _from_scipy(name: str, law: Any) -> Distribution:
     try:
         least, most = (checks.number(name, end) for end in law.support())
         # Just below 0, by enough to outlast the subtraction of `loc`.
-        below = float(law.cdf(8 * EPS * (least if least > -np.inf else -1e-280))) if least < 0 else 0.0
+        below = (
+            float(law.cdf(8 * EPS * (least if least > -np.inf else -1e-280))) if least < 0 else 0.0
+        )
     except (TypeError, AttributeError):
         raise TypeError(
             f"`{name}` must be one frozen scipy.stats distribution with single numbers as its "

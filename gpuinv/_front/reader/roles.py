@@ -90,7 +90,8 @@ def _kind(sheet: Sheet, at: int, dialect: Dialect) -> str:
     if all(moment.days and not moment.seconds for moment in known):
         return "date"
     # Lengths such as a mean handling time are written like clock times, but are in no order.
-    steps = np.sign(np.diff([moment.seconds for moment in known]))
+    steps = np.diff([moment.seconds for moment in known])
+    steps = np.sign(np.where(np.abs(steps) > clocks.DAY / 2, -steps, steps))  # across midnight
     is_ordered = (
         steps.size < 1
         or max(np.mean(steps > 0), np.mean(steps < 0)) >= _ORDERED * np.mean(steps != 0) > 0

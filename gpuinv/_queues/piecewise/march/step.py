@@ -22,8 +22,9 @@ from ...._inversion.panels import ORDER, Panels, fit
 from .plan import Resolution
 from .scaling import Steps
 
-#: The states that one leg keeps, in tiles of the device: 64 MiB on the host.
-_TILES_PER_LEG = 32
+#: The states that one leg keeps, in tiles of the device. On the host that is 28 MiB, which the
+#: allocator still reuses; 32 tiles and 7 were both slower on a year of days.
+_TILES_PER_LEG = 14
 #: Terms of Cauchy sums in one leg on the host: half a second, so that Ctrl-C is prompt.
 _MOST_HOST_TERMS = 8e8
 #: A leg is at least this many steps long if it can be, so that scenarios find kinds in common.

@@ -31,6 +31,8 @@ _MOST_ROUNDS = 4
 _WORTHWHILE = 2.5
 #: A part whose bound is this many nats below the largest does not count: 4e-18.
 _NEGLIGIBLE = 40.0
+#: The part of the tolerance that a node may use before it is split. Interpolation needs the rest.
+_SHARE = 0.5
 
 
 def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
@@ -42,7 +44,7 @@ def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
     before = math.inf
     # The cuts serve the points that gain most, so those that are left get cuts of their own.
     for _ in range(0 if problem.is_rough else _MOST_ROUNDS):
-        missed = found.error > goal.allowed(found.value)
+        missed = found.error > _SHARE * goal.allowed(found.value)
         if not 0 < missed.sum() < before:
             break
         rows, before = np.flatnonzero(missed.any(axis=1)), missed.sum()
