@@ -18,8 +18,8 @@ OPENING = """\
 
 | You want | Call |
 |---|---|
-| A queue from a file of counts, or from a log | `PiecewiseMG1.from_csv`, `from_frame`, `from_arrivals` |
-| A queue from rates, or many at once | `PiecewiseMG1(durations, rates, service, speeds=...)`, `from_rate` |
+| A queue from counts, or from a log | `PiecewiseMG1.from_csv`, `from_frame`, `from_arrivals` |
+| A queue from rates, or many at once | `PiecewiseMG1`, `PiecewiseMG1.from_rate` |
 | The service level in a period | `queue.waiting_time(t, until=u).cdf(w)` |
 | The number present, or the time in the system | `queue.queue_length(t)`, `queue.sojourn_time(t)` |
 | The buffer that overflows with probability p | `queue.workload(t).isf(p)` |

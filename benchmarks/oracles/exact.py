@@ -67,6 +67,7 @@ def phase_step(pmf, arrivals, services, job):
 def phase_workload(t, durations, rates, speeds, jobs, phase_rate, backlog=0.0):
     """W(t), where interval j has the job law jobs[j]. No phase ends before the backlog does."""
     lengths = np.clip(t - (np.cumsum(durations) - durations), 0, durations)
+    lengths[lengths < 1e-14 * t] = 0  # t is on an edge, but for the rounding of this sum
     arrivals = lengths @ rates
     pmf = np.zeros(max(map(len, jobs)) * int(arrivals + 12 * arrivals**0.5 + 50))
     pmf[0] = 1

@@ -19,16 +19,6 @@ def constant_of(law: SingleLaw) -> float | None:
     )
 
 
-def step_of_atoms(laws: list[SingleLaw]) -> float | None:
-    """The lattice of whatever atoms the `laws` are built from."""
-    values = [leaf.atoms[0] for law in laws for leaf in law.leaves if leaf.atoms]
-    return lattice_step(np.concatenate(values)) if values else None
-
-
-def is_multiple(values: Host, step: float) -> Host:
-    return (values > step / 2) & (np.abs(values / step - np.round(values / step)) < 1e-6)
-
-
 def lattice_step(values: Host) -> float | None:
     """The largest step of which all `values` are whole multiples, unless it is too fine."""
     top, parts = float(values.max()), 1

@@ -153,6 +153,7 @@ class Smooth(Law):
         goal: Goal,
         pairs: tuple[Host, Host] | None = None,
     ) -> Surface:
+        """`domain` on nodes that serve `rows` by `x`, or only the `pairs` of their indices."""
         inner = goal.through(domain, kind)
 
         def evaluate(axes: Sequence[Panels]) -> Estimate:

@@ -81,6 +81,9 @@ def refine(
             return recent[0]
         if rough and np.max(error) < _DECENT * np.max(np.abs(value)) and _is_hopeless(excesses):
             break
+    if rough and recent:  # the attempts ran out, so an error that only looks small is not believed
+        is_doubtful = ~settled & (error <= allowed(value))
+        error = np.where(is_doubtful, _ROUGH_AIM * error, error)
     return Estimate(value, error, cause)
 
 

@@ -62,6 +62,7 @@ def _joined(rules: list[Rule]) -> Rule:
 
 
 def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: bool) -> Rule:
+    """`contour`, scaled to each window. For a real f, `half` leaves out the conjugate nodes."""
     unit_nodes = contour.nodes if half else np.append(contour.nodes, contour.nodes.conj())
     reaches, size = windows.reaches, unit_nodes.size
     fractions = windows.fractions

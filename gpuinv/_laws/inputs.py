@@ -42,6 +42,7 @@ def as_distribution(name: str, value: Any) -> Distribution:
 
 
 def _from_scipy(name: str, law: Any) -> Distribution:
+    """One of our closed forms if SciPy's law is the same, else a list of atoms or a fit."""
     try:
         least, most = (checks.number(name, end) for end in law.support())
         # Just below 0, by enough to outlast the subtraction of `loc`.

@@ -191,6 +191,7 @@ class TailFit:
         return by_size(s, evaluate, _GROUP_RATIO)
 
     def _tiles(self, device: Device, group: Host) -> Iterator[Array]:
+        """The transform at a `group` of s: by series where s radius is small, else by parts."""
         xp, moduli = device.xp, np.abs(group)
         size, damping = moduli.max() or 1e-300, np.nan_to_num(group.real).min()
         # Roughly the log of each piece's part in the integral.

@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
+from gpuinv._base.accuracy import Estimate
+from gpuinv._inversion.refinement import refine
 from benchmarks.oracles import exact
 
 
@@ -93,3 +95,10 @@ def test_noise_near_0_does_not_spoil_the_choice_of_a_tilt():
     assert_allclose(
         gi.MG1(472.9253022522106, law).workload().sf(0.0666637, rtol=1e-4), expected, 1e-4
     )
+
+
+def test_rough_attempts_that_run_out_just_inside_the_tolerance_are_not_believed():
+    """The errors of a point 1% from a jump: the last three agree, and all are off by 2e-7."""
+    errors = [-3.1e-5, -1.6e-6, 3.4e-7, 2.25e-7, 2.5e-7]
+    attempts = (Estimate(np.array([0.25 + error]), np.zeros(1)) for error in errors)
+    assert refine(attempts, lambda value: 1e-7, "", rough=True).error[0] > errors[-1]

@@ -45,6 +45,7 @@ class Summary:
 
     @classmethod
     def of(cls, loaded: Loaded, within: float, every: float | None, options: Options) -> "Summary":
+        """Rows of length `every`, or the intervals. The queue is read at the end of each row."""
         queue, timeline, edges = (
             loaded.queue,
             loaded.timetable.timeline,

@@ -240,6 +240,7 @@ def _bins(values: Host, interval: float) -> Host:
 
 
 def _binned(times: Times, interval: float, dialect: Dialect) -> Timetable:
+    """Counts in intervals that begin at multiples of `interval`, for each day if so asked."""
     values, timeline, days = times.values, times.timeline, np.zeros(1, dtype=int)
     if not values.size:
         raise ValueError("`times` holds no arrivals.")

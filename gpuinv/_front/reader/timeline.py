@@ -33,6 +33,7 @@ class Timeline:
     def of_moments(
         cls, sheet: Sheet, cells: list[Cell], moments: list[Moment], dialect: Dialect
     ) -> "Timeline":
+        """From parsed cells, which must agree in having a date and in their kind of zone."""
         first = moments[0]
         for (row, cell), moment in zip(cells, moments, strict=True):
             if (moment.days is None) != (first.days is None):

@@ -95,6 +95,7 @@ class Nesting:
         )
 
     def run(self, device: Device, is_density: bool) -> Host:
+        """Each level uses up the values at its own roots, and evolves the rest by (8)."""
         xp, schedule, windows = device.xp, self.schedule, self.windows
         level_of = self.levels[windows.starts[:-1]]
         reading = self._stretches(device, level_of, windows.reaches, self.reading)

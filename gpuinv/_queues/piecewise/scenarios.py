@@ -32,6 +32,7 @@ class Scenarios(Frozen):
 
     @classmethod
     def of(cls, rates: Any, speeds: Any, intervals: int) -> "Scenarios":
+        """From what a user gave. The values of a lazy array are checked when a chunk is used."""
         given, labels = {"rates": rates, "speeds": speeds}, None
         is_batch = any(getattr(array, "ndim", 0) > 1 for array in given.values())
         if is_batch and any(map(is_labelled, given.values())):

@@ -61,6 +61,7 @@ class Rate(Frozen):
 
     @classmethod
     def sample(cls, function: Callable[[Any], Any], duration: float) -> "Rate":
+        """Fit `function` by Chebyshev pieces, which shrink towards its jumps and kinks."""
         if not callable(function):
             raise TypeError(f"`rate` must be a function of time, but is {function!r}.")
 

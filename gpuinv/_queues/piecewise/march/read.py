@@ -142,6 +142,7 @@ class Reader:
         return self.march.line.read(states, self._matrix)
 
     def _within(self, sites: Host, states: Array, before: Host) -> Iterator[tuple[Host, Array]]:
+        """Sites inside their intervals, in batches. `before` is the row of `states` for each."""
         if not sites.size:
             return
         device, march, places = self.device, self.march, self.places[sites]

@@ -227,6 +227,7 @@ class _Integral:
         return np.minimum(needed, _MOST_CYCLES).astype(int), rest
 
     def _pieces(self) -> Pieces:
+        """The arrival times a that matter, cut at breaks and kinks and graded for quadrature."""
         clock, scenarios = self.clock, self.scenarios
         schedule, most = clock.schedule, self._most_arrivals()[self.owners]
         # With a smooth rate this is a sketch, so the factor leaves room.
@@ -306,6 +307,7 @@ class _Integral:
         return pieces.cut_again((which, points))
 
     def _integrand(self, pieces: Pieces, order: int) -> Iterator[Estimate]:
+        """rate(a) weights(Lambda(a, t)) P(W(a) > C(t) - C(a)) at the nodes of `pieces`."""
         clock, ranges = self.clock, pieces.ranges
         scenarios, a = self.scenarios[ranges, None], pieces.nodes(order)
         # Distances from a piece's end do not share the rounding of a late time of day.
