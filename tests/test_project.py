@@ -115,6 +115,8 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, p
     text = page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
+    if page.name == "reference.md":  # its examples are the docstrings', which run above
+        return
     monkeypatch.chdir(tmp_path)
     text = text.replace("gpuinv/examples/", f"{ROOT.as_posix()}/gpuinv/examples/")
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)

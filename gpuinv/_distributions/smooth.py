@@ -165,7 +165,8 @@ class Smooth(Law):
                 wanted[first.representative[pairs[0]], second.representative[pairs[1]]] = True
                 wanted = second.spread(first.spread(wanted, 0), 1)
             value, error, cause = self._nodes(domain, first.nodes, second.nodes, wanted, inner)
-            if domain != "density" and self.is_rough:
+            # At x = 0 nothing is inverted, and the jumps may themselves need that value.
+            if domain != "density" and self.is_rough and second.nodes[-1] > 0:
                 unit = np.exp(value) if domain == "logsf" else 1.0
                 hidden = hidden_error(
                     self._jumps(first.nodes, second.nodes), second.nodes, error * unit

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
+from benchmarks.oracles import exact
 from gpuinv._base.accuracy import Estimate
 from gpuinv._inversion.refinement import refine
-from benchmarks.oracles import exact
 
 
 def assert_right_or_warned(ask, expected, atol):
