@@ -25,7 +25,9 @@ def to_host(values: Any) -> Host:
         return np.asarray(values)
     foreign: Any = values
     if is_cupy_array(values):
-        return foreign.get()
+        # `get` waits on the current device's stream, and resets that stream if it has to pack.
+        with foreign.device:
+            return (foreign if foreign.flags.c_contiguous else foreign.copy()).get()
     if is_torch_array(values):
         return foreign.numpy(force=True)
     if hasattr(foreign, "__dlpack__"):
