@@ -75,16 +75,19 @@ def compare():
     heading("A day with Erlang-3 service", "Question", "Method", "Time", "Largest error")
     day = counts()[APRIL_15]
     chain = Chain([15] * 96, day / 15, erlang(PHASES, MEAN), room=150)
-    tails = [chain.queue_length_sf(t, N) for t in ENDS]
+    # qplex takes minutes over a day, so it gets the busiest half hour, from an empty queue.
+    rush = day[25:27]
+    short = Chain([15] * 2, rush / 15, erlang(PHASES, MEAN), room=150)
+    tails = [short.queue_length_sf(t, N) for t in ENDS[:2]]
     levels = [1 - chain.over_arrivals(chain.waiting_sf, t, t + 60, [PROMISE])[0] for t in HOURS]
 
-    def ours():
-        return runway(day, gi.Erlang(k=PHASES, mean=MEAN))
+    def ours(arrivals):
+        return gi.PiecewiseMG1([15] * arrivals.size, arrivals / 15, gi.Erlang(k=PHASES, mean=MEAN))
 
     for question, method, compute, expected in (
-        ("P(N > n)", "gpuinv", lambda: ours().queue_length(ENDS).sf(N), tails),
-        ("P(N > n)", "qplex, step 0.02", partial(qplex_tails, day), tails),
-        ("Service level", "gpuinv", lambda: service_levels(ours()), levels),
+        ("P(N > n)", "gpuinv", lambda: ours(rush).queue_length(ENDS[:2]).sf(N), tails),
+        ("P(N > n)", "qplex, step 0.02", partial(qplex_tails, rush), tails),
+        ("Service level", "gpuinv", lambda: service_levels(ours(day)), levels),
         ("Service level", "Ciw, 200 runs", partial(ciw_service_levels, day, 200), levels),
     ):
         seconds, found = timed(compute, 1, is_warm=method != "gpuinv")
