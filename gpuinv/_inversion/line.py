@@ -1,10 +1,10 @@
 """A transform held by its values on one vertical line, s = abscissa + i omega.
 
-The nodes are the midpoints in u of
+The nodes are the midpoints in u of a sum over a few knees,
 
-    u(omega) = dense asinh(omega / low) - (dense - sparse) asinh(omega / high),
+    u(omega) = sum of change asinh(omega / knee),
 
-so there are `dense` of them per factor e between `low` and `high`, and `sparse` above.
+so that at each knee the number of nodes per factor e in omega grows by `change`.
 The function is real, so only omega > 0 is stored.
 """
 
@@ -18,6 +18,21 @@ from .._backend.device import HOST, Device
 from .._backend.kernels.march import Carrier
 from .._base.types import Array, Host
 from .contours import taper
+
+#: An even spacing of 1 / (12 longest) near omega = 0 puts the images far enough away; tuned.
+_EVEN_SPACING = 12.0
+#: The nodes thin out this many times above the highest frequency that is inverted. The knee is
+#: soft, and this keeps 98% of the density there.
+_THINNING = 6.0
+#: A line reaches at least this many times above the highest frequency that is inverted; tuned.
+_LEAST_HEADROOM = 1e5
+#: Parts of the top frequency, and the part of the `sparse` density that is given up at each.
+#: What lies R times below the top weighs R times what is cut off there, which is below the
+#: tolerance. The midpoint rule errs by exp(-pi^2 density), so (log(R) + 3) / pi^2 nodes do.
+_FADING = ((1e-7, 0.28), (3e-5, 0.22), (1e-2, 0.2))
+#: A carrier is dense from this many times below the frequency at which the band fills the
+#: extent. The knee is soft, and this gives 95% of the density there.
+_THICKENING = 3.0
 
 
 @dataclass(frozen=True)
@@ -57,18 +72,25 @@ class Layout:
     shortest: float
     top: float
 
+    @property
+    def knees(self) -> list[tuple[float, float]]:
+        """Frequencies, each with the change in density there: `dense`, and then `sparse`."""
+        low = self._lowest_knee(self.band.dense)
+        high = max(low, _THINNING * self.band.width / self.shortest)
+        return [(low, self.band.dense), (high, self.band.sparse - self.band.dense)]
+
+    def _lowest_knee(self, density: float) -> float:
+        return max(1, density / _EVEN_SPACING) / self.longest
+
     def _count_below(self, omega: Host) -> tuple[Host, Host]:
         """u(omega) and its derivative."""
-        dense, thinning = self.band.dense, self.band.dense - self.band.sparse
-        # An even spacing of 1 / (12 longest) puts the images far enough away.
-        low = max(1, dense / 12) / self.longest
-        high = max(low, 6 * self.band.width / self.shortest)
-        u = dense * np.arcsinh(omega / low) - thinning * np.arcsinh(omega / high)
-        return u, dense / np.hypot(omega, low) - thinning / np.hypot(omega, high)
+        knees, changes = np.array(self.knees).T
+        omega = np.asarray(omega)[..., None]
+        return np.arcsinh(omega / knees) @ changes, (1 / np.hypot(omega, knees)) @ changes
 
-    @property
+    @cached_property
     def size(self) -> int:
-        top = max(self.top, 1e5 * self.band.width / self.shortest)
+        top = max(self.top, _LEAST_HEADROOM * self.band.width / self.shortest)
         return math.ceil(float(self._count_below(top)[0]))
 
     def quadrature(self, offset: float = 0.5) -> tuple[Host, Host]:
@@ -82,6 +104,27 @@ class Layout:
         return omega, 1 / (2 * math.pi * self._count_below(omega)[1])
 
 
+@dataclass(frozen=True)
+class CarrierLayout(Layout):
+    """A line that only holds a transform, and is never inverted. It needs far fewer nodes."""
+
+    #: Beyond this x the function has no sharp feature, so low frequencies take `plain` nodes
+    #: per factor e.
+    extent: float
+    plain: float
+
+    @property
+    def knees(self) -> list[tuple[float, float]]:
+        (low, dense), (high, thinning) = super().knees
+        middle = min(max(self.band.flat / (_THICKENING * self.extent), low), high)
+        return [
+            (self._lowest_knee(self.plain), self.plain),
+            (middle, dense - self.plain),
+            (high, thinning),
+            *((max(part * self.top, high), -lost * self.band.sparse) for part, lost in _FADING),
+        ]
+
+
 class Line:
     """Nodes on a device. Values along it are carried multiplied by the quadrature `weights`."""
 
@@ -89,7 +132,7 @@ class Line:
         self.device, self.layout = device, layout
         self.omega, weights = layout.quadrature()
         # A transform falls like 1 / s, so the nodes beyond the last form a geometric series.
-        weights[-1] /= -math.expm1(-1 / layout.band.sparse)
+        weights[-1] /= -math.expm1(-1 / sum(change for _, change in layout.knees))
         self.host_nodes, self.host_weights = layout.abscissa + 1j * self.omega, weights
         self.nodes, self.weights = device.put(self.host_nodes), device.put_complex(weights)
         self._pole = float(1 / math.sqrt(layout.longest * layout.shortest) - layout.abscissa)

@@ -5,8 +5,9 @@ the frequencies of the fronts that backlogs make, and of the ripples of `_queues
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,8 +87,9 @@ def predict(
 ) -> list[Demand]:
     """The demand of each scenario. A front at m with deviation d needs sqrt(2 digits) m / d."""
     digits = min(max(-math.log(max(allowed, 1e-300)), _FEWEST_DIGITS), _MOST_DIGITS)
-    fluid = np.array(list(_follow_fluids(schedule, initial, abscissa, digits)))
-    (space, time), (extent, memory) = math.sqrt(2 * digits) * fluid.T[:2], fluid.T[2:]
+    moves = _follow_fronts(schedule, initial, abscissa, digits)
+    fluid = _extremes(moves, schedule.scales, abscissa, digits)
+    (space, time), (extent, memory) = math.sqrt(2 * digits) * fluid[:2], fluid[2:]
     laws = [*schedule.active_laws, *filter(None, (initial, job))]
     extent = extent + (job.scale if job else 0)
     ripples = Ripples.of(laws, digits)
@@ -101,71 +103,80 @@ def predict(
     return [Demand(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
-def _follow_fluids(
+class _Moves(NamedTuple):
+    """The bulk of the workload as a front with a Gaussian spread, in stretches of time.
+
+    The arrays are flat, and the moves of a scenario begin at its entry of `firsts`.
+    """
+
+    firsts: Host
+    #: At the start of a move.
+    front: Host
+    variance: Host
+    length: Host
+    speed: Host
+    #: The rates at which the front and its variance change.
+    drift: Host
+    growth: Host
+
+
+def _follow_fronts(
     schedule: Schedule, initial: SingleLaw | None, abscissa: float, digits: float
-) -> Iterator[tuple[float, float, float, float]]:
+) -> _Moves:
+    """A move for each interval, and another wherever a tilt makes a front fade away."""
     s, step = _stencil(abscissa, schedule.decay, schedule.scales.max())
-    inflows, variances = _cumulants(lambda s: -s * schedule.inflows(s), s, step)
+    inflows, growths = _cumulants(lambda s: -s * schedule.inflows(s), s, step)
     fading = np.zeros(inflows.shape)
     if abscissa < 0:  # under a tilt, the weight of an old front fades against that of new arrivals
         fading = s * (schedule.inflows(np.array([s]))[..., 0] - schedule.speeds)
         fading *= schedule.feeds * (schedule.job_rates > 0)
-    front, variance = _spread(initial, abscissa) if initial else (0.0, 0.0)
-    columns = [schedule.durations, schedule.speeds, inflows - schedule.speeds, variances, fading]
-    table, scales = np.nan_to_num(np.stack(columns, axis=2)), schedule.scales
+    start = _spread(initial, abscissa) if initial else (0.0, 0.0)
+    table = np.nan_to_num([schedule.durations, inflows - schedule.speeds, growths, fading])
+    firsts, found, twice = [], [], []
+    for scenario, columns in enumerate(table.swapaxes(0, 1)):
+        firsts.append(len(found) // 3)
+        # `lead` is the number of nats by which the front outweighs what has arrived since.
+        (front, variance), lead = start, digits + max(-abscissa, 0) * start[0]
+        for level, (length, drift, growth, fade) in enumerate(zip(*columns.tolist(), strict=True)):
+            if fade > 0 and fade * length > lead:
+                twice.append(scenario * schedule.size + level)
+                found += front, variance, max(lead, 0) / fade
+                front, variance, lead, length = 0.0, 0.0, digits, min(length, digits / fade)
+            found += front, variance, length
+            front += drift * length
+            if front > 0:
+                variance, lead = variance + growth * length, lead - fade * length
+            else:
+                front, variance, lead = 0.0, 0.0, digits
+    intervals = np.sort(np.append(np.arange(inflows.size), twice)).astype(int)
+    rates = (column.ravel()[intervals] for column in (schedule.speeds, table[1], table[2]))
+    return _Moves(np.array(firsts), *np.reshape(found, (-1, 3)).T, *rates)
+
+
+def _extremes(moves: _Moves, scales: Host, abscissa: float, digits: float) -> Host:
+    """Four rows, each with the largest value in each scenario.
+
+    They are the deviations that the front is from 0, and that it moves in an interval; the
+    workload that carries weight; and the work done in an interval before the queue has
+    forgotten how that began.
+    """
+    firsts, front, variance, length, speed, drift, growth = moves
     # Right of the axis, what lies this far out is damped away.
     horizon = digits / abscissa if abscissa > 0 else math.inf
-    lead, floor = digits + max(-abscissa, 0) * front, (_SHARPEST * float(scales.min())) ** 2
-    for intervals in table:
-        fluid = _Fluid(front, variance, digits, horizon, floor, float(scales.max()))
-        yield fluid.follow(intervals.tolist(), lead)
-
-
-@dataclass(slots=True)
-class _Fluid:
-    """The bulk of the workload, as a `front` with a Gaussian spread."""
-
-    front: float
-    variance: float
-    digits: float
-    horizon: float
-    least_variance: float
-    scale: float
-    #: The most deviations that the front is from 0, and that it moves in an interval.
-    space: float = 0.0
-    time: float = 0.0
-    extent: float = 0.0
-    #: The most work done in an interval before the queue has forgotten how that began.
-    memory: float = 0.0
-
-    def follow(
-        self, intervals: list[list[float]], lead: float
-    ) -> tuple[float, float, float, float]:
-        """`lead` is the number of nats by which the front outweighs what has arrived since."""
-        for length, speed, drift, growth, fade in intervals:
-            if fade * length > lead:
-                self._move(lead / fade, speed, drift, growth)
-                self.front = self.variance = 0.0
-                lead, length = self.digits, min(length, self.digits / fade)
-            if growth or self.front or self.extent:
-                self._move(length, speed, drift, growth)
-            lead = lead - fade * length if self.front else self.digits
-        return self.space, self.time, self.extent, self.memory
-
-    def _move(self, length: float, speed: float, drift: float, growth: float) -> None:
-        front, variance, pace = self.front, self.variance, abs(drift) + 1e-100
-        if front < self.horizon:
-            moving = min(length, (2 * front if drift < 0 else self.horizon) / pace)
-            before = math.sqrt(variance + self.least_variance)
-            after = math.sqrt(variance + growth * moving + self.least_variance)
-            self.space = max(self.space, front / before, (front + drift * moving) / after)
-            self.time = max(self.time, pace * moving / after)
-            # A busy period outlasts its mean by T with a chance of exp(-T drift^2 / (2 growth)).
-            lingering = 2 * self.digits * max(growth, self.scale * speed) / (pace * pace)
-            busy = length if drift >= 0 else min(length, moving + lingering)
-            self.memory = max(self.memory, speed * busy)
-        variance += growth * length
-        later = front + drift * length
-        tail = min(_DEVIATIONS * math.sqrt(variance), self.digits * growth / (2 * pace))
-        self.extent = max(self.extent, max(front, later) + tail)
-        self.front, self.variance = (later, variance) if later > 0 else (0.0, 0.0)
+    pace, least_variance = np.abs(drift) + 1e-100, (_SHARPEST * scales.min()) ** 2
+    moving = np.minimum(length, np.where(drift < 0, 2 * front, horizon) / pace)
+    before, after = (np.sqrt(variance + least_variance + added) for added in (0, growth * moving))
+    space = np.maximum(front / before, (front + drift * moving) / after)
+    # A busy period outlasts its mean by T with a chance of exp(-T drift^2 / (2 growth)).
+    lingering = 2 * digits * np.maximum(growth, scales.max() * speed) / (pace * pace)
+    busy = np.where(drift >= 0, length, np.minimum(length, moving + lingering))
+    deviation = np.sqrt(variance + growth * length)
+    tail = np.minimum(_DEVIATIONS * deviation, digits * growth / (2 * pace))
+    extent = front + np.maximum(drift * length, 0) + tail
+    # Nothing is there to resolve before a scenario's first work.
+    has_work, numbers = (growth > 0) | (front > 0), np.arange(front.size)
+    latest_work = np.maximum.accumulate(np.where(has_work, numbers, -1))
+    has_begun = latest_work >= firsts.repeat(np.diff(firsts, append=front.size))
+    sharp = np.where(has_begun & (front < horizon), [space, pace * moving / after, speed * busy], 0)
+    largest = np.fmax.reduceat([*sharp[:2], extent, sharp[2]], firsts, axis=1)
+    return np.fmax(largest, 0)

@@ -21,9 +21,16 @@ _DIGITS_GAINED, _MOST_DIGITS_GAINED = 1.7, 4.5
 _MOST_ATTEMPTS = 12
 #: -log(eps), less half a nat.
 _DIGITS_OF_A_FLOAT = 35.5
-#: Bounds on a contour's shift. Below the first, nodes multiply for no gain. The others bound the
-#: round-off at 7e-13 for a reading, and at 9e-14 for a step, which is repeated.
-_LEAST_SHIFT, _MOST_SHIFT, _STEP_SHIFT = 4.0, 8.0, 6.0
+#: Bounds on a contour's shift. Below the first, nodes multiply for no gain. The second bounds
+#: the round-off at 7e-13.
+_LEAST_SHIFT, _MOST_SHIFT = 4.0, 8.0
+#: A step's round-off is this many nats below eps exp(shift), at the least; measured.
+_ROUND_OFF_SPARED = 0.5
+#: The errors of n steps add up like n to these powers: aliasing and leaks like a random walk,
+#: and round-off a little more slowly; measured against Markov chains.
+_ALIASING_GROWTH, _ROUND_OFF_GROWTH = 0.5, 0.4
+#: Nats by which aliasing is kept below the aim, in a step and in a reading; tuned.
+_STEP_MARGIN, _READING_MARGIN = 1.0, 1.5
 #: What a taper lets through is amplified by the shift, but is this many nats below its bound.
 #: Measured on first attempts against fourth ones.
 _LEAK_SPARED = 1.5
@@ -82,25 +89,24 @@ class Resolution:
     band: Band
     #: Enough to hold the transform, which takes far fewer nodes than inverting it does.
     carrier: Band
+    #: The carrier's nodes per factor e at frequencies too low for any sharp feature.
+    plain: float
     #: How many times over the error of a step adds up.
     levels: float
+    #: The real part of a step's contour, times the step's length.
+    step_shift: float
 
     @property
     def step_contour(self) -> Contour:
         """Each step adds its error, so the digits rise with the log of their number."""
-        adding = math.log(self.levels)
-        # Round-off adds up like a random walk, and so more slowly than aliasing does.
-        shift = min(_shift(self.digits - 2 + 0.4 * adding), _STEP_SHIFT)
-        aliasing, depth = (
-            self.digits + adding / 2 + 1,
-            self.digits + adding / 2 + shift - _LEAK_SPARED,
-        )
+        digits, shift = self.digits + _ALIASING_GROWTH * math.log(self.levels), self.step_shift
+        aliasing, depth = digits + _STEP_MARGIN, digits + shift - _LEAK_SPARED
         return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 1.0)
 
     @property
     def window_contour(self) -> Contour:
         """For times within a factor of 2."""
-        aliasing, shift = self.digits + 1.5, _shift(self.digits)
+        aliasing, shift = self.digits + _READING_MARGIN, _shift(self.digits)
         depth = self.digits + shift - _LEAK_SPARED
         return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 2.0)
 
@@ -124,8 +130,14 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
         sparse = finer / _NATS_PER_SPARSE_NODE * min(factor, 3) ** 0.5
         if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
             band = carrier = Band.for_inversion(flat / 2, max(finer, flat / 3), sparse, excess=0.85)
+            plain = band.dense
         else:
             band = Band.for_inversion(_WIDER * flat, finer + _DIGITS_GAINED, sparse)
-            dense = max(sparse, factor * (digits / _NATS_PER_NODE + space / _BAND_PER_NODE))
+            plain = max(sparse, factor * digits / _NATS_PER_NODE)
+            dense = plain + factor * space / _BAND_PER_NODE
             carrier = Band(factor * (space + _CARRIER_TAPER), _CARRIER_TAPER, dense, sparse)
-        yield Resolution(finer, factor * max(_LEAST_TIME * digits, time), band, carrier, levels)
+        in_time = factor * max(_LEAST_TIME * digits, time)
+        # Round-off need only meet the tolerance, unless two attempts have already disagreed.
+        kept = digits if attempt < 2 else finer - _DIGITS_GAINED
+        shift = _shift(kept - _ROUND_OFF_SPARED + _ROUND_OFF_GROWTH * math.log(levels))
+        yield Resolution(finer, in_time, band, carrier, plain, levels, shift)

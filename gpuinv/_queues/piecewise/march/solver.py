@@ -18,7 +18,7 @@ from ...._base.grouping import run_starts
 from ...._base.types import EPS, Host
 from ...._distributions.goal import Goal
 from ...._distributions.transformed import ROUGH
-from ...._inversion.line import Layout, Line
+from ...._inversion.line import CarrierLayout, Layout, Line
 from ...._inversion.refinement import refine
 from ..schedule import ROUNDING
 from ..sites import scenario_of, time_of
@@ -39,8 +39,9 @@ _TERMS_PER_GROUP = 3e7
 HEADROOM = 1e11
 #: No stretch is shorter than this part of the longest length, or a Cauchy sum would overflow.
 _BRIEFEST = 1e-40
-#: The round-off of one step, relative to the state; measured against Markov chains.
-_STEP_NOISE = 40 * EPS
+#: The round-off of one step relative to the state, up to this shift of its contour; measured
+#: against Markov chains. With a larger shift it grows like the exponential of that.
+_STEP_NOISE, _QUIET_SHIFT = 40 * EPS, 6.0
 #: In a periodic regime the line resolves this many cycles of work, and GMRES runs about this many
 #: cycles; tuned, and counted.
 _CYCLES_RESOLVED, _CYCLES_RUN = 8, 15
@@ -196,9 +197,11 @@ class Solver:
             self._own_factors + np.log1p(theta * tail), np.log(self.problem.job_alone * tail)
         )
 
-    @property
+    @cached_property
     def noise(self) -> float:
-        return _STEP_NOISE * math.sqrt(self.history * self.problem.start.cycles)
+        """The round-off of the whole march, relative to the state."""
+        louder = math.exp(max(next(self.resolutions()).step_shift - _QUIET_SHIFT, 0))
+        return _STEP_NOISE * louder * math.sqrt(self.history * self.problem.start.cycles)
 
     @property
     def _depth(self) -> int:
@@ -217,7 +220,10 @@ class Solver:
         )
         # The fine nodes are read from the coarse ones, so those must reach far beyond them.
         top = max(top, 1e7 * resolution.band.width / shortest)
-        coarse = Layout(self.steps.abscissa, resolution.carrier, 2 * longest, grain, top)
+        extent, band = max(self.demand.extent, grain), resolution.carrier
+        coarse = CarrierLayout(
+            self.steps.abscissa, band, 2 * longest, grain, top, extent, resolution.plain
+        )
         saving = (fine.size - coarse.size) * self._work_per_node(resolution)
         is_costly = inverts and _TRANSFER * coarse.size * fine.size > max(saving, _TERMS_PER_GROUP)
         return fine if self.demand.is_rough or is_costly else coarse
