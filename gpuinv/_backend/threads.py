@@ -1,4 +1,4 @@
-"""How many threads one call may start."""
+"""How many threads one call may start, and how to keep those of BLAS out of their way."""
 
 import os
 import sys
@@ -6,6 +6,16 @@ import threading
 from contextlib import suppress
 from functools import cache
 from typing import Any
+
+import numpy as np
+
+from .._base.types import Host
+from .device import slices
+
+#: Half of the multiplications from which OpenBLAS uses threads for a product.
+_UNTHREADED_PRODUCT = 2**17
+#: With fewer rows at a time BLAS is slow, and the product is large enough to repay its threads.
+_LEAST_ROWS = 16
 
 
 def allowed_threads() -> int:
@@ -29,3 +39,16 @@ def allowed_threads() -> int:
 @cache
 def _controller() -> Any:
     return sys.modules["threadpoolctl"].ThreadpoolController()
+
+
+def quiet_product(left: Host, right: Host) -> Host:
+    """left @ right for real matrices, on one thread if `right` is small.
+
+    The threads of BLAS spin for some 0.1 s after a product, on the cores that the kernels need.
+    """
+    if (height := _UNTHREADED_PRODUCT // max(right.size, 1)) < _LEAST_ROWS:
+        return left @ right
+    out = np.empty((len(left), right.shape[1]))
+    for rows in slices(len(left), height):
+        np.matmul(left[rows], right, out=out[rows])
+    return out

@@ -15,7 +15,8 @@ from functools import cached_property
 import numpy as np
 
 from .._backend.device import HOST, Device
-from .._backend.kernels.march import Carrier
+from .._backend.kernels.stretches import Carrier
+from .._backend.threads import quiet_product
 from .._base.types import Array, Host
 from .contours import taper
 
@@ -199,7 +200,7 @@ class Line:
         """Re(rows @ weighted) for each function (functions, used nodes)."""
         xp = self.device.xp
         if self.device.is_host:
-            return weighted.view(float) @ reader
+            return quiet_product(weighted.view(float), reader)
         pairs = xp.stack([xp.real(weighted), xp.imag(weighted)], axis=-1)
         return xp.reshape(pairs, (weighted.shape[0], -1)) @ reader
 

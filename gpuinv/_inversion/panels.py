@@ -13,6 +13,7 @@ from itertools import accumulate, groupby, pairwise
 import numpy as np
 
 from .._backend.device import HOST, Device, slices, swapped
+from .._backend.threads import quiet_product
 from .._base.accuracy import Estimate
 from .._base.checks import to_host
 from .._base.progress import track
@@ -219,7 +220,7 @@ class Panels:
             (2 * (self.points[chosen] if at is None else at)[dense] - low - high) / (high - low)
         ).real
         nodes[dense] = self._dense_nodes[rank]
-        weights[dense] = (chebyshev.analysis(ORDER) @ chebyshev.basis(local, ORDER)).T
+        weights[dense] = quiet_product(chebyshev.basis(local, ORDER).T, chebyshev.analysis(ORDER).T)
         return nodes, weights
 
 

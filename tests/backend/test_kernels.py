@@ -17,6 +17,7 @@ from gpuinv._backend.device import HOST
 from gpuinv._backend.kernels import march, numba_host
 from gpuinv._backend.kernels.cauchy import cauchy_sum
 from gpuinv._backend.kernels.roots import busy_root, roots_on_line
+from gpuinv._backend.kernels.stretches import Carrier, Stretches
 from gpuinv._backend.threads import allowed_threads
 from gpuinv._base.checks import to_host
 from gpuinv._inversion.line import Band, Layout, Line
@@ -76,7 +77,7 @@ def random_leg(device, scenarios, steps, nodes, xi_nodes):
     ]
     table = np.array([[2, 0.1, 0.7, 1.5], [1, 0.2, 0, 1], [3, 0, 0.4, 0]])
     roots, root_tails = 5 + random_complex(rng, 2, 3, xi_nodes) / 3
-    stretches = march.Stretches(
+    stretches = Stretches(
         device, table, *map(device.put, (4 + 1j * np.arange(xi_nodes), roots, root_tails))
     )
     weights, tails = random_complex(rng, xi_nodes), random_complex(rng, 2, nodes) / (9 + 9 * omega)
@@ -84,7 +85,7 @@ def random_leg(device, scenarios, steps, nodes, xi_nodes):
         rng.integers(-1, 3, (scenarios, steps)),
         rng.random((2, scenarios, steps)),
     )
-    carrier = march.Carrier(device, *line, 0.1, 1.0, 0.9)
+    carrier = Carrier(device, *line, 0.1, 1.0, 0.9)
     leg = march.Leg(
         carrier,
         stretches,

@@ -7,7 +7,7 @@ from ..._base.types import Host
 #: The rows of weights that share one reciprocal. A step in time has three.
 ROWS = 3
 #: The doubles in the widest vector. A remainder would be summed one by one.
-_VECTOR = 8
+VECTOR = 8
 
 
 def prefer_wide_vectors() -> None:
@@ -21,7 +21,7 @@ def split_weight(parts: Host, row: int, k: int, weight: complex, height: float) 
 
 def padded(heights: Host) -> tuple[Host, Host]:
     """y^2, and room for the weights, up to whole vectors. The padding has no weight."""
-    size = -(-heights.size // _VECTOR) * _VECTOR
+    size = -(-heights.size // VECTOR) * VECTOR
     squares = np.full(size, heights[-1] ** 2 if heights.size else 0.0)
     squares[: heights.size] = heights * heights
     return squares, np.zeros((2 * ROWS, size))

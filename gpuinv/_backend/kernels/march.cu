@@ -1,4 +1,4 @@
-// The march of march.py. A block takes one scenario through all its steps.
+// The steps of stretches.py. A block takes one scenario through all its steps.
 //
 // Its threads share out the nodes xi for the first Cauchy sum, and the nodes s for the second.
 // They all read the same weights at the same time, so those come from the cache as broadcasts.

@@ -1,132 +1,26 @@
-"""Steps of the workload's transform through stretches of time: (4) to (8) in docs/method.md.
+"""Many scenarios through many steps, by the fastest of three ways to take those of `stretches.py`.
 
-f(s) is the Laplace transform in x of P(W > x). In a stretch with the arrival rate `rate`, the
-speed c and the service tail transform hc,
-
-    phi(s) = s (c - rate hc(s)),    phi(eta) = xi,    B(xi) = f(eta) + rate hc(eta) / xi,
-
-    F(xi, s) = (f(s) + rate hc(s) / xi - B(xi)) / (xi - phi(s)).
-
-F is the transform in time of f, and B that of c P(W > 0), which is 0 in an outage. f is held on
-a line. f(eta) is one Cauchy sum along that line, and the inversion in xi is another.
+Kinds of step that repeat become matrices. Others go to a fused kernel, or to its portable twin.
 """
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ..._base.types import Array, Host
-from ..device import Device
-from .cauchy import cauchy_sum, fused_kernels
+from .cauchy import fused_kernels
+from .matrices import MOST_CACHED_PAIRS, MatrixCache, take_steps
+from .stretches import Carrier, Stretches
 
-#: Matrices are built for a kind of step if it is taken this often, on average; measured.
+#: Matrices are built for the kinds of a leg if each is taken this often, on average; measured.
 _LEAST_REPEATS = 6
-#: They beat Numba's kernel if about this many scenarios take each step together; measured.
-_LEAST_TOGETHER = 8
-#: Pairs of nodes in all cached matrices, at 32 bytes a pair: 128 MiB.
-_MOST_CACHED_PAIRS = 2**22
+#: To beat the fused kernel they need this many times more repeats, and about this many scenarios
+#: that take each step together; measured.
+_MORE_REPEATS, _LEAST_TOGETHER = 5, 8
 #: A step with this many pairs of nodes fills a device alone, by the threads of its Cauchy sums.
 _PAIRS_OF_A_LARGE_STEP = 2e6
-
-
-@dataclass(frozen=True)
-class Carrier:
-    """The nodes of a vertical line, on a device. Values on it are held times `weights`."""
-
-    device: Device
-    nodes: Array
-    weights: Array
-    #: -Im(nodes) longest, as the Cauchy sum takes them.
-    heights: Array
-    #: The weighted values of 1 / (s + pole), on which Cauchy's formula is calibrated.
-    known: Array
-    abscissa: float
-    longest: float
-    pole: float
-
-    def continued(self, weighted: Array, points: Array) -> Array:
-        """Functions (batch, rows, nodes) at points (batch, n) right of the line, by (6).
-
-        Near the line the midpoint rule errs by a factor that is the same for every function,
-        so dividing by the sum for a known one removes it.
-        """
-        xp = self.device.xp
-        known = xp.broadcast_to(self.known, (weighted.shape[0], 1, weighted.shape[2]))
-        rows, relative = xp.concat([weighted, known], axis=1), self.relative(points)
-        sums = cauchy_sum(self.device, rows, self.heights, relative)
-        return sums[:, :-1, :] / (sums[:, -1:, :] * (points + self.pole)[:, None, :])
-
-    def relative(self, points: Array) -> Array:
-        return (points - self.abscissa) * self.longest
-
-
-@dataclass(frozen=True)
-class Stretches:
-    """Kinds of stretch, each with a time contour xi = shift + xi_nodes / length."""
-
-    device: Device
-    #: (kinds, 4), on the host: length, shift, rate and speed.
-    table: Host
-    xi_nodes: Array
-    #: eta and hc(eta), of shape (kinds, xi_nodes). In an outage they are not used.
-    roots: Array
-    root_tails: Array
-
-    def __getitem__(self, kinds: Host) -> "Stretches":
-        roots, tails = (self.device.take(a, kinds) for a in (self.roots, self.root_tails))
-        return Stretches(self.device, self.table[kinds], self.xi_nodes, roots, tails)
-
-    @cached_property
-    def _columns(self) -> list[Array]:
-        columns = self.device.put_complex(np.vstack([self.table.T, self.table[:, 3] > 0]))
-        return [columns[row, :][:, None, None] for row in range(5)]
-
-    @cached_property
-    def xi(self) -> Array:
-        """Of shape (kinds, 1, xi_nodes), like all that follows: the middle axis is for states."""
-        length, shift, *_ = self._columns
-        return shift + self.xi_nodes / length
-
-    def boundary(self, at_roots: Array, feeds: Array) -> Array:
-        """B from f(eta). `feeds` (kinds, states, 1) scales the arrivals of each state."""
-        _, _, rate, _, is_running = self._columns
-        return is_running * (at_roots + feeds * (rate * self.root_tails[:, None, :] / self.xi))
-
-    def poles(self, s: Array, tails: Array) -> tuple[Array, Array]:
-        """length (Re xi - phi(s)), which are the points of the Cauchy sum; and rate hc(s)."""
-        length, shift, rate, speed, _ = self._columns
-        inflows = rate * tails[:, None, :]
-        return self.xi_nodes[0] + (shift - s * (speed - inflows)) * length, inflows
-
-    def evolve(
-        self,
-        xi_weights: Array,
-        states: Array,
-        feeds: Array,
-        boundaries: Array,
-        line: tuple[Array, Array | float, Array],
-    ) -> Array:
-        """f exp(-shift t), of shape (kinds, states, times, s), from f at the start.
-
-        `xi_weights` (kinds, times, xi_nodes) invert at each time. `line` holds the nodes s, the
-        weights with which f is held there, and hc (kinds, s).
-        """
-        xp, (s, weights, tails) = self.device.xp, line
-        (kinds, times, size), (points, inflows) = xi_weights.shape, self.poles(s, tails)
-        draining = xp.reshape(
-            xi_weights[:, None, ...] * boundaries[:, :, None, :], (kinds, -1, size)
-        )
-        rows = xp.concat([xi_weights, xi_weights / self.xi, draining], axis=1)
-        sums = cauchy_sum(self.device, rows, xp.imag(self.xi_nodes), points[:, 0, :])
-        sums = xp.reshape(sums, (kinds, -1, times, sums.shape[2]))
-        later = feeds[..., None] * (inflows[:, None, ...] * sums[:, 1:2, ...])
-        later -= sums[:, 2:, ...]
-        later *= weights
-        later += states[:, :, None, :] * sums[:, :1, ...]
-        return later
 
 
 @dataclass(frozen=True)
@@ -145,8 +39,7 @@ class Leg:
     #: Factors on the state before each step, and on that step's arrivals.
     carries: Host
     feeds: Host
-    #: The matrices of the kinds that were met, which the legs of one march share.
-    known_matrices: dict[tuple[Any, ...], "_StepMatrices"] = field(default_factory=dict)
+    matrices: MatrixCache = field(default_factory=MatrixCache)
 
     def run(self, start: Array) -> tuple[Array, Array]:
         """The states (scenarios, 1 + steps, nodes), and B (scenarios, steps, xi_nodes)."""
@@ -163,19 +56,25 @@ class Leg:
         )
         states[:, 0, :] = start
         if by_matrices:
-            self._by_matrices(states, boundaries)
+            matrices, entries = self.matrices.of(
+                self.carrier, self.stretches, self.xi_weights, self.tails[self.laws]
+            )
+            order = np.append(entries, -1)[self.order]
+            take = kernels.take_steps if kernels else take_steps
+            take(order, self.carries, self.feeds, matrices, states, boundaries)
         elif kernels:
             kernels.march(self._kernel_arguments(), states, boundaries)
         return states, boundaries
 
     def _repeats(self, pairs: int, has_kernel: bool) -> bool:
+        """Whether matrices pay. A step has `pairs` of a node s and a node xi."""
         counts = np.bincount(self.order[self.order >= 0])
-        if not counts.size or counts.size * pairs > _MOST_CACHED_PAIRS:
+        if not counts.size or counts.size * pairs > MOST_CACHED_PAIRS:
             return False
+        if not has_kernel:
+            return bool(counts.mean() >= _LEAST_REPEATS)
         together = self.order.shape[0] * np.sum((counts / counts.sum()) ** 2)
-        return bool(
-            counts.mean() >= _LEAST_REPEATS and (together >= _LEAST_TOGETHER or not has_kernel)
-        )
+        return bool(counts.mean() >= _MORE_REPEATS * _LEAST_REPEATS and together >= _LEAST_TOGETHER)
 
     def _kernel_arguments(self) -> list[Array]:
         line, stretches, put = self.carrier, self.stretches, self.carrier.device.put
@@ -214,73 +113,3 @@ class Leg:
             states.append(later)
             boundaries.append(boundary)
         return device.join(states, axis=1), device.join(boundaries, axis=1)
-
-    def _by_matrices(self, states: Host, boundaries: Host) -> None:
-        """Scenarios need not keep pace, so the kind that most of them wait for goes next."""
-        latest = states[:, 0].copy()
-        # A scenario that is done waits for the kind -2, and one that skips a step for -1.
-        order = np.pad(self.order, [(0, 0), (0, 1)], constant_values=-2) + 2
-        position, waiting = np.zeros(len(order), dtype=int), order[:, 0].copy()
-        while (counts := np.bincount(waiting)[1:]).size:
-            kind = int(counts.argmax()) - 1
-            rows = (waiting == kind + 2).nonzero()[0]
-            at, later = (rows, position[rows]), latest[rows]
-            if kind < 0:
-                boundaries[at] = 0
-            else:
-                later, boundaries[at] = self._matrices(kind).step(
-                    later, self.carries[at], self.feeds[at]
-                )
-            position[rows] += 1
-            states[rows, position[rows]] = latest[rows] = later
-            waiting[rows] = order[rows, position[rows]]
-
-    def _matrices(self, kind: int) -> "_StepMatrices":
-        key = (*self.stretches.table[kind].tolist(), self.tails[self.laws[kind]].tobytes())
-        if key not in self.known_matrices:
-            if (
-                len(self.known_matrices) * self.tails.shape[1] * self.xi_weights.size
-                > _MOST_CACHED_PAIRS
-            ):
-                self.known_matrices.clear()
-            self.known_matrices[key] = _StepMatrices(self, kind)
-        return self.known_matrices[key]
-
-
-class _StepMatrices:
-    """One kind of step, as two real matrices that act on interleaved real and imaginary parts."""
-
-    def __init__(self, leg: Leg, kind: int) -> None:
-        line, stretch = leg.carrier, leg.stretches[np.array([kind])]
-        roots, xi_weights = stretch.roots[0], leg.xi_weights
-        gather = _cauchy_matrix(line.heights, line.relative(roots))
-        gather *= stretch.boundary(
-            1 / ((line.known.view(float) @ gather) * (roots + line.pole)), 0
-        )[0]
-        self._gather, self._arrivals = gather.view(float), stretch.boundary(0, 1)[0]
-        points, inflows = stretch.poles(line.nodes, leg.tails[leg.laws[kind], None])
-        scatter = _cauchy_matrix(stretch.xi_nodes.imag, points[0, 0]).view(float)
-        rows = np.array([xi_weights, xi_weights / stretch.xi[0, 0]])
-        self._kept, fed = (rows.view(float) @ scatter).view(complex)
-        self._source, self._xi_weights = inflows[0] * fed * line.weights, xi_weights
-        scatter *= -np.repeat(line.weights.real, 2)
-        self._scatter = scatter
-
-    def step(self, states: Host, carries: Host, feeds: Host) -> tuple[Host, Host]:
-        """It overwrites `states`. Without a tilt all feeds are 1, which saves two passes."""
-        states.view(float)[...] *= carries[:, None]
-        boundary, is_plain = (states.view(float) @ self._gather).view(complex), (feeds == 1).all()
-        boundary += self._arrivals if is_plain else feeds[:, None] * self._arrivals
-        states *= self._kept
-        states += ((boundary * self._xi_weights).view(float) @ self._scatter).view(complex)
-        states += self._source if is_plain else feeds[:, None] * self._source
-        return states, boundary
-
-
-def _cauchy_matrix(heights: Host, points: Host) -> Host:
-    """The Cauchy sum as rows (2 k, n): Re w acts by 2 z / (z^2 + y^2), and Im w with y for z."""
-    matrix = np.empty((heights.size, 2, points.size), dtype=complex)
-    reciprocal = 2 / (points * points + (heights * heights)[:, None])
-    np.multiply(reciprocal, points, out=matrix[:, 0])
-    np.multiply(reciprocal, heights[:, None], out=matrix[:, 1])
-    return matrix.reshape(2 * heights.size, -1)

@@ -14,18 +14,24 @@ import numpy as np
 
 from ..._base.types import Host
 from ..threads import allowed_threads
-from . import cauchy_numba, march_numba
+from . import cauchy_numba, march_numba, matrices_numba
 
 #: Terms of Cauchy sums that NumPy does in about the time that Numba takes to load; measured.
 _WORTH_LOADING = 6e7
 #: Terms that repay the start of a thread several times: about half a millisecond.
 _TERMS_PER_THREAD = 5e5
+#: A thread's share is cut into this many pieces at most, which idle threads may take; tuned.
+_PIECES_PER_THREAD = 4
+#: Scenarios in a piece, if they must find kinds in common. On a year of days, pieces of 45 took
+#: 1.5 times as long for a step as pieces of 180.
+_LEAST_TOGETHER = 128
 
 
 @dataclass(frozen=True)
 class NumbaKernels:
     fill_sums: Callable[..., None]
     fill_march: Callable[..., None]
+    fill_steps: Callable[..., None]
     #: Array code finds the roots faster on a CPU, from the law's own formula.
     roots = None
 
@@ -38,6 +44,19 @@ class NumbaKernels:
     def march(self, arrays: Sequence[Host], states: Host, boundaries: Host) -> None:
         fill = partial(self.fill_march, *map(np.ascontiguousarray, arrays), states, boundaries)
         _in_threads(fill, states.shape[0], 2 * boundaries.size * states.shape[2])
+
+    def take_steps(
+        self,
+        order: Host,
+        carries: Host,
+        feeds: Host,
+        matrices: Sequence[Host],
+        states: Host,
+        boundaries: Host,
+    ) -> None:
+        arrays = map(np.ascontiguousarray, (order.astype(np.int64), carries, feeds, *matrices))
+        fill = partial(self.fill_steps, *arrays, states, boundaries)
+        _in_threads(fill, states.shape[0], boundaries.size * states.shape[2], least=_LEAST_TOGETHER)
 
 
 _kernels: NumbaKernels | None = None
@@ -90,6 +109,8 @@ def _compile() -> NumbaKernels:
     overload(cauchy_numba.prefer_wide_vectors, inline="always")(lambda: lambda: widen())
     for helper in (cauchy_numba.split_weight, cauchy_numba.padded, cauchy_numba.three_sums):
         register_jitable(forceinline=True, **flags)(helper)
+    for routine in (matrices_numba.multiply, matrices_numba.choose):
+        register_jitable(**flags)(routine)
 
     def compiled(function: Any, inputs: str, outputs: int) -> Any:
         """`inputs` has a type letter and a number of axes for each array."""
@@ -107,16 +128,21 @@ def _compile() -> NumbaKernels:
     return NumbaKernels(
         compiled(cauchy_numba.fill_sums, "c3 f1 c2", 1),
         compiled(march_numba.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", 2),
+        compiled(matrices_numba.fill_steps, "i2 f2 f2 f3 c2 f3 c2 c2", 2),
     )
 
 
-def _in_threads(fill: Callable[[int, int], None], count: int, terms: float) -> None:
-    """Plain threads, unlike Numba's own, are safe after a fork and inside Dask's threads."""
+def _in_threads(fill: Callable[[int, int], None], count: int, terms: float, least: int = 1) -> None:
+    """Call ``fill(start, stop)`` on pieces of range(count), if possible of `least` or more.
+
+    Plain threads, unlike Numba's own, are safe after a fork and inside Dask's threads.
+    """
     threads = min(count, int(terms / _TERMS_PER_THREAD))
     if threads < 2 or (threads := min(threads, allowed_threads())) < 2:
         fill(0, count)
         return
-    pieces = min(count, 4 * threads)  # more than threads, since scenarios differ in length
+    # More pieces than threads, since scenarios differ in length.
+    pieces = threads * min(max(count // (least * threads), 1), _PIECES_PER_THREAD)
     ranges = deque(pairwise(count * piece // pieces for piece in range(pieces + 1)))
 
     def work() -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._base.types import Array, Host
 from ..device import device_of
 from .cauchy import fused_kernels
-from .march import Carrier
+from .stretches import Carrier
 
 #: The plain iteration gains a digit in some 20 steps at the worst nodes that we use; tuned.
 _MOST_STEPS = 256

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..._backend.device import HOST, Device
 from ..._backend.kernels import numba_host
-from ..._backend.kernels.march import Stretches
 from ..._backend.kernels.roots import busy_root
+from ..._backend.kernels.stretches import Stretches
 from ..._base import effort
 from ..._base.accuracy import Estimate
 from ..._base.checks import at_most, to_host

@@ -132,7 +132,8 @@ def _follow_fronts(
         fading *= schedule.feeds * (schedule.job_rates > 0)
     start = _spread(initial, abscissa) if initial else (0.0, 0.0)
     table = np.nan_to_num([schedule.durations, inflows - schedule.speeds, growths, fading])
-    firsts, found, twice = [], [], []
+    found: list[float] = []  # the front, the variance and the length of each move
+    firsts, twice = [], []
     for scenario, columns in enumerate(table.swapaxes(0, 1)):
         firsts.append(len(found) // 3)
         # `lead` is the number of nats by which the front outweighs what has arrived since.

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...._backend.device import slices
-from ...._backend.kernels.march import Stretches
+from ...._backend.kernels.stretches import Stretches
 from ...._base.checks import to_host
 from ...._base.grouping import fingerprints, ranks, run_starts
 from ...._base.progress import track

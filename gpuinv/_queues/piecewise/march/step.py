@@ -4,21 +4,23 @@ Steps of equal length, rate, speed and law are of one kind, and share all that d
 on the state. Nothing here looks at a result on the device.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...._backend.device import HOST, slices
-from ...._backend.kernels.march import Leg, Stretches
+from ...._backend.kernels.march import Leg
+from ...._backend.kernels.matrices import MatrixCache
 from ...._backend.kernels.roots import busy_root, roots_on_line
+from ...._backend.kernels.stretches import Stretches
+from ...._backend.threads import quiet_product
 from ...._base.accuracy import Estimate, exact
 from ...._base.grouping import distinct_rows
 from ...._base.types import Array, Host
 from ...._inversion.contours import Contour
 from ...._inversion.line import Line
-from ...._inversion.panels import ORDER, Panels, fit
+from ...._inversion.panels import ORDER, Panels, Surface, fit
 from .plan import Resolution
 from .scaling import Steps
 
@@ -47,7 +49,7 @@ class March:
         self._is_taken = self.schedule.durations > 0
         if starts_empty:  # an empty queue stays so until jobs come
             self._is_taken = self._is_taken & np.logical_or.accumulate(steps.feeds > 0, axis=1)
-        self._matrices: dict[Any, Any] = {}
+        self._matrices = MatrixCache()
         self._last_tails: tuple[tuple[int, ...], Array] = (), None
 
     def tails(self, laws: tuple[int, ...]) -> Array:
@@ -181,10 +183,21 @@ def _interpolated_in_rate(
         surface = fit([whole], at_nodes, lambda value: _ROOT_NOISE * np.abs(value))
         if np.all(surface.estimate.error <= 1e-13 * np.abs(surface.estimate.value).max(axis=0)):
             is_left[members] = False
-            parts.append((members, surface.values()))
+            parts += [(members[some], values) for some, values in _at_points(surface)]
     if is_left.any():
         parts.append((is_left, np.hstack(solve(table[is_left], laws[is_left]))))
     both = np.empty((2, laws.size, parts[0][1].shape[1] // 2), dtype=complex)
     for members, values in parts:
         both[0, members], both[1, members] = np.hsplit(values, 2)
     return both[0], both[1]
+
+
+def _at_points(surface: Surface) -> Iterator[tuple[Host, Host]]:
+    """`surface.values()` in parts, each with the numbers of its points, and on one thread."""
+    (panels,), table = surface.axes, surface.estimate.value
+    nodes, weights = panels.stencils(np.arange(panels.points.size))
+    is_own = nodes[:, 0] == nodes[:, 1]
+    yield np.flatnonzero(is_own), table[nodes[is_own, 0]]
+    for first in np.unique(nodes[~is_own, 0]):
+        some, known = np.flatnonzero(nodes[:, 0] == first), table[first : first + ORDER]
+        yield some, quiet_product(weights[some], known.view(float)).view(complex)
