@@ -159,12 +159,12 @@ class UserTransform:
     def _point_by_point(self, nodes: list[Host]) -> Host:
         values: list[Host] = []
         for point in zip(*(array.tolist() for array in nodes), strict=True):
-            start = time.process_time()
+            start = time.perf_counter()  # no system call; the least of many ignores a busy spell
             try:
                 value = self._function(*point, *self._args)
             except (OverflowError, ZeroDivisionError):  # where NumPy would give NaN
                 value = np.nan
-            self._seconds = min(self._seconds, time.process_time() - start)
+            self._seconds = min(self._seconds, time.perf_counter() - start)
             values.append(
                 np.asarray(value.tolist() if hasattr(value, "tolist") else value, complex)
             )

@@ -86,23 +86,27 @@ class Layout:
     def _count_below(self, omega: Host) -> tuple[Host, Host]:
         """u(omega) and its derivative."""
         knees, changes = np.array(self.knees).T
-        omega = np.asarray(omega)[..., None]
-        return np.arcsinh(omega / knees) @ changes, (1 / np.hypot(omega, knees)) @ changes
+        ratios = np.asarray(omega)[..., None] / knees
+        return np.arcsinh(ratios) @ changes, (1 / np.sqrt(1 + ratios * ratios)) @ (changes / knees)
+
+    @property
+    def _end(self) -> float:
+        return max(self.top, _LEAST_HEADROOM * self.band.width / self.shortest)
 
     @cached_property
     def size(self) -> int:
-        top = max(self.top, _LEAST_HEADROOM * self.band.width / self.shortest)
-        return math.ceil(float(self._count_below(top)[0]))
+        return math.ceil(float(self._count_below(self._end)[0]))
 
-    def quadrature(self, offset: float = 0.5) -> tuple[Host, Host]:
-        """Frequencies at u = offset, offset + 1, ..., and weights for d omega / (2 pi)."""
-        targets = np.arange(self.size) + offset
-        table = np.append(0, np.exp(np.arange(-8, 180, 0.25))) / self.longest
+    def quadrature(self) -> tuple[Host, Host]:
+        """Frequencies at u = 1/2, 3/2, ..., and weights for d omega / (2 pi)."""
+        targets, logs = np.arange(self.size) + 0.5, math.log(self._end) + math.log(self.longest)
+        # The table gives two digits, and each of Newton's steps doubles them.
+        table = np.append(0, np.exp(np.arange(-3, logs + 3, 0.25))) / self.longest
         omega = np.interp(targets, self._count_below(table)[0], table)
-        for _ in range(5):
+        for _ in range(4):
             u, density = self._count_below(omega)
             omega -= (u - targets) / density
-        return omega, 1 / (2 * math.pi * self._count_below(omega)[1])
+        return omega, 1 / (2 * math.pi * density)
 
 
 @dataclass(frozen=True)

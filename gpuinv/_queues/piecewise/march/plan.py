@@ -37,7 +37,8 @@ _LEAK_SPARED = 1.5
 #: Inverting is cheap beside marching, so its band is this much wider than predicted; tuned.
 _WIDER = 1.25
 #: The least bandwidths for each nat of digits, which plain exponential tails need; tuned.
-_LEAST_SPACE, _LEAST_TIME = 1.6, 1.0
+#: In time 1.0 would do for those, but gamma laws of shape 3 or 4 would need a third attempt.
+_LEAST_SPACE, _LEAST_TIME = 1.6, 1.3
 #: The midpoint rule in log(omega) errs by exp(-pi^2 nodes), with nodes counted per factor e.
 _NATS_PER_SPARSE_NODE = 10.0
 #: The same where the transform has poles nearby, and the bandwidth that one more node carries,
@@ -126,12 +127,13 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
     for attempt in range(_MOST_ATTEMPTS):
         factor = stride(attempt + demand.is_rough, demand.is_rough)
         finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
-        flat = factor * max(_LEAST_SPACE * digits, space)
         sparse = finer / _NATS_PER_SPARSE_NODE * min(factor, 3) ** 0.5
         if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
+            flat = factor * max(_LEAST_SPACE * digits, space)
             band = carrier = Band.for_inversion(flat / 2, max(finer, flat / 3), sparse, excess=0.85)
             plain = band.dense
-        else:
+        else:  # a front has an exponential tail too, and needs a little more than either alone
+            flat = factor * math.hypot(_LEAST_SPACE * digits, space)
             band = Band.for_inversion(_WIDER * flat, finer + _DIGITS_GAINED, sparse)
             plain = max(sparse, factor * digits / _NATS_PER_NODE)
             dense = plain + factor * space / _BAND_PER_NODE

@@ -69,11 +69,12 @@ class Problem(Frozen):
     def growth(self, thetas: Host) -> Growth:
         return Growth(self.schedule, thetas, self.start.log_bound(thetas))
 
-    def chernoff(self, sites: Host) -> Chernoff | None:
+    def chernoff(self, sites: Host, every: int = 1) -> Chernoff | None:
+        """Bounds at the `sites`, for `every` so many tilts. None if the tail is heavy."""
         problem, sites = self.restricted(sites)
         if not problem.decay:
             return None
-        thetas = ladder(problem.decay, self.scale)
+        thetas = ladder(problem.decay, self.scale)[::every]
         logs = problem.growth(thetas).at(sites)
         if self.job:
             tails = self.job.tail_transform(-thetas + 0j).real

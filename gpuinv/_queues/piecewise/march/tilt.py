@@ -25,6 +25,8 @@ from .starts import EMPTY, Periodic
 
 #: The places tried for each split, and the depth of splitting: eight parts at most. Tuned.
 _CUTS_TRIED, _MOST_SPLITS = 12, 3
+#: Cuts are compared on every third tilt of the ladder, which errs by 2 nats at exp(-100).
+_EVERY = 3
 #: Rounds of splitting, while each mends some points. A real day has needed two.
 _MOST_ROUNDS = 4
 #: A split must lower the bound on some point's round-off by this many nats; tuned.
@@ -110,8 +112,8 @@ def _part(problem: Problem, first: int, stop: int) -> Problem:
     return Problem(schedule, problem.start if first < 0 else EMPTY, problem.job, float(first < 0))
 
 
-def _log_bound(problem: Problem, sites: Host, x: Host) -> Host:
-    bounds = problem.chernoff(sites)
+def _log_bound(problem: Problem, sites: Host, x: Host, every: int = _EVERY) -> Host:
+    bounds = problem.chernoff(sites, every)
     return bounds.least(x)[1] if bounds else np.full((sites.size, x.size), np.inf)
 
 
@@ -131,7 +133,7 @@ def _parts(
         if (gain := float(np.sum(gains, where=gains > _WORTHWHILE))) > most:
             best, most = cut, gain
     if best is None:
-        yield whole, bound
+        yield whole, _log_bound(whole, sites, x, every=1)
         return
     for low, high in ((first, best), (best, stop)):
         yield from _parts(problem, low, high, sites, x, wanted, splits - 1)
