@@ -120,7 +120,7 @@ class UserTransform:
             host = [to_host(array) for array in flat]
             whole = self._takes_arrays(HOST)
             values = device.put(self._at_once(HOST, host) if whole else self._point_by_point(host))
-        return xp.reshape(values, (*spread[0].shape, *self.shape))
+        return values if spread[0].ndim == 1 else xp.reshape(values, spread[0].shape + self.shape)
 
     def is_real(self) -> bool:
         """Whether the inverse is real, which it is exactly when F(conj s) = conj F(s)."""
@@ -154,6 +154,8 @@ class UserTransform:
             raise TypeError("the transform left the device")
         values = xp.asarray(values, dtype=xp.complex128)
         shape = (nodes[0].shape[0], *self.shape)
+        if values.shape == shape:
+            return values
         return xp.broadcast_to(values, shape) if values.ndim == 0 else xp.reshape(values, shape)
 
     def _point_by_point(self, nodes: list[Host]) -> Host:

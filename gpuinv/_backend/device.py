@@ -38,7 +38,8 @@ class Device:
             return self.xp.asarray(np.array(values, order="C"), device=self.handle)
 
     def put_complex(self, values: Host) -> Array:
-        return self.put(np.asarray(values, dtype=complex))
+        values = np.asarray(values, dtype=complex)
+        return values if self.xp is np else self.put(values)
 
     def adopt(self, array: Array) -> Array:
         """Move an array here from wherever it is."""

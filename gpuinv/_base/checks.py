@@ -17,6 +17,8 @@ class TooLargeError(MemoryError, ValueError):
 
 def to_host(values: Any) -> Host:
     """A NumPy array with the contents of a list, or of an array on any device."""
+    if type(values) is np.ndarray:
+        return values
     if hasattr(values, "dims") and hasattr(values, "variable"):  # xarray cannot unwrap CuPy itself
         values = values.data
     if is_dask_array(values):
@@ -63,6 +65,8 @@ def require(name: str, values: Host, valid: Host, allowed: str) -> None:
 
 
 def number(name: str, value: Any) -> float:
+    if type(value) is float:
+        return value
     array = numbers(name, value)
     if array.ndim:
         raise TypeError(f"`{name}` must be one number, but is {brief(value)}.")

@@ -28,7 +28,7 @@ def without_impulse(transform: Transform, axes: Sequence[Axis], device: Device) 
         unit = min(1 / axis.windows.points[0] if axis.windows else 1.0, 1e200)
         sample = partial(_along, transform, axes, which, device)
         near, nearer = sample(abs(axis.abscissa) + unit * _NEAR)
-        if axis.windows and not np.any(np.abs(near - nearer) < 0.5 * np.abs(nearer)):
+        if axis.windows and not (np.abs(near - nearer) < 0.5 * np.abs(nearer)).any():
             continue
         far, limit = sample(unit * _FAR)
         if np.any(np.abs(far - limit) < 1e-12 * np.abs(limit)) and np.isfinite(limit).all():

@@ -27,6 +27,8 @@ _DEFAULT = DEFAULT_ATOL
 _FEWEST_ON_CIRCLE, _FEWEST_ON_LINE = 6.0, 40.0
 #: Where a transform is first tried. Seven is unlikely to be the length of one of its own axes.
 _TRIALS = np.array([1 + 0.7j, 1.3 - 1.1j, 0.8 + 0.2j, 2 + 3j, 1.7 + 11j, 5 - 2j, 30 + 50j])
+#: The radii that are tried for a circle. Each loses under a digit in ten powers; the last is 3e-12.
+_RADII = 0.8 ** np.arange(120)
 
 
 @final
@@ -45,7 +47,7 @@ class Continuous:
 
     def __post_init__(self) -> None:
         abscissa = checks.number("abscissa", self.abscissa)
-        checks.require("abscissa", abscissa, np.isfinite(abscissa), "finite")
+        checks.require("abscissa", abscissa, math.isfinite(abscissa), "finite")
         object.__setattr__(self, "abscissa", abscissa)
 
 
@@ -155,29 +157,32 @@ def _invert(
 ) -> Any:
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple, but is {args!r}. Write args=({args!r},).")
-    kinds = [replace(variable, points=None) for variable in variables.values()]
+    # The points may be lazy, and must not travel with each task.
+    abscissas = [v.abscissa if isinstance(v, Continuous) else None for v in variables.values()]
 
     def answer(call: Call) -> tuple[Array, Array | None]:
-        return _Inversion(function, kinds, args, method, call).answer()
+        return _Inversion(function, abscissas, args, method, call).answer()
 
     return compute(answer, {name: variable.points for name, variable in variables.items()}, options)
 
 
 class _Inversion:
+    """One call on flat points. A discrete variable has the abscissa None."""
+
     def __init__(
         self,
         function: Callable[..., Any],
-        variables: list[Variable],
+        abscissas: list[float | None],
         args: Sequence[Any],
         method: str,
         call: Call,
     ) -> None:
-        self.call, self.variables, self.method = call, variables, method
+        self.call, self.abscissas, self.method = call, abscissas, method
         self.inside, self.places = [], []
         trials: list[Host] = []
-        for variable, (name, points) in zip(variables, call.points.items(), strict=True):
+        for abscissa, (name, points) in zip(abscissas, call.points.items(), strict=True):
             wanted = points >= 0
-            if isinstance(variable, Discrete):
+            if abscissa is None:
                 checks.require(name, points, ~wanted | (points == np.floor(points)), "whole")
             checks.require(name, points, points != np.inf, "finite")
             inside, inverse = distinct(points if wanted.all() else points[wanted])
@@ -185,10 +190,15 @@ class _Inversion:
             self.places.append((wanted, inverse))
             reach = inside[-1] if inside.size and inside[-1] else 1.0
             turns = _TRIALS[np.arange(_TRIALS.size) - len(trials) % _TRIALS.size]
-            if isinstance(variable, Continuous):
-                trials.append(variable.abscissa + 4 * turns / reach)
-            else:
+            if abscissa is None:
                 trials.append(np.exp(-turns / np.sqrt(reach + 1)))
+            else:
+                trials.append(abscissa + 4 * turns / reach)
+        #: Whether the points were ascending, distinct and inside, so that none need be placed.
+        self._is_as_given = not call.paired and all(
+            inside is points
+            for inside, points in zip(self.inside, call.points.values(), strict=True)
+        )
         user = UserTransform(function, trials, args)
         self.transform = Transform(user, user.shape, user.is_real(), may_grow=True, cost=user.cost)
         self.device = user.device if user.device and call.device.name != "cupy" else call.device
@@ -214,17 +224,10 @@ class _Inversion:
             error = surface.at_points(surface.estimate.error) if call.wants_error else None
         return self._placed(value), self._placed(error) if call.wants_error else None
 
-    @property
-    def _is_as_given(self) -> bool:
-        """Whether the points were ascending, distinct and inside, so that none need be placed."""
-        return not self.call.paired and all(
-            wanted.all() and inverse is None for wanted, inverse in self.places
-        )
-
     def _surface(self) -> Surface:
         axes = [
-            Panels.graded(points) if isinstance(variable, Continuous) else Panels.plain(points)
-            for variable, points in zip(self.variables, self.inside, strict=True)
+            Panels.plain(points) if abscissa is None else Panels.graded(points)
+            for abscissa, points in zip(self.abscissas, self.inside, strict=True)
         ]
         surface = fit(axes, self._at_nodes, self.allowed)
         estimate, tolerance = surface.estimate, self.call.tolerance
@@ -245,14 +248,14 @@ class _Inversion:
 
     def _at_nodes(self, panels: Sequence[Panels]) -> Estimate:
         device = self.device
-        if len(panels) == 1 and isinstance(self.variables[0], Discrete):
+        if self.abscissas == [None]:
             return self._coefficients(panels[0].nodes)
-        axes = self._with_analytic_radii(
-            [
-                TimeAxis(p.nodes, v.abscissa) if isinstance(v, Continuous) else IndexAxis(p.nodes)
-                for v, p in zip(self.variables, panels, strict=True)
-            ]
-        )
+        axes: list[Axis] = [
+            IndexAxis(own.nodes) if abscissa is None else TimeAxis(own.nodes, abscissa)
+            for abscissa, own in zip(self.abscissas, panels, strict=True)
+        ]
+        if None in self.abscissas:
+            axes = self._with_analytic_radii(axes)
         transform = without_impulse(self.transform, axes, device)
         size = size_of_inverse(transform, axes, device)
         # The components of one function share its size.
@@ -264,7 +267,7 @@ class _Inversion:
     def _with_analytic_radii(self, axes: list[Axis]) -> list[Axis]:
         """Shrink the circles until the transform is analytic inside each, along its slice."""
         discrete = [which for which, axis in enumerate(axes) if isinstance(axis, IndexAxis)]
-        for radius in 0.8 ** np.arange(120 if discrete else 0):
+        for radius in _RADII:
             for which in discrete:
                 axes[which] = IndexAxis(axes[which].points, float(radius))
             if all(self._slice_is_analytic(axes, which) for which in discrete):

@@ -221,7 +221,8 @@ def _band_content(
     one_sided = not centres.any()
     nodes, rows, sizes = _band_rule(fractions, flat, span, oversampling, one_sided)
     inverse = 1 / reach[:, None]
-    values = sample(nodes * inverse + 1j * centres[:, None]).transpose(2, 0, 1)
+    s = nodes * inverse.astype(complex)
+    values = sample(s if one_sided else s + 1j * centres[:, None]).transpose(2, 0, 1)
     sums = (values @ rows).real if one_sided else values @ rows
     content, noise = (np.abs(sums) * inverse, (np.abs(values) @ sizes) * inverse)
     return content.max(axis=(0, 2), initial=0), noise.max(axis=(0, 2), initial=0)
