@@ -57,6 +57,12 @@ def fast_server():
     return queue.workload(900.0 * np.arange(1, 97)).isf(0.01, rtol=1e-4)
 
 
+def constant_service_day():
+    loads = 0.5 - 0.37 * np.cos(2 * np.pi * np.arange(24) / 24)
+    queue = gi.PiecewiseMG1([3600] * 24, loads / 0.06, 0.06)
+    return queue.workload(3600.0 * np.arange(1, 25)).isf(0.01)
+
+
 def day_grid(**options):
     workload = runway(counts()[APRIL_15]).workload(np.linspace(0, 1440, 1000))
     return workload.sf(np.linspace(0, 120, 1000), **options)
@@ -96,6 +102,7 @@ def days():
         ("A 1000 x 1000 grid", day_grid, 8),
         ("That grid with rtol=1e-6", partial(day_grid, rtol=1e-6), 100),
         ("A fast server", fast_server, 150),
+        ("A fast server with constant service", constant_service_day, 150),
     ):
         repeats = 5 if target < 10 else 1
         with mock.patch.dict(os.environ, GPUINV_NUMBA="0"):

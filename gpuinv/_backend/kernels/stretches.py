@@ -57,7 +57,7 @@ class Stretches:
     """Kinds of stretch, each with a time contour xi = shift + xi_nodes / length."""
 
     device: Device
-    #: (kinds, 4), on the host: length, shift, rate and speed.
+    #: (kinds, 4), on the host: length, shift, rate and speed. Only an idle one shifts left.
     table: Host
     xi_nodes: Array
     #: eta and hc(eta), of shape (kinds, xi_nodes). In an outage they are not used.

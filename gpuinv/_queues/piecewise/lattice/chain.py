@@ -11,14 +11,14 @@ at which many jobs arrive. This is (16) in docs/method.md.
 
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
-from ...._backend.device import slices
 from ...._base import effort
 from ...._base.accuracy import Estimate
 from ...._base.progress import track
@@ -28,6 +28,7 @@ from ...._inversion.refinement import Allowed
 from ...whole_steps import compound_poisson, enough_terms, sizes_in_steps
 from ..schedule import Schedule
 from ..sites import scenario_of, site, time_of
+from .leaps import Leap, Powers, plan_leaps
 
 #: With more jobs in an epoch, exp(-jobs) would soon underflow in Panjer's recursion.
 _MOST_JOBS = 500
@@ -35,8 +36,20 @@ _MOST_JOBS = 500
 PHASE_NODES = 14
 #: Phases are rounded up to multiples of this, so that equal ones share their chain: 2e-13.
 _PHASE_UNIT = 2.0**-42
+#: The precision of the server's clock. On some processors it is only double.
+_EXTENDED_EPS = float(np.finfo(np.longdouble).eps)
 #: Elements in the arrivals of the epochs that are prepared together: 8 MB.
 _ARRIVALS_AT_ONCE = 2**20
+#: The states beyond the reach of the bound, for the rounding of the work to whole steps.
+_LEAST_STATES = 8
+#: What an epoch may drop at first: a million epochs then stay within the default tolerance.
+_FIRST_FLOOR = 1e-17
+#: The least that an epoch may drop: a subnormal number, with three digits left.
+_LEAST_FLOOR = 1e-320
+#: No relative error from rounding is put above this. The bound is far from sharp; tuned.
+_MOST_ROUNDING = 1e-9
+#: A chain that ran out of patience with an error below this still beats the march; tuned.
+_USABLE = 1e-6
 TOO_LONG = "The exact chain for these service times is too long; ask for a looser tolerance."
 
 
@@ -76,15 +89,31 @@ class Points(NamedTuple):
     r: Host
     epoch: Host
     phase: Host
+    #: How far r may be from the one asked for.
+    blur: Host
 
     @classmethod
-    def of(cls, schedule: Schedule, step: float, sites: Host, x: Host) -> "Points":
-        clock = schedule.integral_at(schedule.speeds, sites) / step
+    def of(cls, schedule: Schedule, step: float, backlog: float, sites: Host, x: Host) -> "Points":
+        clock = schedule.integral(schedule.speeds, scenario_of(sites), time_of(sites)) / step
         x = np.minimum(x / step, 2.0**60)
-        # A point on a jump belongs to its right side.
-        k, r = np.divmod(x + 8 * EPS * (clock + np.minimum(x, 1e4) + 1), 1)
-        epoch, phase = np.divmod(np.ceil((clock + r) / _PHASE_UNIT) * _PHASE_UNIT, 1)
-        return cls(sites, k.astype(np.int64), r, epoch.astype(np.int64), phase)
+        epoch, phase = np.divmod(clock, 1)
+        # A point on a jump belongs to its right side. The place of one that a backlog or an
+        # outage has left is as uncertain as the clock.
+        doubt = 8 * EPS * (clock.astype(float) + np.minimum(x, 1e4) + 1)
+        at, jumps = (phase + x).astype(float) % 1, _jump_phases(schedule, step, backlog)
+        is_at_jump = jumps[np.searchsorted(jumps, at - doubt)] <= at + doubt
+        nudge = np.where(is_at_jump, doubt, 8 * EPS * (np.minimum(x, 1e4) + 1))
+        k, r = np.divmod(x + nudge, 1)
+        more, phase = np.divmod(np.ceil((phase + r).astype(float) / _PHASE_UNIT) * _PHASE_UNIT, 1)
+        blur = nudge + 4 * _EXTENDED_EPS * clock.astype(float) + _PHASE_UNIT
+        return cls(sites, k.astype(np.int64), r, (epoch + more).astype(np.int64), phase, blur)
+
+
+def _jump_phases(schedule: Schedule, step: float, backlog: float) -> Host:
+    """The phases at which W has atoms in some scenario: ascending, over three turns, then inf."""
+    outages = schedule.edge_sites[:, :-1][(schedule.speeds == 0) & (schedule.durations > 0)]
+    works = np.append(schedule.integral_at(schedule.speeds, outages), [backlog] if backlog else [])
+    return np.append(np.sort(works / step % 1 + np.array([[-1], [0], [1]]), axis=None), np.inf)
 
 
 class Chains:
@@ -117,24 +146,33 @@ class Chains:
             float(most_jobs(schedule, step).max()),
         )
 
+    def _work_per_epoch(self, states: int, terms: int) -> float:
+        products = float(self.phases.size * (states + 3 * self.sizes.size) * terms)
+        return products + effort.PER_PYTHON_STEP
+
+    def _leaps(self, states: int, terms: int) -> list[Leap]:
+        if self.schedule.scenarios > 1:
+            return []
+        edges = self.schedule.integral_at(self.schedule.speeds, self.schedule.edge_sites[0])
+        per_epoch = self._work_per_epoch(states, terms)
+        return plan_leaps(edges / self.step, self.points.epoch, self.phases.size, states, per_epoch)
+
     def work(self, states: int, terms: int) -> float:
         """For each scenario, in the terms of `_base/effort.py`."""
         if self.most_jobs > _MOST_JOBS:
             return math.inf
-        each = self.phases.size * (states + 3 * self.sizes.size) * terms + effort.PER_PYTHON_STEP
-        reading = (
-            self.chain.size
-            * terms
-            * (3 * self.sizes.size + 5 * (1 if self.local is None else PHASE_NODES))
-        )
-        return (float(self.steps) * float(each) + float(reading)) / self.schedule.scenarios
+        stepping = self.steps * self._work_per_epoch(states, terms)
+        stepping += sum(leap.extra_work for leap in self._leaps(states, terms))
+        # For each term, a point takes three products per size for its arrivals, and five per
+        # chain to gather and sum; measured.
+        chains_read = 1 if self.local is None else PHASE_NODES
+        reading = float(self.chain.size) * terms * (3 * self.sizes.size + 5 * chains_read)
+        return float(stepping + reading) / self.schedule.scenarios
 
-    def _time(self, scenarios: Host, epochs: Host) -> Host:
-        """The real time of an epoch. One that falls on an outage comes after it."""
-        schedule = self.schedule
-        times = schedule.time_when(
-            schedule.speeds, scenarios, epochs.astype(np.longdouble) * self.step, last=True
-        )
+    def _time(self, scenarios: Host, epochs: Host, phases: Host) -> Host:
+        """The real time at which an epoch starts. One that falls on an outage comes after it."""
+        schedule, work = self.schedule, (epochs.astype(np.longdouble) + phases - 1) * self.step
+        times = schedule.time_when(schedule.speeds, scenarios, work, last=True)
         return np.where(np.isinf(times), schedule.ends[scenarios], times)
 
     def _arrivals(self, scenarios: Host, times: Host, terms: int) -> Host:
@@ -150,43 +188,70 @@ class Chains:
         )
         return compound_poisson(self.sizes, means, terms)
 
-    def run(self, states: int, terms: int, floor: float) -> Estimate:
-        """P(W(t) > x). The error covers all that passed `states` or `terms`."""
+    def _stretches(self, states: int, terms: int) -> list[slice | Leap]:
+        """All epochs in order: leaps, and between them as many as are prepared together."""
+        size, done = max(1, _ARRIVALS_AT_ONCE // (self.phases.size * terms)), 0
+        stretches: list[slice | Leap] = []
+        for leap in [*self._leaps(states, terms), None]:
+            stop = leap.epochs.start if leap else self.steps
+            stretches += [slice(e, min(e + size, stop)) for e in range(done, stop, size)]
+            if leap:
+                stretches.append(leap)
+                done = leap.epochs.stop
+        return stretches
+
+    def _powers(self, states: int, terms: int, floor: float, interval: int) -> Powers:
+        schedule = self.schedule
+        jobs = schedule.rates[0, interval] / schedule.speeds[0, interval] * self.step
+        is_its_law = np.equal(self.laws, schedule.which[0, interval])
+        means = jobs * (is_its_law @ self.probs)
+        return Powers(compound_poisson(self.sizes, means, terms), states, floor)
+
+    def run(self, states: int, terms: int, floor: float) -> tuple[Estimate, float]:
+        """P(W(t) > x), and the most mass that passed `states`.
+
+        The error covers that, and the arrivals beyond `terms`, which weigh at most `floor`.
+        """
         padded = np.zeros((self.phases.size, states + 2 * terms - 2))
-        now = padded[:, terms - 1 : terms - 1 + states]
+        # The law of max(V - 1, 0) in each chain, and the mass that it has lost.
+        now, lost = padded[:, terms - 1 : terms - 1 + states], np.zeros(self.phases.size)
         shifted = sliding_window_view(padded, terms, axis=1)
         # The first epoch is before time 0, when the backlog was that much larger.
         first = np.ceil(self.backlog - (self.phases - 1) - _PHASE_UNIT / 2) * (self.backlog > 0)
         now[np.arange(first.size), np.maximum(first - 1, 0).astype(int)] = 1
-        lost, order = np.zeros(first.size), np.argsort(self.points.epoch, kind="stable")
-        cuts = np.searchsorted(self.points.epoch[order], np.arange(self.steps + 1))
-        value, error, last_arrivals = (
-            np.empty(order.size),
-            np.empty(order.size),
-            self._last_arrivals(order, terms),
-        )
-        for part in track(
-            list(slices(self.steps, max(1, _ARRIVALS_AT_ONCE // (first.size * terms)))), "epochs"
-        ):
-            epochs = np.arange(part.start, part.stop + 1)[:, None] + (self.phases - 1)
-            kernels = self._arrivals(self.scenarios, self._time(self.scenarios, epochs), terms)
+        order = np.argsort(self.points.epoch, kind="stable")
+        sorted_epochs, last_arrivals = self.points.epoch[order], self._last_arrivals(order, terms)
+        value, error = np.empty(order.size), np.empty(order.size)
+        powers = lru_cache(maxsize=1)(partial(self._powers, states, terms, floor))
+        for part in track(self._stretches(states, terms), "epochs"):
+            if isinstance(part, Leap):
+                later = powers(part.interval).after(part, np.column_stack([now, lost]))
+                now[:], lost = later[:, :-1], later[:, -1]
+                continue
+            epochs = np.arange(part.start, part.stop + 1)
+            times = self._time(self.scenarios, epochs[:, None], self.phases)
+            kernels = self._arrivals(self.scenarios, times, terms)
             # An epoch without an outage or a peak needs fewer terms.
             unused = np.argmax(kernels.max(axis=1)[:, ::-1] > floor / terms, axis=1).tolist()
-            for epoch, kernel in enumerate(np.ascontiguousarray(kernels[..., ::-1]), part.start):
-                # `now` is the law of max(V - 1, 0).
-                for chunk, arrivals in last_arrivals(cuts[epoch], cuts[epoch + 1]):
+            cuts = pairwise(np.searchsorted(sorted_epochs, epochs).tolist())
+            reversed_kernels = np.ascontiguousarray(kernels[..., ::-1])
+            for kernel, skip, to_read in zip(reversed_kernels, unused, cuts, strict=True):
+                for chunk, arrivals in last_arrivals(*to_read):
+                    now /= (now.sum(axis=1) + lost)[:, None]  # rounding makes the mass drift
                     value[chunk], error[chunk] = self._read(now, chunk, arrivals)
                     own = lost[self.chain[chunk]] if self.local is None else lost.max()
-                    error[chunk] += (own + 2 * (epoch + 1) * floor) * (2.0 * states) ** self.order
-                skip = unused[epoch - part.start]
+                    dropped = 2 * floor * (self.points.epoch[chunk] + 1)
+                    error[chunk] += (own + dropped) * (2.0 * states) ** self.order
                 later = np.einsum("pka,pa->pk", shifted[:, :, skip:], kernel[:, skip:])
                 lost += later[:, states + 1 :].sum(axis=1)
                 now[:] = later[:, 1 : states + 1]
                 now[:, 0] += later[:, 0]
-        rounding = 4 * EPS * self.points.epoch * (1 + min(self.most_jobs, 4)) + _PHASE_UNIT * (
-            self.most_jobs + self.points.k
-        )
-        return Estimate(value, error + np.minimum(rounding, 1e-9) * np.abs(value), TOO_LONG)
+        # Rounding biases each epoch's arrivals by about EPS. With the mass put right, a tail
+        # changes by that bias times its distance in states, however many epochs have passed.
+        rounding = 4 * EPS * np.minimum(self.points.epoch, states) * (1 + min(self.most_jobs, 4))
+        rounding += self.points.blur * (1 + self.most_jobs) + _PHASE_UNIT * self.points.k
+        error += np.minimum(rounding, _MOST_ROUNDING) * np.abs(value)
+        return Estimate(value, error, TOO_LONG), float(lost.max())
 
     def _last_arrivals(
         self, order: Host, terms: int
@@ -198,7 +263,7 @@ class Chains:
         def block(start: int) -> Host:
             some = order[start : start + size]
             scenarios, t = scenario_of(points.sites[some]), time_of(points.sites[some])
-            last = self._time(scenarios, points.epoch[some] + points.phase[some] - 1)
+            last = self._time(scenarios, points.epoch[some], points.phase[some])
             return self._arrivals(scenarios, np.array([np.minimum(last, t), t]), terms)[0]
 
         def between(low: int, high: int) -> Iterator[tuple[Host, Host]]:
@@ -241,24 +306,33 @@ class Chains:
 
         No error need be below `least`. None if that takes too long.
         """
-        states = 8 + math.ceil(
-            self.backlog + 2 if reach < self.backlog * self.step else reach / self.step
+        is_within_backlog = reach < self.backlog * self.step
+        states = _LEAST_STATES + math.ceil(
+            self.backlog + 2 if is_within_backlog else reach / self.step
         )
-        floor, best = 1e-17 / (100.0 * states) ** self.order, None
+        # A moment weighs the last state by states^order; 100 allows for a few enlargements.
+        floor, best = _FIRST_FLOOR / (100.0 * states) ** self.order, None
         means = self.most_jobs * self.probs.max(axis=0, initial=0)
         while (
             self.work(states, terms := enough_terms(self.sizes, means, floor))
             <= effort.CHAIN_PATIENCE
         ):
-            earlier, best = best, self.run(states, terms, floor)
+            earlier, (best, lost) = best, self.run(states, terms, floor)
             limit = np.maximum(allowed(best.value), least)
             missed = best.error > limit
             if earlier:  # round-off and interpolation errors do not fall with the size
                 is_falling = best.error < earlier.error / 2
-                missed &= is_falling | (best.error > 1e-9 * best.value)
+                missed &= is_falling | (best.error > _MOST_ROUNDING * best.value)
                 missed &= is_falling | (best.error > 1e-12) | (states < 4 * self.points.k)
             if not missed.any():
                 return best
-            states *= 2 if best.error.max() < 1e-3 else 3
-            floor = max(min(floor, np.min(limit) / (100 * self.steps)), floor * 1e-60, 1e-308)
-        return best if best and best.error.max() < 1e-6 else None
+            aim = float(np.min(limit)) / (100 * (2.0 * states) ** self.order)
+            # Tails fall about exponentially. One that shows as 0 may lie just past the states.
+            most = max(3.0, 1 + self.points.k[missed].max() / states)
+            wanted = math.log(max(aim, _LEAST_FLOOR)) / math.log(np.clip(lost, floor, 1e-3))
+            factor = float(np.clip(1.1 * wanted, 1.5, most if lost < 1e-3 else 3))
+            lower = max(min(floor, aim / self.steps), floor ** max(factor, 3), _LEAST_FLOOR)
+            if lost > aim or lower == floor:
+                states = math.ceil(states * factor)
+            floor = lower
+        return best if best and best.error.max() < _USABLE else None

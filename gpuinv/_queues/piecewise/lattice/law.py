@@ -24,10 +24,12 @@ from .chain import PHASE_NODES, TOO_LONG, Chains, Points, phase_cuts
 _MOST_QUADRATURE_POINTS = 4 * 10**6
 #: What a forgotten past may weigh, when small tails need not keep their digits.
 FORGOTTEN = 1e-20
-#: The smallest tail that a chain holds, short of underflow.
-_SMALLEST = 1e-300
+#: The least error that is asked of a chain. With its forgotten past, that is still underflow.
+_SMALLEST = SMALLEST_FLOAT / 4
 #: Chains times states in a batch of scenarios, which then stays in the cache; tuned.
 _STATES_PER_BATCH = 2**15
+#: From this many epochs in an interval, leaps alone beat single epochs in a batch; measured.
+_EPOCHS_TO_GO_ALONE = 300
 #: Every third tilt of the ladder is enough for bounds, which need not be sharp.
 _EVERY = 3
 
@@ -86,6 +88,8 @@ class OnLattice(Law):
             Estimate(np.zeros(x.size), np.full(x.size, np.inf), TOO_LONG),
         )
         starts = self._growth(schedule, self.backlog).remembered_from(sites, math.log(floor))
+        # What an earlier site has forgotten stays forgotten, even through an overload.
+        starts = time_of(np.maximum.accumulate(site(scenario_of(sites), starts)))
         for run in runs(schedule, sites, starts):
             backlog, chosen = (
                 self.backlog * (run.scenarios is not None),
@@ -94,6 +98,7 @@ class OnLattice(Law):
             points = Points.of(
                 run.schedule,
                 self.step,
+                backlog,
                 run.sites[np.searchsorted(run.chosen, row[chosen])],
                 x[chosen],
             )
@@ -102,7 +107,7 @@ class OnLattice(Law):
                 .reach(math.log(FORGOTTEN) - 10 * order)
                 .max(axis=1)
             )
-            for batch in track(self._batches(points, reaches), "scenarios"):
+            for batch in track(self._batches(run.schedule, points, reaches), "scenarios"):
                 own = np.flatnonzero(np.isin(points.sites.real, batch))
                 some = Points(*(column[own] for column in points))
                 some = some._replace(
@@ -113,11 +118,14 @@ class OnLattice(Law):
                     found.value[chosen[own]], found.error[chosen[own]], _ = part
         return found
 
-    def _batches(self, points: Points, reaches: Host) -> list[Host]:
-        """Scenarios of like reach. One with phases enough to interpolate goes alone."""
+    def _batches(self, schedule: Schedule, points: Points, reaches: Host) -> list[Host]:
+        """Scenarios of like reach. One that can interpolate its phases, or leap, goes alone."""
         chains = np.bincount(scenario_of(np.unique(site(points.sites.real, points.phase))))
         order = np.argsort(reaches)
-        is_alone = chains[order] > 4 * PHASE_NODES
+        epochs = np.zeros(reaches.size)
+        np.maximum.at(epochs, scenario_of(points.sites), points.epoch)
+        is_long = epochs > _EPOCHS_TO_GO_ALONE * schedule.durations.shape[1]
+        is_alone = ((chains > 4 * PHASE_NODES) | is_long)[order]
         order, alone = order[~is_alone], order[is_alone]
         sizes = np.cumsum(chains[order] * reaches[order] / self.step) // _STATES_PER_BATCH
         together = np.split(order, run_starts(sizes)[1:]) if order.size else []
