@@ -156,6 +156,19 @@ def gim1_root(transform):
         )
 
 
+def erlang_2_waits(rate, transform, second_moment):
+    """P(wait > 0) and the mean wait, for gaps of two phases at `rate` and service of mean 1.
+
+    With D(s) = (rate - s)^2 - rate^2 h(s) and its root r > 0, the wait has the transform
+    D'(0) s (1 - s / r) / D(s).
+    """
+    root = optimize.brentq(
+        lambda s: s - rate - rate * math.sqrt(transform(s)), rate, 2 * rate, xtol=1e-300, rtol=1e-15
+    )
+    slope, curvature = rate * (rate - 2), 1 - rate**2 * second_moment / 2
+    return 1 + slope / root, 1 / root + curvature / slope
+
+
 def served_pmf(n, load, scv):
     """P(n are served in a busy period) for gamma service, by Lagrange's formula."""
     return stats.nbinom.pmf(n - 1, n / scv, 1 / (1 + load * scv)) / n

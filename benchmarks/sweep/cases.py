@@ -138,6 +138,35 @@ def phases(draw):
     return draw.question(queue.workload(unit * t), oracle)
 
 
+def days(draw):
+    """Many long days of whole counts, at crowded and sparse times, against the chain of phases."""
+    k, size, unit = draw.choice(1, 2, 4, 9), draw.choice(12, 24, 96), draw.unit
+    length = draw.log_uniform(1, 500 / size)
+    loads = draw.rng.uniform(0.4, 1.3) * np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+    rates = draw.rng.poisson(length * loads, (draw.choice(1, 5, 40), size)) / length
+    rates *= draw.choice(1, 1, draw.rng.uniform(0.9, 1.1, rates.shape))
+    durations, speeds = np.full(size, length), np.ones(size)
+    speeds[draw.rng.integers(size)] = draw.choice(1, 0.5, 0)
+    crowded = length * (draw.rng.integers(size) + np.linspace(0.01, 0.99, draw.choice(1, 200)))
+    sparse = draw.choice(np.cumsum(durations), draw.rng.uniform(0, size * length, 5))
+    t, x = np.append(crowded, sparse), np.append(0, draw.log_uniform(0.1, 60, 2))
+    law = gi.Erlang(k=k, mean=unit)
+    workload = gi.PiecewiseMG1(unit * durations, rates / unit, law, speeds=speeds).workload(
+        unit * t
+    )
+    # The chain is slow, so it checks one day at one time of each kind.
+    day = draw.rng.integers(len(rates))
+    checked = [draw.rng.integers(crowded.size), crowded.size + draw.rng.integers(sparse.size)]
+    jobs = [np.eye(k + 1)[k]] * size
+    chains = [exact.phase_workload(u, durations, rates[day], speeds, jobs, k) for u in t[checked]]
+
+    def ask(**options):
+        found = workload.sf(unit * x, **options)
+        return gi.Result(found.value[day, checked], found.error[day, checked])
+
+    return Case(ask, np.array([chain.sf(x) for chain in chains]), {"atol": draw.tolerance})
+
+
 def planning(draw):
     """Scenarios, pooling and cycles, and what a planner asks, against the chain of jobs."""
     unit, k, means = draw.unit, draw.choice(1, 2, 3), np.array([0.5, 3.0])
@@ -287,14 +316,17 @@ def constant(draw):
             False,
             (1e-13, 0),
         )
-    durations, rates, speeds = draw.schedule()
+    durations, rates, speeds = draw.choice(draw.schedule(), draw.schedule(250, 1.0))
     t, speeds = draw.time_in(durations), np.where(speeds > 0, speeds, 1)
     work = np.clip(t - (np.cumsum(durations) - durations), 0, durations) @ speeds
     workload = gi.PiecewiseMG1(unit * durations, rates / unit, unit, speeds=speeds).workload(
         unit * t
     )
     expected = exact.constant_sf(work, x, durations * speeds, rates / speeds)
-    return Case(lambda **o: workload.sf(unit * x, **o), expected, {"atol": draw.tolerance}, False)
+    slack = (1e-12, 1e-13 + 1e-15 * work)  # the oracle rounds once for each service time
+    return Case(
+        lambda **o: workload.sf(unit * x, **o), expected, {"atol": draw.tolerance}, False, slack
+    )
 
 
 def steady(draw):
@@ -386,6 +418,26 @@ def gi_m_1(draw):
     )
 
 
+def erlang_gaps(draw):
+    """G/G/1 with Erlang-2 gaps and rough service, against the one root of its factorisation."""
+    unit, rate, low = draw.unit, 2 * draw.rng.uniform(0.1, 0.9), draw.rng.uniform(0, 0.9)
+    width, ends = 2 - 2 * low, np.array([low, 2 - low])
+    service, transform, second_moment = draw.choice(
+        (unit, lambda s: math.exp(-s), 1),
+        (
+            gi.Uniform(low=unit * low, high=unit * (2 - low)),
+            lambda s: math.exp(-s * low) * special.exprel(-s * width),
+            1 + width**2 / 12,
+        ),
+        (gi.Empirical(samples=unit * ends), lambda s: np.exp(-s * ends).mean(), ends @ ends / 2),
+    )
+    waits, mean = exact.erlang_2_waits(rate, transform, second_moment)
+    wait = gi.GG1(gi.Erlang(k=2, mean=2 * unit / rate), service).waiting_time()
+    if draw.rng.random() < 0.5:
+        return Case(wait.mean, unit * mean, {"rtol": draw.tolerance}, False, (1e-11, 0))
+    return Case(lambda **o: wait.sf(0, **o), waits, {"atol": draw.tolerance}, False)
+
+
 def counts(draw):
     """Busy periods, bulk service and the slotted queue, against series, roots and matrices."""
     unit, load, n = draw.unit, draw.rng.uniform(0.1, 0.9), np.sort(draw.rng.integers(1, 30, 3))
@@ -449,14 +501,16 @@ def smooth_rate(draw):
 
 #: Each family, and its share of the models in per cent.
 FAMILIES = {
-    phases: 28,
+    phases: 24,
+    days: 4,
     planning: 18,
     takacs: 10,
     jumps: 6,
     constant: 7,
     steady: 10,
     pollaczek_khinchine: 6,
-    gi_m_1: 6,
+    gi_m_1: 5,
+    erlang_gaps: 1,
     counts: 8,
     smooth_rate: 1,
 }

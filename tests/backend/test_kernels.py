@@ -14,11 +14,11 @@ from numpy.testing import assert_allclose
 import gpuinv as gi
 from gpuinv._backend import elementary, gpu
 from gpuinv._backend.device import HOST
-from gpuinv._backend.kernels import march, numba_host
+from gpuinv._backend.kernels import march, matrices, numba_host
 from gpuinv._backend.kernels.cauchy import cauchy_sum
 from gpuinv._backend.kernels.roots import busy_root, roots_on_line
 from gpuinv._backend.kernels.stretches import Carrier, Stretches
-from gpuinv._backend.threads import allowed_threads
+from gpuinv._backend.threads import allowed_threads, quiet_product
 from gpuinv._base.checks import to_host
 from gpuinv._inversion.line import Band, Layout, Line
 
@@ -75,7 +75,7 @@ def random_leg(device, scenarios, steps, nodes, xi_nodes):
         device.put(a)
         for a in (0.1 + 1j * omega, omega / nodes + 0j, -omega, omega / (1 + 1j * omega))
     ]
-    table = np.array([[2, 0.1, 0.7, 1.5], [1, 0.2, 0, 1], [3, 0, 0.4, 0]])
+    table = np.array([[2, 0.1, 0.7, 1.5], [1, -0.2, 0, 1], [3, 0, 0.4, 0]])
     roots, root_tails = 5 + random_complex(rng, 2, 3, xi_nodes) / 3
     stretches = Stretches(
         device, table, *map(device.put, (4 + 1j * np.arange(xi_nodes), roots, root_tails))
@@ -199,3 +199,22 @@ queue.workload([0, 70]).sf(1, backend="auto")
 print([name for name in {heavy} if name in sys.modules])
 """
     assert run_python(code) == ["[]"]
+
+
+@pytest.mark.parametrize("shape", [(0, 5, 3), (5000, 24, 24), (40, 300, 200)])
+def test_a_quiet_product_is_the_product(shape):
+    rng = np.random.default_rng(0)
+    left, right = rng.integers(9, size=shape[:2]), rng.integers(9, size=shape[1:])
+    assert_allclose(quiet_product(1.0 * left, 1.0 * right), left @ right, rtol=0)
+
+
+@pytest.mark.parametrize("most_pairs", [1, 10**6], ids=["cleared", "grown"])
+def test_cached_matrices_are_those_of_their_kinds(most_pairs, monkeypatch):
+    monkeypatch.setattr(matrices, "MOST_CACHED_PAIRS", most_pairs)
+    leg, cache = random_leg(HOST, 1, 1, 20, 7)[0], matrices.MatrixCache()
+    for kinds, factor in (([0], 1), ([1, 0, 2], 1), ([2, 1, 0], 2), ([0, 2], 1)):
+        tails = factor * leg.tails[leg.laws[kinds]]
+        arguments = leg.carrier, leg.stretches[np.array(kinds)], leg.xi_weights, tails
+        (found, entries), (fresh, _) = cache.of(*arguments), matrices.MatrixCache().of(*arguments)
+        for cached, expected in zip(found, fresh, strict=True):
+            assert_allclose(cached[entries], expected[: len(kinds)], rtol=1e-13)
