@@ -96,10 +96,8 @@ class Draw:
     def phase_law(self, phases):
         """A law of whole phases of rate `phases`, in one of the ways to write it, and their pmf."""
         unit, k = self.unit / phases, phases
-        job, style = (
-            np.eye(k + 1)[k],
-            self.choice("erlang", "erlang", "scipy", "other", "mixed", "batch"),
-        )
+        job = np.eye(k + 1)[k]
+        style = self.choice("erlang", "erlang", "scipy", "other", "mixed", "batch")
         if style == "scipy":
             return self.choice(stats.gamma(k, scale=unit), stats.gengamma(k, 1, scale=unit)), job
         if style == "other" and k <= 9:
@@ -124,11 +122,9 @@ def phases(draw):
     durations, rates, speeds = draw.schedule(15 if k < 25 else 4)
     drawn = [draw.phase_law(k) for _ in range(draw.choice(1, 1, 2))]
     laws, jobs = zip(*(draw.choice(*drawn) for _ in durations), strict=True)
-    backlog, t, unit = (
-        draw.choice(0, 0, draw.rng.uniform(0.1, 10)),
-        draw.time_in(durations),
-        draw.unit,
-    )
+    backlog = draw.choice(0, 0, draw.rng.uniform(0.1, 10))
+    t = draw.time_in(durations)
+    unit = draw.unit
     queue = gi.PiecewiseMG1(
         unit * durations, rates / unit, laws, initial_workload=unit * backlog, speeds=speeds
     )
@@ -187,26 +183,20 @@ def planning(draw):
     queue = gi.PiecewiseMG1(unit * durations, rates / unit, service, speeds=speeds)
     queue = queue.periodic() if is_periodic else queue
     chains = [Chain(durations, own, law, speeds, 130, is_periodic) for own in rates]
-    name, t = (
-        draw.choice("workload", "queue_length", "queue_length", "waiting", "sojourn"),
-        draw.time_in(durations),
-    )
+    name = draw.choice("workload", "queue_length", "queue_length", "waiting", "sojourn")
+    t = draw.time_in(durations)
     x = (
         np.array([0, 1, 3, 9])
         if name == "queue_length"
         else np.append(0, draw.log_uniform(0.05, 15, 2))
     )
-    method, weights, arguments = (
-        f"{name}_time" if name in ("waiting", "sojourn") else name,
-        np.ones(len(chains)),
-        [t],
-    )
+    method = f"{name}_time" if name in ("waiting", "sojourn") else name
+    weights = np.ones(len(chains))
+    arguments = [t]
     if method != name and draw.rng.random() < 0.3:
         arguments, x = [draw.rng.uniform(0, t), t], x[1:2]
-        edges, arrived = (
-            chains[0].edges,
-            np.cumsum(np.pad(rates * durations, [(0, 0), (1, 0)]), axis=1),
-        )
+        edges = chains[0].edges
+        arrived = np.cumsum(np.pad(rates * durations, [(0, 0), (1, 0)]), axis=1)
         weights = np.array([np.diff(np.interp(arguments, edges, own))[0] for own in arrived])
         expected = np.array(
             [
@@ -257,33 +247,25 @@ def jumps(draw):
     """Atoms, mixtures and shifted laws in an outage or behind a backlog: compound Poisson sums."""
     unit, t, rate = draw.unit, draw.rng.uniform(0.5, 3), draw.rng.uniform(0.1, 1.2)
     values = draw.rng.uniform(0.2, 2, draw.choice(1, 2, 3)).round(draw.choice(1, 12))
-    probs, gamma, style = (
-        draw.rng.dirichlet(np.ones(values.size)),
-        None,
-        draw.choice("atoms", "atoms", "mixed", "shifted", "count"),
-    )
+    probs = draw.rng.dirichlet(np.ones(values.size))
+    gamma = None
+    style = draw.choice("atoms", "atoms", "mixed", "shifted", "count")
     law = gi.Mixture(probs=probs, components=unit * values)
     if style == "mixed":
-        share, gamma = (
-            draw.rng.uniform(0.1, 0.9),
-            (draw.log_uniform(0.3, 5), draw.rng.uniform(0.2, 1), 0),
-        )
+        share = draw.rng.uniform(0.1, 0.9)
+        gamma = (draw.log_uniform(0.3, 5), draw.rng.uniform(0.2, 1), 0)
         smooth = stats.gamma(gamma[0], scale=unit * gamma[1])
         law, probs = gi.Mixture(probs=[share, 1 - share], components=[law, smooth]), share * probs
     elif style == "shifted":
-        values, probs, gamma = (
-            [],
-            [],
-            (draw.log_uniform(1, 6), draw.rng.uniform(0.05, 0.5), draw.rng.uniform(0.1, 2)),
-        )
+        values = []
+        probs = []
+        gamma = (draw.log_uniform(1, 6), draw.rng.uniform(0.05, 0.5), draw.rng.uniform(0.1, 2))
         law = stats.gamma(gamma[0], scale=unit * gamma[1], loc=unit * gamma[2])
     elif style == "count":
         unit, loc, p = 1.0, draw.choice(0, 0.3, 0.25, 1), draw.rng.uniform(0.2, 0.8)
-        law, values, probs = (
-            stats.binom(3, p, loc=loc),
-            loc + np.arange(4),
-            stats.binom.pmf(range(4), 3, p),
-        )
+        law = stats.binom(3, p, loc=loc)
+        values = loc + np.arange(4)
+        probs = stats.binom.pmf(range(4), 3, p)
     # Half of the points lie just beside a jump.
     near = (
         draw.choice(*values) + draw.choice(-1, 1) * draw.log_uniform(1e-6, 1e-2)
@@ -341,11 +323,9 @@ def steady(draw):
 
 def pollaczek_khinchine(draw):
     """Named laws and SciPy's, with loc and scale: the mean wait and the load."""
-    unit, shape, loc = (
-        draw.unit,
-        draw.log_uniform(0.6, 12),
-        draw.choice(0, draw.log_uniform(0.01, 50)),
-    )
+    unit = draw.unit
+    shape = draw.log_uniform(0.6, 12)
+    loc = draw.choice(0, draw.log_uniform(0.01, 50))
     placed = {"loc": unit * loc, "scale": unit}
     frozen = draw.choice(
         stats.gamma(shape, **placed),
@@ -447,10 +427,8 @@ def counts(draw):
         served = gi.MG1(load / unit, gi.Gamma(mean=unit, scv=scv)).number_served()
         return Case(lambda **o: served.pmf(n, **o), exact.served_pmf(n, load, scv), tolerance)
     if style == "busy":
-        x, busy = (
-            draw.log_uniform(0.01, 50),
-            gi.MG1(load / unit, gi.Exponential(mean=unit)).busy_period(),
-        )
+        x = draw.log_uniform(0.01, 50)
+        busy = gi.MG1(load / unit, gi.Exponential(mean=unit)).busy_period()
         return Case(lambda **o: busy.sf(unit * x, **o), exact.mm1_busy_sf(x, load), tolerance)
     if style == "bulk":
         places = draw.rng.integers(1, 12)
@@ -461,10 +439,8 @@ def counts(draw):
         return Case(lambda **o: queue.queue_length().sf(n, **o), root ** (n + 1), tolerance)
     arrivals, service = draw.rng.dirichlet([6, 2, 1]), np.append(0, draw.rng.dirichlet(np.ones(3)))
     capacity = int(draw.rng.integers(1, 12))
-    queue, expected = (
-        gi.DiscreteQueue(arrivals, service, capacity),
-        exact.slotted_queue(arrivals, service, capacity),
-    )
+    queue = gi.DiscreteQueue(arrivals, service, capacity)
+    expected = exact.slotted_queue(arrivals, service, capacity)
     return Case(lambda **o: queue.queue_length().pmf(range(capacity + 1), **o), expected, tolerance)
 
 

@@ -24,6 +24,14 @@ _COMPLEX = (
 
 #: Seconds for one value, from which a full search for poles would take many seconds.
 _DEAR = 1e-3
+#: A real result that varies by this part of its size is no constant, and so has dropped a part.
+_VARIES = 1e-6
+#: Values at conjugate points must be conjugate within this part of the largest: a few hundred
+#: roundings.
+_CONJUGATE = 1e-13
+#: Arrays must give what single points gave within these parts of the value and of the largest. Two
+#: routines may differ by round-off, and a misread array differs grossly.
+_SAME_RTOL, _SAME_ATOL = 1e-9, 1e-12
 
 
 class UserTransform:
@@ -48,7 +56,7 @@ class UserTransform:
         real = self._expected.real
         if (
             not self._expected.imag.any()
-            and np.ptp(real, axis=0).max() > 1e-6 * np.abs(real).max() > 1e-200
+            and np.ptp(real, axis=0).max() > _VARIES * np.abs(real).max() > 1e-200
         ):
             raise ValueError(f"{_COMPLEX} This one drops the imaginary part.")
         #: The axes of a vector- or matrix-valued transform.
@@ -128,10 +136,11 @@ class UserTransform:
         values = self._tried[device.name] if self._takes_arrays(device) else None
         values = self._point_by_point(self._mirrored) if values is None else values
         upper, mirrored = values[: len(values) // 2], values[len(values) // 2 :]
-        limit = 1e-13 * finite_size(upper).max(initial=0)
+        limit = _CONJUGATE * finite_size(upper).max(initial=0)
         return not (np.abs(upper - mirrored.conj()) > limit).any()
 
     def _takes_arrays(self, device: Device) -> bool:
+        """Whether whole arrays on `device` give what the single points gave. It is tried once."""
         if device.name not in self._tried:
             self._tried[device.name] = None
             with suppress(Exception), device.active():  # foreign arrays are refused in many ways
@@ -140,13 +149,15 @@ class UserTransform:
                 seconds = (time.process_time() - start) / len(values) if device.is_host else 0.0
                 self._seconds = min(self._seconds, seconds)
                 found, size = values[: len(self._expected)], finite_size(self._expected)
-                close = np.abs(found - self._expected) <= 1e-9 * size + 1e-12 * size.max(initial=0)
+                limit = _SAME_RTOL * size + _SAME_ATOL * size.max(initial=0)
+                close = np.abs(found - self._expected) <= limit
                 both_odd = ~(np.isfinite(found) | np.isfinite(self._expected))
                 if (close | both_odd).all():
                     self._tried[device.name] = values
         return self._tried[device.name] is not None
 
     def _at_once(self, device: Device, nodes: list[Array]) -> Array:
+        """Values of the shape (nodes, *shape), from one call on flat arrays."""
         xp = device.xp
         # Copies, because a transform may work in place on its arguments.
         values = self._function(*[xp.asarray(a, copy=True) for a in nodes], *self._args)
@@ -159,6 +170,7 @@ class UserTransform:
         return xp.broadcast_to(values, shape) if values.ndim == 0 else xp.reshape(values, shape)
 
     def _point_by_point(self, nodes: list[Host]) -> Host:
+        """The same from a call for each point, with Python's numbers. The calls are timed."""
         values: list[Host] = []
         for point in zip(*(array.tolist() for array in nodes), strict=True):
             start = time.perf_counter()  # no system call; the least of many ignores a busy spell

@@ -114,6 +114,7 @@ def _reserve_result(shape: tuple[int, ...], wants_error: bool, paired: bool, hom
 def _run(
     answer: Answer, call: Call, shape: tuple[int, ...], backend: str, work: Callable[[Call], float]
 ) -> list[Array]:
+    """The values and, if wanted, the errors: on the call's home, in `shape` and their own axes."""
     home = call.home
     value, error = selection.run(
         lambda device: answer(replace(call, device=device)),

@@ -17,6 +17,16 @@ from .._inversion.panels import distinct
 from .goal import ONE_ROW, Goal, Kind, RowNamer, scatter
 from .law import Law
 
+#: The default tolerances, as listed in docs/accuracy.md. The absolute ones of densities, quantiles
+#: and moments are in units of the law's scale.
+_PROBABILITY, _LOG_TAIL = Tolerance(1e-10), Tolerance(1e-8, 1e-13)
+#: These keep a digit or two of margin over what the probabilities behind them can give.
+_DENSITY, _SUMMARY, _TRANSFORM = (
+    Tolerance(1e-9, 1e-9),
+    Tolerance(1e-10, 1e-8),
+    Tolerance(1e-10, 1e-10),
+)
+
 Values = tuple[Array, Array | None]
 
 
@@ -54,9 +64,10 @@ class Answers:
         return np.repeat(self.rows, self.x.size), np.tile(self.x, self.rows.size)
 
     def probabilities(self, kind: Kind) -> Values:
-        default = Tolerance(1e-8, 1e-13) if kind == "logsf" else Tolerance(1e-10)
+        """NaN where a coordinate is NaN. A grid is filled a block at a time, and pairs at once."""
+        default = _LOG_TAIL if kind == "logsf" else _PROBABILITY
         if kind == "density" and not self.law.is_discrete:
-            default = Tolerance(1e-9 / self.scale(), 1e-9)
+            default = Tolerance(_DENSITY.atol / self.scale(), _DENSITY.rtol)
         goal = self._goal(default)
         if not self.call.paired:
             return self._answer(goal, *self._streamed_grid(kind, goal))
@@ -108,9 +119,10 @@ class Answers:
         return values.array, errors.array
 
     def quantiles(self, upper: bool) -> Values:
+        """`isf` if `upper`, else `ppf`. Levels 0 and 1 give the ends of the support."""
         q = self.x
         checks.require(self.name, q, ~((q < 0) | (q > 1)), "a probability, from 0 to 1")
-        law, goal = self.law, self._goal(Tolerance(1e-10 * self.scale(), 1e-8))
+        law, goal = self.law, self._goal(Tolerance(_SUMMARY.atol * self.scale(), _SUMMARY.rtol))
         rows, q = self.pairs()
         known = ~np.isnan(rows) & ~np.isnan(q)
         ends, inner = known & ((q == 0) | (q == 1)), known & (q > 0) & (q < 1)
@@ -128,7 +140,8 @@ class Answers:
 
     def summary(self, order: int, hook: Callable[[Host, Goal], Estimate]) -> Values:
         """A statistic with the dimension of x^order."""
-        return self._by_row(self._goal(Tolerance(1e-10 * self.scale() ** order, 1e-8)), hook)
+        default = Tolerance(_SUMMARY.atol * self.scale() ** order, _SUMMARY.rtol)
+        return self._by_row(self._goal(default), hook)
 
     def moment(self, order: int) -> Values:
         def hook(rows: Host, goal: Goal) -> Estimate:
@@ -137,6 +150,8 @@ class Answers:
         return self.summary(order, hook)
 
     def deviation(self) -> Values:
+        """The root of the variance, whose error e makes one of min(sqrt(e), e / root) here."""
+
         def hook(rows: Host, goal: Goal) -> Estimate:
             def allowed(variance: Host) -> Host:
                 root = np.sqrt(np.abs(variance))
@@ -149,6 +164,7 @@ class Answers:
         return self.summary(1, hook)
 
     def transform(self) -> Values:
+        """E exp(-s X), which is exactly 1 at s = 0, and NaN where s is not finite."""
         s = self.x
         wanted = np.isfinite(s) & (s != 0)
 
@@ -161,7 +177,7 @@ class Answers:
             limits = np.where(s == 0, 1, np.nan).astype(complex)
             return scatter((rows.size, s.size), parts, limits)
 
-        return self._by_row(self._goal(Tolerance(1e-10, 1e-10)), hook)
+        return self._by_row(self._goal(_TRANSFORM), hook)
 
     def _by_row(self, goal: Goal, hook: Callable[[Host, Goal], Estimate]) -> Values:
         """Run `hook` on the distinct rows; it gives a number for each, or one for each x."""

@@ -96,6 +96,7 @@ class Tabulated(Bounded):
         return Estimate(value, table.rtol * value + table.atol * squares.max(axis=1), table.cause)
 
     def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
+        """A search of the table. The error is the number of counts that it leaves open."""
         rows, row = np.unique(rows, return_inverse=True)
         table = self._table(rows, goal.to(Tolerance(1e-9 * np.minimum(q, 1 - q).min())))
         sign = -1 if upper else 1
@@ -171,6 +172,7 @@ class Generated(SingleLaw):
         return self._tail_gf(device_of(s).xp.exp(-s)) * mean_decay(s)
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """Coefficients of the generating function of the pmf, or of that of the tail."""
         domain: Kind = "density" if kind == "density" else "sf"
         inner = goal.through(domain, kind)
         indices, place = np.unique(np.minimum(x, _FARTHEST_INDEX), return_inverse=True)

@@ -61,6 +61,7 @@ class Dispatcher(Law):
         return self._gather(rows, ask)
 
     def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        """A route that moves neither rows nor x keeps its law's own grid. Others go by pairs."""
         for route in self._used_routes(rows):
             numbers = np.arange(rows.size)[route.chosen]
             is_plain = route.offsets is None and route.law.is_discrete == self.is_discrete
@@ -81,6 +82,8 @@ class Dispatcher(Law):
         return self._gather(rows, ask)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        """With an offset c, E (c + X)^n is the sum of binom(n, k) c^(n-k) E X^k."""
+
         def ask(route: Route) -> Estimate:
             def inner(k: int) -> Estimate:
                 return _by_distinct_row(route, lambda some: route.law.moments(some, k, goal))

@@ -114,6 +114,7 @@ def convert_values(device: Device, domain: Kind, kind: Kind, value: Array) -> Ar
 
 
 def convert(domain: Kind, kind: Kind, estimate: Estimate) -> Estimate:
+    """An estimate of `domain` as one of `kind`. An error in log sf is a relative error in sf."""
     value, error = convert_values(HOST, domain, kind, estimate.value), estimate.error
     if domain == "logsf" and kind != "logsf":
         # Where the logarithm is unknown, its value is an upper bound.

@@ -57,10 +57,8 @@ class PointMasses(NamedTuple):
         long, short = sorted((self, other), key=lambda part: -part.values.size)
         if short.values.size > 1:
             long, short = long._pruned(_MOST_ATOMS), short._pruned(_MOST_ADDED)
-        values, masses = (
-            np.add.outer(long.values, short.values),
-            np.outer(long.masses, short.masses),
-        )
+        values = np.add.outer(long.values, short.values)
+        masses = np.outer(long.masses, short.masses)
         return PointMasses.merged(
             values.ravel(), masses.ravel(), _MOST_ATOMS if short.values.size > 1 else None
         )

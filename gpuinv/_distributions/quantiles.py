@@ -26,12 +26,24 @@ _FINEST = 1e-11
 _BISECTIONS = 50
 #: The errors in log sf with which a count's quantile is sought: the second only after a near tie.
 _COUNT_ERRORS = (1e-5, 1e-9)
+#: The least absolute error that is asked of sf without a tilt: twenty times its round-off.
+_UNTILTED = 2e-12
+#: Calls up or down the ladder. The first few have rungs of 2 and the rest of 16, so that all
+#: together span 2^300.
+_MOST_CLIMBS, _SHORT_CLIMBS = 12, 3
+#: The errors in sf on those first ladders and on later ones, and the relative error; tuned.
+_FIRST_ATOL, _LATER_ATOL, _LADDER_RTOL = 1e-5, 1e-10, 1e-3
+#: On [-1, 1]: the step over which an interpolant's slope is taken, and the distance within which a
+#: node's error bears on a root, which is two or three nodes on each side.
+_SLOPE_STEP, _NEARBY = 1e-4, 0.3
+#: A level within a smaller relative error than this of a count's tail is taken to equal it; tuned.
+_TIE = 1e-7
 
 
 def bisect(at: Probabilities, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
     """Bisect the bit patterns of floats, which are ordered, so that atoms are hit exactly."""
     low, high = np.full(q.size, -1), np.full(q.size, np.float64(np.inf).view(np.int64))
-    for _ in range(63):
+    for _ in range(63):  # the bits of a positive float
         middle = np.maximum(low + (high - low) // 2, 0)
         found = at("sf" if upper else "cdf", rows, middle.view(float), goal).value
         # SciPy gives NaN for some laws, far out in their tails.
@@ -90,7 +102,7 @@ class Search:
     def _logs_near_level(self, pending: Host, x: Host, atol: float) -> Estimate:
         """logsf, right to `atol` about the level q. Large levels need no tilt for that."""
         level = np.exp(self.log_q[pending].min())
-        if level * atol < 2e-12:
+        if level * atol < _UNTILTED:
             return self._tails(pending, x, "logsf", Tolerance(atol))
         tolerance = Tolerance(level * atol / 2, atol / 2)
         return convert("sf", "logsf", self._tails(pending, x, "sf", tolerance))
@@ -120,15 +132,16 @@ class Search:
 
     def _climb(self, scales: Host, rungs: int) -> None:
         pending, first = np.arange(scales.size), scales / 4
-        for attempt in range(12):
+        for attempt in range(_MOST_CLIMBS):
             # Steps lengthen, so that a heavy tail or a tiny quantile is reached at all.
-            stride = 1 if attempt < 3 else 4
+            is_short = attempt < _SHORT_CLIMBS
+            stride = 1 if is_short else 4
             steps = 2.0 ** (stride * np.arange(_RUNGS if attempt else rungs))
             x = first[pending, None] * steps
             x = np.column_stack([self.least[pending], np.ceil(x) if self.is_discrete else x])
             q = np.exp(self.log_q[pending])
-            atol = min(np.minimum(q, 1 - q).min() / 20, 1e-10 if attempt > 2 else 1e-5)
-            tolerance = Tolerance(max(atol, 1e-11 * q.min()), 1e-3 * (1 - q.max()))
+            atol = min(np.minimum(q, 1 - q).min() / 20, _FIRST_ATOL if is_short else _LATER_ATOL)
+            tolerance = Tolerance(max(atol, _FINEST * q.min()), _LADDER_RTOL * (1 - q.max()))
             value, error, _ = self._tails(pending, x, "sf", tolerance)
             error = error + tolerance.allowed(value) / 4
             self._narrow(pending, x, np.log(np.maximum(value - error, 0)), np.log(value + error))
@@ -137,7 +150,7 @@ class Search:
                 self.high[pending] > 4 * self.low[pending]
             )
             downward &= not self.is_discrete
-            following = 2.0 ** (1 if attempt < 2 else 4)
+            following = 2.0 ** (1 if attempt + 1 < _SHORT_CLIMBS else 4)
             first[pending] = np.where(upward, x[:, -1] * following, x[:, 1] / following**_RUNGS)
             lost = np.isinf(self.high[pending]) & ~upward
             # The tail sank into its own error before it reached q: look no further than that.
@@ -146,6 +159,7 @@ class Search:
                 return
 
     def _count(self, pending: Host) -> Host:
+        """Narrow the brackets of a count on evenly spaced probes. Return where some are open."""
         low, high = self.low[pending, None], self.high[pending, None]
         x = np.floor(low + (high - low) * np.linspace(0, 1, 2 * ORDER))
         for atol in _COUNT_ERRORS:
@@ -155,7 +169,7 @@ class Search:
             ):
                 break
         # A level that equals a tail probability, within a small error, is reached there.
-        most = np.where(error < 1e-7, value - error - 8 * EPS, value + error)
+        most = np.where(error < _TIE, value - error - 8 * EPS, value + error)
         is_sure = self._recheck(pending, x, value - error - 8 * EPS, most)
         self.value[pending] = self.high[pending]
         unknown = np.maximum(self.high[pending] - self.low[pending] - 1, 0)
@@ -187,14 +201,16 @@ class Search:
                 <= log_q
             )
             left, right = np.where(reached, left, middle), np.where(reached, middle, right)
-        drop = chebyshev.interpolate(value, right - 1e-4) - chebyshev.interpolate(value, right)
-        nearby = np.abs(chebyshev.nodes(ORDER) - right[:, None]) < 0.3
+        at_root = chebyshev.interpolate(value, right)
+        drop = chebyshev.interpolate(value, right - _SLOPE_STEP) - at_root
+        slope = drop / (_SLOPE_STEP * (high - low) / 2)
+        nearby = np.abs(chebyshev.nodes(ORDER) - right[:, None]) < _NEARBY
         own = np.where(nearby, error, 0).max(axis=1)
         noise = own + chebyshev.tail(value)
         # A level outside the interpolant's range shows as a residual.
-        noise += np.abs(chebyshev.interpolate(value, right) - log_q)
+        noise += np.abs(at_root - log_q)
         root = low + (high - low) * (1 + left) / 2
-        spread = np.where(drop > 0, noise * 0.5e-4 * (high - low) / drop, np.inf)
+        spread = np.where(drop > 0, noise / slope, np.inf)
         width = np.where(is_sure, self.high[pending] - self.low[pending], np.inf)
         # Across a jump the interpolant is steep, which would make its own noise look harmless.
         is_resolved = chebyshev.tail(value) < np.maximum(_RESOLVED * np.ptp(value, axis=1), 3 * own)
@@ -204,7 +220,7 @@ class Search:
         wins = spread <= self.error[pending]
         self.value[pending[wins]], self.error[pending[wins]] = root[wins], spread[wins]
         closest = np.argmin(np.abs(chebyshev.nodes(ORDER) - right[:, None]), axis=1)
-        needed = self.goal.allowed(root) * drop / (high - low) * 2e4 / 4
+        needed = self.goal.allowed(root) * slope / 4
         self.needed[pending] = np.where(is_smooth, needed, np.inf)
         return ~(
             is_smooth

@@ -61,11 +61,10 @@ class Smooth(Law):
         return [slice(0, rows.size)]
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """In blocks of rows, so that the table of nodes stays within its budget."""
         rows, row = distinct_with_places(rows)
-        blocks, parts = (
-            self._blocks(rows, _MOST_NODES // min(x.size // rows.size * 8, _TYPICAL_COLUMNS)),
-            [],
-        )
+        blocks = self._blocks(rows, _MOST_NODES // min(x.size // rows.size * 8, _TYPICAL_COLUMNS))
+        parts = []
         for block in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
             own = (row >= block.start) & (row < block.stop) if len(blocks) > 1 else slice(None)
             parts.append(
@@ -81,10 +80,8 @@ class Smooth(Law):
             parts.append((~near, self._beyond(kind, domain, rows[row[~near]], reach, goal)))
         if near.any():
             is_used = np.bincount(row[near], minlength=rows.size) > 0
-            row, (x, column) = (
-                (np.cumsum(is_used) - 1)[row[near]],
-                np.unique(x[near], return_inverse=True),
-            )
+            row = (np.cumsum(is_used) - 1)[row[near]]
+            x, column = np.unique(x[near], return_inverse=True)
             surface = self._surface(domain, kind, rows[is_used], x, goal, (row, column))
             parts.append((near, convert(domain, kind, surface.at_pairs(row, column))))
         return scatter(near.shape, parts, np.nan)
@@ -96,6 +93,7 @@ class Smooth(Law):
                 yield block._replace(rows=block.rows + part.start)
 
     def _block_grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        """Interpolate up to the reach of the tail. Beyond it a bound stands in for the values."""
         device = goal.device
         domain, reach = self._approach(kind, rows, goal)
         far = x.size - int(np.searchsorted(x, reach, side="right"))

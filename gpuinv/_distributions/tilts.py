@@ -15,12 +15,20 @@ from .._base.types import Host
 
 #: The spacing of the ladder. A tilt that is off by this loses under a nat out to exp(-500).
 _STEP = 0.125
+#: The least and the largest theta, times the scale. The least suits a load of 0.99999. The largest
+#: only binds for bounded laws, whose transforms have overflowed by then.
+_LEAST_THETA, _MOST_THETA = 1e-5, 2000.0
+#: The ladder ends within exp(-this) of its top, where the transform has few digits left.
+_LAST_RUNG = 30.0
+#: The relative error that a tilt without slack leaves, and the bounds on the slack in nats; tuned.
+_BEST_ERROR, _LEAST_SLACK, _MOST_SLACK = 5e-11, 1.5, 8.0
 
 
 def ladder(decay: float, scale: float) -> Host:
     """Ascending thetas in (0, decay), evenly spaced in log(theta / (decay - theta))."""
-    top = min(decay, 2000 / scale)
-    return top * special.expit(np.arange(math.log(min(1e-5 / (scale * top), 1e-3)), 30, _STEP))
+    top = min(decay, _MOST_THETA / scale)
+    first = math.log(min(_LEAST_THETA / (scale * top), 1e-3))
+    return top * special.expit(np.arange(first, _LAST_RUNG, _STEP))
 
 
 def last_true(holds: Callable[[float], bool], scale: float, limit: float) -> float:
@@ -76,4 +84,4 @@ class Chernoff:
 
 def slack_for(allowed: float) -> float:
     """How much of the precision a shared tilt may spend, given the relative error allowed."""
-    return min(max(math.log(max(allowed, 1e-300) / 5e-11), 1.5), 8.0)
+    return min(max(math.log(max(allowed, 1e-300) / _BEST_ERROR), _LEAST_SLACK), _MOST_SLACK)

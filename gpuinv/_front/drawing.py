@@ -45,6 +45,7 @@ def tail_map(
 
 
 def _load_above(ax: Any, queue: PiecewiseQueue, t: Host) -> None:
+    """A strip over `ax` with the load of each interval, and a gap for an outage."""
     above = ax.inset_axes((0, 1.04, 1, 0.22), sharex=ax)
     _, work, speeds = mean_loads(queue)
     edges = np.minimum(np.append(0, np.cumsum(queue.durations)), t.max())

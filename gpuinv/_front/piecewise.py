@@ -169,6 +169,7 @@ class PiecewiseMG1(PiecewiseQueue):
 def queue_of(
     kind: type[Queue], timetable: Timetable, service: Any, initial_workload: Any, speeds: Any
 ) -> Queue:
+    """`speeds` multiplies those of the file, if it has any."""
     speeds = (
         speeds
         if np.ndim(timetable.speeds) == 0

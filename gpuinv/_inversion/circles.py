@@ -25,6 +25,22 @@ LARGEST_INDEX = 4 * 10**6
 _MOST_CIRCLES = 120
 #: Closed-form values for all of those circles together.
 _MOST_VALUES = 1.5 * effort.PATIENCE / effort.PER_TRANSFORM_VALUE
+#: A circle counts as analytic if its error is below this part of the series. A radius that is kept
+#: for all later tilts must be clean to round-off. Both were tuned.
+_ANALYTIC, _CLEAN = 1e-9, 1e-13
+#: Negative powers that are looked at. A pole inside the circle shows in the first few.
+_NEGATIVE_POWERS = 8
+#: The second FFT is this much longer, so that its aliasing differs at little cost.
+_LONGER = 1.07
+#: Nodes for each coefficient, and the nats of aliasing on the first circle: -log(eps).
+_OVERSAMPLING, _ALIASING = 8, 36.0
+#: Round-off scatters from circle to circle within this factor; tuned.
+_SCATTER = 30.0
+#: No radius is sought below exp(this), nor an error below exp(this), which is underflow.
+_LEAST_LOG_RADIUS, _LEAST_LOG_ERROR = -200.0, -750.0
+#: The nodes with which a radius is tested, and how closely its log is found. So many nodes tell a
+#: singularity that is 1.5% away.
+_TEST_NODES, _RADIUS_STEP = 2048, 0.01
 _OVERFLOW = (
     "The function overflows on the circles that these coefficients need. Divide it by a large "
     "constant inside its formula, or ask for a looser tolerance."
@@ -46,7 +62,7 @@ class Circle:
 
     @property
     def is_analytic(self) -> bool:
-        return bool(np.all(self.error <= 1e-9 * self.largest))
+        return bool(np.all(self.error <= _ANALYTIC * self.largest))
 
 
 def on_circle(
@@ -57,8 +73,8 @@ def on_circle(
     A singularity inside the circle shows as coefficients of negative powers.
     """
     radius = math.exp(log_radius)
-    checks = np.arange(-8, 0)
-    sizes = [even_fast_length(least_size), even_fast_length(1.07 * least_size + 2)]
+    checks = np.arange(-_NEGATIVE_POWERS, 0)
+    sizes = [even_fast_length(least_size), even_fast_length(_LONGER * least_size + 2)]
     sizes[1] = max(sizes[1], even_fast_length(sizes[0] + 2))
     sums = []
     for size in sizes:
@@ -90,7 +106,7 @@ def coefficients(
     remedy = "Ask for fewer large indices at a time, with an absolute tolerance."
     at_most("coefficients from one FFT", indices[-1], LARGEST_INDEX, remedy)
     indices = indices.astype(np.int64)
-    length, n = 8 * (int(indices[-1]) + 8), indices[:, None]
+    length, n = _OVERSAMPLING * (int(indices[-1]) + _NEGATIVE_POWERS), indices[:, None]
     shape = (indices.size, math.prod(transform.shape))
     value = np.full(shape, np.nan, dtype=float if transform.is_real else complex)
     error, size = np.full(shape, np.inf), np.zeros(shape)
@@ -98,7 +114,7 @@ def coefficients(
     tried: dict[float, Host] = {}
     hopeless, floor = np.zeros(shape, dtype=bool), np.zeros(shape[1])
     overflowed = False
-    log_radius: float | None = min(0.0, log_radius_limit) - 36 / length
+    log_radius: float | None = min(0.0, log_radius_limit) - _ALIASING / length
     for _ in range(int(min(_MOST_CIRCLES, max(3, _MOST_VALUES / (length * transform.cost))))):
         assert log_radius is not None
         circle = on_circle(transform, device, log_radius, indices, length)
@@ -108,13 +124,13 @@ def coefficients(
         new_error = new_error + EPS * (2 + np.abs(growth)) * np.abs(new_value)
         # A singularity hidden below the round-off still contradicts the inner circles.
         is_valid = circle.is_analytic and not np.any(
-            np.abs(new_value - value) > 30 * (error + new_error)
+            np.abs(new_value - value) > _SCATTER * (error + new_error)
         )
         tried[log_radius] = np.full(shape[1], np.inf)
         if is_valid:
             if np.all(np.isnan(value)):
                 size = _typical_size(circle, n)
-                floor = np.nan_to_num(30 * circle.error / circle.largest)
+                floor = np.nan_to_num(_SCATTER * circle.error / circle.largest)
             # Round-off scatters from circle to circle, and would give the search false minima.
             tried[log_radius] = np.log(np.maximum(circle.error, floor * circle.largest))
             wins = (new_error < error) | np.isnan(value)
@@ -152,7 +168,7 @@ def _next_radius(
     radii = np.array(sorted(tried))
     errors = np.array([tried[radius][component] for radius in radii]) - index * radii
     if np.all(errors == np.inf):
-        return float(radii[0] - max(abs(radii[0]), 0.05)) if radii[0] > -200 else None
+        return float(radii[0] - max(abs(radii[0]), 0.05)) if radii[0] > _LEAST_LOG_RADIUS else None
     best = int(np.argmin(errors))
     # Outward steps are short, so that no singularity is passed unnoticed.
     outward = min(max(abs(radii[-1]), 8 / (index + 1)), 1.0, limit - radii[-1])
@@ -160,9 +176,11 @@ def _next_radius(
     right = radii[best + 1] - radii[best] if best + 1 < radii.size else 2 * outward
     if best + 1 == radii.size and outward == limit - radii[-1]:
         right = outward
-    if best == 0 and (radii[0] < -200 or (radii.size == 1 and right * (index + 1) > 1)):
+    if best == 0 and (
+        radii[0] < _LEAST_LOG_RADIUS or (radii.size == 1 and right * (index + 1) > 1)
+    ):
         left = 0.0
-    if max(left, right) * (index + 1) < 1 or errors[best] < -750:
+    if max(left, right) * (index + 1) < 1 or errors[best] < _LEAST_LOG_ERROR:
         return None
     return float(radii[best] + (right if right >= left else -left) / 2)
 
@@ -172,13 +190,13 @@ def analytic_radius(transform: Transform, device: Device, low: float, high: floa
     indices = np.arange(4)
     inner: Circle | None = None
     radius, step = low, 1.0
-    while step > 0.01:
-        circle = on_circle(transform, device, math.log(radius), indices, 2048)
-        is_valid = bool(np.all(circle.error <= 1e-13 * circle.largest))
+    while step > _RADIUS_STEP:
+        circle = on_circle(transform, device, math.log(radius), indices, _TEST_NODES)
+        is_valid = bool(np.all(circle.error <= _CLEAN * circle.largest))
         if is_valid and inner:
             ratio = np.exp(indices[:, None] * (inner.log_radius - circle.log_radius))
             is_valid = bool(
-                np.all(np.abs(circle.scaled * ratio - inner.scaled) < 1e-9 * inner.largest)
+                np.all(np.abs(circle.scaled * ratio - inner.scaled) < _ANALYTIC * inner.largest)
             )
         if is_valid:
             inner = circle

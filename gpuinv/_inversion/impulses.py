@@ -18,6 +18,8 @@ from .tensor import Axis, Transform
 #: Where the transform is looked at, in units of the highest frequency that matters. If it has
 #: nearly stopped changing between the first two, its limit is taken from the last two.
 _NEAR, _FAR = np.array([1e3, 1e6]), np.array([1e30, 1e60])
+#: The last two agree within this if the transform has a limit: some thousand roundings.
+_SETTLED = 1e-12
 
 
 def without_impulse(transform: Transform, axes: Sequence[Axis], device: Device) -> Transform:
@@ -31,7 +33,7 @@ def without_impulse(transform: Transform, axes: Sequence[Axis], device: Device) 
         if axis.windows and not (np.abs(near - nearer) < 0.5 * np.abs(nearer)).any():
             continue
         far, limit = sample(unit * _FAR)
-        if np.any(np.abs(far - limit) < 1e-12 * np.abs(limit)) and np.isfinite(limit).all():
+        if np.any(np.abs(far - limit) < _SETTLED * np.abs(limit)) and np.isfinite(limit).all():
             function = partial(_less_limit, transform.function, which, unit * _FAR[1])
             transform = replace(transform, function=function, impulse=float(np.abs(limit).max()))
     return transform

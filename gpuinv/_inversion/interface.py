@@ -177,6 +177,7 @@ class _Inversion:
         method: str,
         call: Call,
     ) -> None:
+        """Sort the points, and try the function at a few nodes of the size that they need."""
         self.call, self.abscissas, self.method = call, abscissas, method
         self.inside, self.places = [], []
         trials: list[Host] = []
@@ -211,6 +212,7 @@ class _Inversion:
         return _DEFAULT * np.maximum(own, self.size if size is None else size)
 
     def answer(self) -> tuple[Array, Array | None]:
+        """The inverse at the points as they were given, and its errors if they are wanted."""
         call, own_shape = self.call, self.transform.shape
         counts = [points.size for points in self.inside]
         reserve(40 * math.prod(counts) * math.prod(own_shape), f"The grid {counts} x {own_shape}")
@@ -225,6 +227,7 @@ class _Inversion:
         return self._placed(value), self._placed(error) if call.wants_error else None
 
     def _surface(self) -> Surface:
+        """The inverse at the nodes of panels over the distinct points. A miss warns here."""
         axes = [
             Panels.plain(points) if abscissa is None else Panels.graded(points)
             for abscissa, points in zip(self.abscissas, self.inside, strict=True)
@@ -247,6 +250,7 @@ class _Inversion:
         return surface
 
     def _at_nodes(self, panels: Sequence[Panels]) -> Estimate:
+        """The inverse on the grid of the panels' nodes. It also sets `size`."""
         device = self.device
         if self.abscissas == [None]:
             return self._coefficients(panels[0].nodes)
@@ -275,6 +279,7 @@ class _Inversion:
         return axes
 
     def _slice_is_analytic(self, axes: list[Axis], which: int) -> bool:
+        """Within the circle of the axis `which`, with the other variables at a real node."""
         device = self.device
         held = [
             axis.argument(np.array([2 / (axis.points[-1] + 1)]))

@@ -34,6 +34,11 @@ _FADING = ((1e-7, 0.28), (3e-5, 0.22), (1e-2, 0.2))
 #: A carrier is dense from this many times below the frequency at which the band fills the
 #: extent. The knee is soft, and this gives 95% of the density there.
 _THICKENING = 3.0
+#: The spacing may be 2 pi over this multiple of the flat plus this multiple of the depth. Images of
+#: the function then miss the window; tuned.
+_IMAGES_PER_FLAT, _IMAGES_PER_DEPTH = 2.3, 5.5
+#: A deeper taper would only shut out what is below round-off: -log(eps).
+_DEEPEST = 36.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,8 @@ class Band:
     @classmethod
     def for_inversion(cls, flat: float, depth: float, sparse: float, excess: float = 1.0) -> "Band":
         """Dense enough that images of the function, 2 pi / spacing away, miss the window."""
-        return cls(flat, depth, excess * (2.3 * flat + 5.5 * depth) / (2 * math.pi), sparse)
+        period = _IMAGES_PER_FLAT * flat + _IMAGES_PER_DEPTH * depth
+        return cls(flat, depth, excess * period / (2 * math.pi), sparse)
 
     @property
     def width(self) -> float:
@@ -183,7 +189,7 @@ class Line:
     def inversion(self, x: Host) -> Host:
         """Rows r such that exp(-abscissa x) f(x) = Re(r @ weighted), for x > 0."""
         band, phase = self.layout.band, x[:, None] * self.omega
-        window = taper((phase - band.flat) / (2 * band.depth), min(band.depth, 36.0))
+        window = taper((phase - band.flat) / (2 * band.depth), min(band.depth, _DEEPEST))
         rows = np.zeros(phase.shape, dtype=complex)
         kept = window > 0
         rows[kept] = 2 * window[kept] * np.exp(1j * phase[kept])

@@ -17,6 +17,15 @@ _SAFETY, _ROUGH_SAFETY = 2.5, 1.5
 _ROUGH_AIM = 8.0
 #: A rough function is refined to this relative error even when the tolerance is out of reach.
 _DECENT = 2e-5
+#: How much finer each attempt is than the last: for a rough function, and for a smooth one after
+#: its short first stride. All were tuned.
+_ROUGH_STRIDE, _STRIDE, _FIRST_STRIDE = 1.8, 1.5, 1.2
+#: A change within this many times the round-off cannot be refined away; tuned.
+_NOISE_MARGIN = 30.0
+#: Only an error below this part of the values is taken for noise when it grows; tuned.
+_LARGEST_NOISE = 1e-6
+#: A miss by less than this factor is never given up, whatever the pace so far; tuned.
+_WITHIN_REACH = 200.0
 _NOISY = (
     "Finer sums were worse, so the transform seems to lose digits for large arguments. Rewrite "
     "it without a difference of nearly equal terms, or ask for a looser tolerance."
@@ -29,8 +38,8 @@ def stride(attempt: int, rough: bool) -> float:
     A smooth function converges so fast that a small first step is a sound check.
     """
     if rough:
-        return 1.8**attempt
-    return 0.8 * 1.5**attempt if attempt else 1.0
+        return _ROUGH_STRIDE**attempt
+    return _FIRST_STRIDE * _STRIDE ** (attempt - 1) if attempt else 1.0
 
 
 def refine(
@@ -39,7 +48,7 @@ def refine(
     cause: str,
     *,
     rough: bool = False,
-    margin: float = 30,
+    margin: float = _NOISE_MARGIN,
     on_settled: Callable[[Host], None] | None = None,
 ) -> Estimate:
     """Take `attempts`, whose errors are their round-off, until the tolerance holds.
@@ -90,13 +99,15 @@ def refine(
 def _is_drowning(recent: list[Estimate]) -> bool:
     """Whether a small error has doubled twice in a row, as noise does under a wider band."""
     first, *later = (float(np.max(estimate.error)) for estimate in recent)
-    is_small = first < 1e-6 * np.max(np.abs(recent[0].value))
+    is_small = first < _LARGEST_NOISE * np.max(np.abs(recent[0].value))
     return len(later) == 2 and bool(is_small) and 4 * first < 2 * later[0] < later[1]
 
 
 def _is_hopeless(excesses: list[float]) -> bool:
     """Whether the tolerance is more than four attempts away, at the pace of the last two."""
-    return len(excesses) >= 3 and excesses[-1] > max(200, (excesses[-3] / excesses[-1]) ** 2)
+    if len(excesses) < 3:
+        return False
+    return excesses[-1] > max(_WITHIN_REACH, (excesses[-3] / excesses[-1]) ** 2)
 
 
 def better(first: Estimate, second: Estimate) -> Estimate:

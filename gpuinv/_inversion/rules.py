@@ -17,6 +17,13 @@ from .contours import Contour, Windows, euler_contour, octave, window_contour
 _PROBES = np.array([4, 4 + 4j, 4 + 12j])
 #: Below this index one FFT is cheap enough that a sum for each index is never tried; tuned.
 _SMALLEST_EULER_INDEX = 2048
+#: The values of the transform for one Euler sum, and for each index of an FFT; both are rough
+#: counts at the default tolerance.
+_NODES_PER_EULER_SUM, _NODES_PER_INDEX = 600, 6
+#: An Euler sum has this many terms past its band, and averages this many for each nat; tuned.
+_SPARE_TERMS, _AVERAGED_PER_NAT = 12, 0.7
+#: Each level takes the limit at t = 0 from this much farther out, on nodes that no other has.
+_FARTHER = 1.17
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Rule:
 
 
 def _joined(rules: list[Rule]) -> Rule:
+    """One rule with the nodes of all, and their points in turn."""
     if len(rules) == 1:
         return rules[0]
     cuts = np.cumsum([0, *(rule.size for rule in rules)]).tolist()
@@ -143,9 +151,10 @@ class TimeAxis:
         return np.exp(self.abscissa * self.points)
 
     def rule(self, effort: Effort, half: bool) -> Rule:
+        """The limit of s F(s) for t = 0, and one contour scaled to each octave of the rest."""
         rules = []
         if self.points[0] == 0:
-            nodes = self.far * 1.17**effort.level * initial_value.RATIOS
+            nodes = self.far * _FARTHER**effort.level * initial_value.RATIOS
             weights = initial_value.WEIGHTS * nodes / (2 if half else 1)
             columns = np.repeat(weights[:, None], np.sum(self.points == 0), axis=1)
             rules.append(
@@ -164,7 +173,7 @@ class TimeAxis:
 def sparse_from(indices: Host) -> int:
     """The position from which Euler sums, one per index, are cheaper than a longer FFT."""
     later = np.arange(indices.size, -1, -1)
-    cost = 600 * later + 6 * np.append(0, indices)
+    cost = _NODES_PER_EULER_SUM * later + _NODES_PER_INDEX * np.append(0, indices)
     cost[: np.searchsorted(indices, _SMALLEST_EULER_INDEX)] = np.inf
     return int(np.argmin(cost))
 
@@ -199,7 +208,9 @@ class IndexAxis:
         return self.radius**-self.points
 
     def rule(self, effort: Effort, half: bool) -> Rule:
-        terms, averaged = math.ceil(effort.flat / math.pi) + 12, math.ceil(0.7 * effort.depth)
+        """An FFT for the indices up to a cut, and an Euler sum for each one beyond it."""
+        terms = math.ceil(effort.flat / math.pi) + _SPARE_TERMS
+        averaged = math.ceil(_AVERAGED_PER_NAT * effort.depth)
         # The Euler sum must end well short of a full turn.
         cut = max(sparse_from(self.points), np.searchsorted(self.points, 2 * (terms + averaged)))
         rules = [self._fft_rule(self.points[:cut], effort, half)] if cut else []
@@ -213,6 +224,10 @@ class IndexAxis:
         return _joined(rules)
 
     def _fft_rule(self, indices: Host, effort: Effort, half: bool) -> Rule:
+        """M nodes on a circle smaller by exp(-A / M), so that p_(n+M) aliases in by exp(-A).
+
+        A polynomial of a degree below M cannot alias, and keeps the whole radius.
+        """
         size = even_fast_length(2 * effort.oversampling * (indices[-1] + 1))
         radius = self.radius * math.exp(-effort.aliasing / size)
         if (enough := max(self.degree, indices[-1]) + 2) < size:

@@ -33,6 +33,30 @@ _CHEAP_BAND = 1200.0
 _FAINTEST = 1e-14
 #: The real part of the survey's nodes, times the reach; and the least that a rule may have.
 _SHIFT, LEAST_SHIFT = 20 / 3, 2.5
+#: Segments are divided until their length times the reach is below this. A pole that still matters
+#: at that time is rough on one up to four times as long; tuned.
+_SHORTEST = 100.0
+#: The lowest segment of a full and of a brief survey, as frequency times reach. The first attempt's
+#: own band covers what is below.
+_LOWEST, _BRIEF_LOWEST = 8.0, 32.0
+#: The flat and the span of the bands that test a rough segment. The flat covers the longest segment
+#: from its centre, and the second span ends so sharply that a jump 1% away is shut out.
+_BROAD_BAND, _SHARP_BAND = (200, 8), (200, 100)
+#: The same for the bands about frequency 0 that find growth, and that confirm it; tuned.
+_FINDING_BAND, _CONFIRMING_BAND = (45, 2), (45, 8)
+#: Parts of the sum of the terms' sizes, below which a sum is round-off: in the quick look for
+#: growth, in a test for oscillation, and when growth is to be reported. All were tuned.
+_QUICK_NOISE, _OSCILLATION_NOISE, _GROWTH_NOISE = 1e-13, 1e-12, 1e-9
+#: Factors on the reach, and oversamplings, for two more rules that share no node with the first.
+_REPEATS = ((1.0001, 4.0), (0.9999, 5.0))
+#: True content repeats within this part of itself, and noise and aliasing do not; tuned.
+_REPEATED = 0.02
+#: Nats by which the tapers of those bands shut out other times: 1e-13.
+_DEPTH = 30.0
+#: Growth is sought on scales down to 2^-this times the least reach; tuned.
+_OCTAVES_OF_GROWTH = 22
+#: Growth that shows on a scale is taken to spoil all times from this part of it on; tuned.
+_ONSET = 0.1
 
 
 @dataclass(frozen=True)
@@ -87,10 +111,12 @@ def survey(
     flat, error, is_rough = 0.0, np.zeros(reaches.size), False
     for window, reach in enumerate(reaches if rough.low.size else ()):
         # A pole that still matters at this time makes a segment of this length rough.
-        near = rough[(rough.length * reach <= 400) & (rough.roughness > negligible[window])]
+        near = rough[
+            (rough.length * reach <= 4 * _SHORTEST) & (rough.roughness > negligible[window])
+        ]
         band = (near.low + near.length) * reach
         flat = max(flat, band[band <= _CHEAP_BAND].max(initial=0))
-        near = near[(band > _CHEAP_BAND) & (near.length * reach > 100)]
+        near = near[(band > _CHEAP_BAND) & (near.length * reach > _SHORTEST)]
         if not near.low.size:
             continue
         # No few poles are rough at so many heights. It is a kink, whether or not a test hits it.
@@ -98,13 +124,13 @@ def survey(
         ranks = (np.argsort(-near.roughness), np.argsort(-near.low))
         near = near[np.unique([rank[: _TESTS_PER_WINDOW // 2] for rank in ranks])]
         times = (windows.earliest[window] / reach, 1.0)
-        floors, scales = (negligible[window], 1e-12), np.full(near.low.size, reach)
-        content = _confirmed(sample, near.centre, scales, times, (200, 8), floors)
+        floors, scales = (negligible[window], _OSCILLATION_NOISE), np.full(near.low.size, reach)
+        content = _confirmed(sample, near.centre, scales, times, _BROAD_BAND, floors)
         if not content.any():
             continue
         # A jump has content at every height, but only close to it. A sharper band tells.
         is_rough, near, scales = True, near[content > 0], scales[content > 0]
-        content = _confirmed(sample, near.centre, scales, times, (200, 100), floors)
+        content = _confirmed(sample, near.centre, scales, times, _SHARP_BAND, floors)
         band = (near.low + near.length) * reach
         flat = max(flat, band[(content > 0) & (band <= widest)].max(initial=0))
         error[window] = 3 * content[band > widest].sum()
@@ -117,12 +143,12 @@ def survey(
 def _brief_survey(sample: Sampler, reaches: Host, negligible: float, highest: float) -> Findings:
     """Some 400 values: widen the band over all that is rough, and look right from one line."""
     longest = reaches.max()
-    edges = highest / 2.0 ** np.arange(max(1, np.log2(highest * longest / 32)))
+    edges = highest / 2.0 ** np.arange(max(1, np.log2(highest * longest / _BRIEF_LOWEST)))
     # Only what is rough by the tolerance itself, which is 100 times what is negligible.
     rough = _measure(sample, edges[1:], edges[1:], longest, 100 * negligible)
     flat = float(np.max(2 * rough.low * longest, where=rough.roughness > 0, initial=0))
-    scale = np.array([_SHIFT / LEAST_SHIFT * longest])
-    grows = _confirmed(sample, 0 * scale, scale, (-0.5,), (45, 2), (negligible, 1e-9))[0] > 0
+    scale, floors = np.array([_SHIFT / LEAST_SHIFT * longest]), (negligible, _GROWTH_NOISE)
+    grows = _confirmed(sample, 0 * scale, scale, (-0.5,), _FINDING_BAND, floors)[0] > 0
     return Findings(
         min(flat, _CHEAP_BAND), np.full(reaches.size, np.inf if grows else 0.0), False, bool(grows)
     )
@@ -134,14 +160,14 @@ def _rough_segments(
     """All rough segments of a repeated division by 4, and those with no rough part."""
     longest = reaches.max()
     top = min(highest, _RANGE / reaches.min(), 1e300)
-    edges = top / 2.0 ** np.arange(max(1, np.log2(top) + np.log2(longest / 8)))
+    edges = top / 2.0 ** np.arange(max(1, np.log2(top) + np.log2(longest / _LOWEST)))
     segments = _measure(sample, edges[1:], edges[1:], longest, negligible)
     segments = segments[segments.roughness > 0]
     if not segments.low.size:
         return segments, segments
     found, innermost = [segments], [segments[:0]]
     while segments.low.size:
-        divisible = segments.length * longest > 100
+        divisible = segments.length * longest > _SHORTEST
         innermost.append(segments[~divisible])
         parents = segments[divisible]
         if not parents.low.size:
@@ -195,13 +221,13 @@ def _confirmed(
     """
     content, noise = _band_content(sample, centres, reaches, fractions, *shape)
     content[content <= np.maximum(floors[0], floors[1] * noise)] = 0
-    for stretch, oversampling in ((1.0001, 4.0), (0.9999, 5.0)):
+    for stretch, oversampling in _REPEATS:
         if (found := content > 0).any():
             moved = tuple(fraction / stretch for fraction in fractions)
             again, _ = _band_content(
                 sample, centres[found], stretch * reaches[found], moved, *shape, oversampling
             )
-            content[found] *= np.abs(again / content[found] - 1) < 0.02
+            content[found] *= np.abs(again / content[found] - 1) < _REPEATED
     return np.where(content > 0, content, 0)
 
 
@@ -232,7 +258,7 @@ def _band_content(
 def _band_rule(
     fractions: tuple[float, ...], flat: float, span: float, oversampling: float, one_sided: bool
 ) -> tuple[Host, Host, Host]:
-    contour = window_contour(2 * oversampling * _SHIFT, oversampling, flat, 30.0, span)
+    contour = window_contour(2 * oversampling * _SHIFT, oversampling, flat, _DEPTH, span)
     nodes, weights = contour.nodes, 2 * contour.weights
     if not one_sided:
         nodes, weights = np.append(nodes, nodes.conj()), np.tile(contour.weights, 2)
@@ -249,27 +275,29 @@ def _look_right(
     not from lines farther right. If all those show something, the formula has lost its digits.
     """
     longest = _SHIFT / LEAST_SHIFT * reaches.max()
-    scales = longest / 4.0 ** np.arange((22 + np.log2(longest) - np.log2(reaches.min())) / 2)
-    content, noise = _band_content(sample, np.zeros(scales.size), scales, (-0.5,), 45, 2)
-    if not (content > np.maximum(faintest, 1e-13 * noise)).any():
+    octaves = _OCTAVES_OF_GROWTH + np.log2(longest) - np.log2(reaches.min())
+    scales = longest / 4.0 ** np.arange(octaves / 2)
+    content, noise = _band_content(sample, np.zeros(scales.size), scales, (-0.5,), *_FINDING_BAND)
+    if not (content > np.maximum(faintest, _QUICK_NOISE * noise)).any():
         return np.inf, np.inf
-    is_faulty = content > np.maximum(negligible, 1e-13 * noise)
+    is_faulty = content > np.maximum(negligible, _QUICK_NOISE * noise)
     last_clean = int(np.flatnonzero(~is_faulty & (noise > 0)).max(initial=-1))
     highest = 20 / scales[max(last_clean, 0)] if is_faulty[last_clean + 1 :].any() else np.inf
     if not (scales := scales[: last_clean + 1]).size:
-        return np.inf, max(highest, 100 / reaches.min())
-    grows = _confirmed(sample, 0 * scales, scales, (-0.125,), (45, 8), (faintest, 1e-9)) > 0
-    return scales[grows].min(initial=np.inf) / 10, max(highest, 100 / reaches.min())
+        return np.inf, max(highest, _SHORTEST / reaches.min())
+    floors = faintest, _GROWTH_NOISE
+    grows = _confirmed(sample, 0 * scales, scales, (-0.125,), _CONFIRMING_BAND, floors) > 0
+    return _ONSET * scales[grows].min(initial=np.inf), max(highest, _SHORTEST / reaches.min())
 
 
 def _look_right_of(sample: Sampler, rough: _Segments, longest: float, faintest: float) -> float:
     """The same time, for singularities far up the line, near the `rough` segments."""
     suspects = rough[np.argsort(-rough.roughness)[: _BEAM // 4]]
-    onset = np.inf
+    onset, floors = np.inf, (faintest, _GROWTH_NOISE)
     for product in (4.0, 16.0, 64.0, 256.0):
         scales = np.minimum(_SHIFT / LEAST_SHIFT * longest, product / suspects.length)
         # The band reaches past the segment, since the pole may lie beside it.
         shape = (max(50, 1.5 * product), 4)
-        grows = _confirmed(sample, suspects.centre, scales, (-0.25,), shape, (faintest, 1e-9)) > 0
-        onset = min(onset, scales[grows].min(initial=np.inf) / 10)
+        grows = _confirmed(sample, suspects.centre, scales, (-0.25,), shape, floors) > 0
+        onset = min(onset, _ONSET * scales[grows].min(initial=np.inf))
     return onset

@@ -33,6 +33,26 @@ _WIDEST_BAND = 3e5
 #: From this cost a user's transform gets a brief survey, and one of our own gets none. Either
 #: then starts from a band of a dozen cycles, which is what a full survey mostly finds; tuned.
 _DEAREST_SURVEY, _UNSURVEYED_BAND = 1000.0, 80.0
+#: The first band of all, which doubles with each level: two cycles within the reach; tuned.
+_FIRST_BAND = 14.0
+#: The factor by which a band that the survey asked for widens with each level, for a smooth
+#: function and for a rough one; tuned.
+_WIDENING, _ROUGH_WIDENING = 1.3, 1.8
+#: Attempts aim this many times below the tolerance, since the first only checks the second.
+_SPARE = 100.0
+#: The aim is never below round-off. Nor is it above a ceiling, under which attempts are cheap and
+#: two are sure to differ: in one variable, and in several. All are relative, and tuned.
+_FINEST_AIM, _COARSEST_AIM, _COARSEST_JOINT_AIM = 1e-14, 1e-12, 1e-7
+#: A looser relative tolerance than this is taken as this, so that no large feature is passed over.
+_LOOSEST = 1e-4
+#: Below this relative tolerance the shift is held down, and the round-off with it; tuned.
+_TIGHT, _TIGHT_SHIFT = 1e-12, 3.0
+#: Nats of aliasing that each level takes off, so that aliasing shows as a difference too.
+_ALIASING_GAINED = 3
+#: A third attempt may cost this many times the patience: it is the first that can mend a miss.
+_THIRD_ATTEMPT = 10
+#: Before a delay f has no size of its own, and is given this part of its largest; tuned.
+_LEAST_SIZE = 1e-3
 
 SLOW = (
     "The function seems to have a jump, a kink or a fast oscillation, so the sums converge "
@@ -97,7 +117,7 @@ def invert_on_grid(
     """
     size = size_of_inverse(transform, axes, device) if size is None else size
     scale = size * reduce(np.multiply.outer, [axis.growth() for axis in axes])[..., None]
-    relative = float((allowed(scale) / scale).min(where=scale > 0, initial=1e-4))
+    relative = float((allowed(scale) / scale).min(where=scale > 0, initial=_LOOSEST))
     axes = [_with_limit(transform, axes, which, device) for which in range(len(axes))]
     findings = [
         _survey(transform, axes, which, device, relative, size)
@@ -106,11 +126,12 @@ def invert_on_grid(
         for which in range(len(axes))
     ]
     rough = rough or any(found and found.is_rough for found in findings)
-    # The first attempt only checks the second, so both aim well below the tolerance.
-    digits = -math.log(min(max(relative / 100, 1e-14), 1e-12 if len(axes) == 1 else 1e-7))
+    coarsest = _COARSEST_AIM if len(axes) == 1 else _COARSEST_JOINT_AIM
+    digits = -math.log(min(max(relative / _SPARE, _FINEST_AIM), coarsest))
+    # The round-off, EPS exp(shift) along each axis, may be ten times that aim.
     shift = min(max((math.log(10 / EPS) - digits) / len(axes), LEAST_SHIFT), largest_shift)
-    if relative < 1e-12:
-        shift = min(shift, 3.0)
+    if relative < _TIGHT:
+        shift = min(shift, _TIGHT_SHIFT)
     noise = EPS * math.exp(shift * len(axes)) / 4 ** len(axes) * scale
     if transform.impulse and len(axes) == 1:
         t = axes[0].points[:, None]
@@ -118,12 +139,11 @@ def invert_on_grid(
 
     def rules_at(level: int) -> list[Rule]:
         unseen = 0.0 if transform.cost < _DEAREST_SURVEY else _UNSURVEYED_BAND
-        aliasing, rules = digits + 1 + 3 * level, []
+        aliasing, rules = digits + 1 + _ALIASING_GAINED * level, []
+        widening = (_ROUGH_WIDENING if rough else _WIDENING) ** level
         for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
-            flat = max(
-                14 * 2.0**level,
-                max(found.flat if found else 0.0, unseen) * (1.8 if rough else 1.3) ** level,
-            )
+            asked = max(found.flat if found else 0.0, unseen)
+            flat = max(_FIRST_BAND * 2.0**level, asked * widening)
             settings = Effort(
                 level, aliasing, aliasing / (2 * shift), flat, digits + shift + 1 + level
             )
@@ -147,7 +167,7 @@ def invert_on_grid(
     def attempts() -> Iterator[Estimate]:
         for level in range(_MOST_LEVELS):
             rules = second if level == 1 else rules_at(level)
-            if level > 1 and cost(rules) > (10 if level == 2 else 1) * effort.PATIENCE:
+            if level > 1 and cost(rules) > (_THIRD_ATTEMPT if level == 2 else 1) * effort.PATIENCE:
                 return
             value = _contract(transform, rules, device)
             overflows.append(not np.isfinite(value).all())
@@ -214,9 +234,8 @@ def _survey(
     found = survey(
         sample,
         axis.windows,
-        # Before a delay f has no size of its own; what follows sets the round-off.
-        np.maximum(size, 1e-3 * size.max()),
-        max(1e-12, min(relative, 1e-4) / 100),
+        np.maximum(size, _LEAST_SIZE * size.max()),
+        max(_TIGHT, min(relative, _LOOSEST) / _SPARE),
         _WIDEST_BAND if is_time else np.inf,
         highest=np.inf if is_time else 1.1 * np.pi,
         may_grow=transform.may_grow and is_time,
@@ -227,6 +246,7 @@ def _survey(
 
 
 def _contract(transform: Transform, rules: list[Rule], device: Device) -> Host:
+    """One attempt: apply each rule along its axis, the last first, a slab of nodes at a time."""
     xp, nodes = device.xp, [rule.nodes() for rule in rules]
     components = math.prod(transform.shape)
 

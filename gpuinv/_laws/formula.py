@@ -62,6 +62,7 @@ class Fitted(Formula):
 
     @cached_property
     def _fit(self) -> TailFit:
+        """The piecewise polynomial that stands in for the tail. A poor fit warns, once."""
         with quiet_scipy():
             fit = self._fitted_tail()
         if not fit.error <= _QUIET_FIT_ERROR:

@@ -24,6 +24,17 @@ from .._inversion.tensor import Transform
 _TRIALS = np.array([0.3 + 0.2j, 1 + 0.7j, 1.3 - 1.1j, 2 + 3j, 0.05 + 0.01j, 5 - 2j, 0.7 + 9j])
 #: Real s at which the scale is sought, which may so be anything from 1e-30 to 1e30.
 _LADDER = 2.0 ** np.arange(-100, 101)
+#: How near 1 the transform must come, and how far it may leave [0, 1]. A formula that cancels near
+#: s = 0 keeps half its digits, and is not held to the range below the last value over the scale.
+_NEAR_ONE, _OUT_OF_RANGE, _LEAST_CHECKED = 1e-7, 1e-9, 1e-3
+#: The radii between which analyticity is tested, over the scale. A weak branch point at 0 hides on
+#: the smallest circle, but not on one of the last radius. All were tuned.
+_SMALLEST_RADIUS, _LARGEST_RADIUS, _LEAST_TRUSTED_RADIUS = 1e-3, 30.0, 3e-3
+#: Frequencies times the scale, unevenly spaced over a few turns of a ripple. There a smooth law's
+#: transform is a polynomial of this degree, within the last value; tuned.
+_FAR_UP, _SMOOTH_DEGREE, _LEAST_RIPPLE = 300 * (1 + np.sqrt(np.arange(32)) / 100), 5, 1e-9
+#: An extrapolated mean with a larger relative error than this gives way to quadrature; tuned.
+_USABLE = 1e-6
 
 
 @final
@@ -42,11 +53,12 @@ class TransformLaw(Transformed):
                     f"{self._function.shape}."
                 )
             values = self._on_real_axis[np.isfinite(self._on_real_axis)]
-            if not values.size or np.abs(values - 1).min() > 1e-7:
+            if not values.size or np.abs(values - 1).min() > _NEAR_ONE:
                 start = values[0] if values.size else np.nan
                 raise ValueError(f"`transform` must tend to 1 at s = 0, but tends to {start:.9g}.")
-            usable = self._on_real_axis[_LADDER * self.scale > 1e-3]
-            if np.any((usable > 1 + 1e-9) | (usable < -1e-9)) or not self._function.is_real():
+            usable = self._on_real_axis[_LADDER * self.scale > _LEAST_CHECKED]
+            is_outside = (usable > 1 + _OUT_OF_RANGE) | (usable < -_OUT_OF_RANGE)
+            if is_outside.any() or not self._function.is_real():
                 raise ValueError(
                     "`transform` must be real and fall from 1 towards 0 for s > 0, as E exp(-s X) "
                     "does for X >= 0. Check the sign of s."
@@ -88,9 +100,8 @@ class TransformLaw(Transformed):
         unit = 1 / self.scale
         with _probing():
             transform = Transform(lambda z: self._function(unit * z))
-            radius = unit * analytic_radius(transform, HOST, 1e-3, 30.0)
-            # A weak branch point at 0 hides on a small circle, but not from the next ones.
-            if radius < 3e-3 * unit:
+            radius = unit * analytic_radius(transform, HOST, _SMALLEST_RADIUS, _LARGEST_RADIUS)
+            if radius < _LEAST_TRUSTED_RADIUS * unit:
                 return 0.0
             left = self._function(-radius * np.linspace(0.1, 1, 10) + 0j)
         is_moment_function = np.all(np.diff(left.real) > 0) and np.all(
@@ -106,15 +117,20 @@ class TransformLaw(Transformed):
     def is_rough(self) -> bool:
         """A jump or a kink at x > 0 makes the transform oscillate far up the imaginary axis."""
         with np.errstate(all="ignore"):
-            omega = 300 * (1 + np.sqrt(np.arange(32)) / 100) / self.scale
+            omega = _FAR_UP / self.scale
             values = self._function(1e-3 / self.scale + 1j * omega)
-            smooth = np.polynomial.Chebyshev.fit(omega, np.nan_to_num(values), 5)(omega)
-        return bool(np.abs(values - smooth).max() > 1e-9)
+            smooth = np.polynomial.Chebyshev.fit(omega, np.nan_to_num(values), _SMOOTH_DEGREE)(
+                omega
+            )
+        return bool(np.abs(values - smooth).max() > _LEAST_RIPPLE)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         if self._radius:
             return taylor_moment(self, order, self._radius, goal.device)
-        if order == 1 and (found := self._mean_by_extrapolation()).error[0] < 1e-6 * found.value[0]:
+        if (
+            order == 1
+            and (found := self._mean_by_extrapolation()).error[0] < _USABLE * found.value[0]
+        ):
             return found
         return self._moment_by_quadrature(order, goal)
 

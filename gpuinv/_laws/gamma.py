@@ -64,6 +64,7 @@ class GammaLaw(SingleLaw):
         return exact([mean * mean / shape])
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """By the incomplete gamma function, with log sf right even where sf underflows."""
         a, z = self.shape, self.decay * x
         if kind == "density":
             power = special.xlogy(a - 1, z)

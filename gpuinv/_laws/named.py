@@ -48,6 +48,7 @@ class UniformLaw(Formula):
         return self.low * mean_decay(self.low * s) + width * xp.exp(-self.low * s) * ramp
 
     def resolved_tail_transform(self, s: Array, phase: float) -> Array:
+        """The ripple exp(-s end) of each end fades out where |s| end nears `phase`."""
         whole, device = self.tail_transform(s), device_of(s)
         if phase == math.inf:
             return whole

@@ -34,6 +34,27 @@ _TERMS = 35
 FAINTEST_TAIL = 1e-240
 #: Points s within this ratio share their split into near and far pieces; tuned for speed.
 _GROUP_RATIO = 16.0
+#: The error of a piece relative to its values: a few roundings for a tail, and more for a density,
+#: whose formulas are longer; tuned.
+_TAIL_RTOL, _DENSITY_RTOL = 4e-15, 2e-14
+#: A piece whose error times its width is below this part of the scale cannot matter.
+_NEGLIGIBLE_AREA = 1e-17
+#: A density below this is about to underflow.
+_FAINTEST_DENSITY = 1e-290
+#: A piece has digits only if its values are within this ratio; tuned.
+_MOST_RANGE = 100.0
+#: A piece this narrow, relative to its place, was halved towards a kink, if the tail there is above
+#: the second value. A tail without digits is trusted down to that value too. Both were tuned.
+_NARROW, _SIGNIFICANT = 1e-5, 1e-9
+#: Bounded laws may be tilted by this many nats over their range, before the fit's error shows;
+#: tuned.
+_BOUNDED_TILT = 60.0
+#: A tail is light if it falls below the first value, with a mean hazard that keeps the second part
+#: of itself over the last octave. The third part of that hazard is then safe as a tilt. All were
+#: tuned.
+_DEEP, _STEADY_HAZARD, _SAFE_HAZARD = 1e-200, 0.98, 0.92
+#: Pieces this many nats below the largest are left out of a transform: 3e-20.
+_NEGLIGIBLE_NATS = 45.0
 
 
 def by_size(s: Array, evaluate: Callable[[Device, Host], Array], ratio: float) -> Array:
@@ -69,7 +90,7 @@ def _octaves(least: float, most: float, scale: float) -> Host:
 def _has_digits(values: Host, errors: Host, rtol: float, floor: float) -> Host:
     """Which pieces are right relative to their size. exp(-y) inherits y times y's rounding."""
     size = values.max(axis=1)
-    is_even = values.min(axis=1) > size / 100
+    is_even = values.min(axis=1) > size / _MOST_RANGE
     return (size < floor) | (is_even & (errors <= rtol * size * (1 + np.abs(np.log(size)))))
 
 
@@ -86,16 +107,21 @@ class IntegratedDensity:
     def __init__(
         self, pdf: Callable[[Host], Host], least: float, most: float, scale: float
     ) -> None:
+        """Fit `pdf` on the octaves of its support, and sum the pieces' masses from the right."""
+
         def density(x: Host) -> Host:
             return np.nan_to_num(pdf(x) * scale, posinf=0)
 
         def is_good(values: Host, errors: Host, low: Host, high: Host) -> Host:
-            is_close = errors * (high - low) <= 1e-17 * scale
+            is_close = errors * (high - low) <= _NEGLIGIBLE_AREA * scale
             is_early = (high <= least + scale) | math.isfinite(most)
-            return (is_early & is_close) | _has_digits(values, errors, 2e-14, 1e-290)
+            return (is_early & is_close) | _has_digits(
+                values, errors, _DENSITY_RTOL, _FAINTEST_DENSITY
+            )
 
         edges = _octaves(least, most, scale)
-        is_over = np.logical_or.accumulate((edges > least + scale) & (density(edges) < 1e-290))
+        is_faint = density(edges) < _FAINTEST_DENSITY
+        is_over = np.logical_or.accumulate((edges > least + scale) & is_faint)
         edges = edges[: np.sum(~is_over) + 1]
         self.edges, values, errors = chebyshev.fit_pieces(
             density, edges, _ORDER, is_good, _MOST_PIECES
@@ -129,10 +155,10 @@ class TailFit:
         def has_digits(values: Host, errors: Host, low: Host, high: Host) -> Host:
             # Rounding x alone moves a steep tail by eps x times its slope.
             rounding = 8 * EPS * high * np.ptp(values, axis=1) / (high - low)
-            return _has_digits(values, errors - rounding, 4e-15, FAINTEST_TAIL)
+            return _has_digits(values, errors - rounding, _TAIL_RTOL, FAINTEST_TAIL)
 
         def is_close(values: Host, errors: Host, low: Host, high: Host) -> Host:
-            return (errors <= 4e-15) | (errors * (high - low) <= 1e-17 * scale)
+            return (errors <= _TAIL_RTOL) | (errors * (high - low) <= _NEGLIGIBLE_AREA * scale)
 
         # A tail computed as 1 - cdf, or one that ends, has no digits to keep.
         for is_good in (has_digits, is_close)[math.isfinite(most) :]:
@@ -145,11 +171,14 @@ class TailFit:
         self.centres = self.edges[:-1] + self.radii
         self.sizes = values.max(axis=1)
         self.error = float(errors @ np.minimum(self.radii / scale, 1))
-        self.has_kink = bool(np.any((self.radii < 1e-5 * self.centres) & (self.sizes > 1e-9)))
-        self.decay = 60 / most if math.isfinite(most) else self._decay() * (is_good is has_digits)
+        is_narrow = self.radii < _NARROW * self.centres
+        self.has_kink = bool(np.any(is_narrow & (self.sizes > _SIGNIFICANT)))
+        self.decay = (
+            _BOUNDED_TILT / most if math.isfinite(most) else self._decay() * (is_good is has_digits)
+        )
         self._most_is_finite = math.isfinite(most)
         #: The size down to which the tail can be trusted, and the octave of each piece.
-        self._floor = FAINTEST_TAIL if is_good is has_digits else 1e-9
+        self._floor = FAINTEST_TAIL if is_good is has_digits else _SIGNIFICANT
         self._octave = np.searchsorted(edges, self.centres) - 1
         nodes, to_gauss, left, right = _matrices()
         self.x = self.centres[:, None] + self.radii[:, None] * nodes
@@ -166,7 +195,8 @@ class TailFit:
         last = int(np.sum(self.sizes > 1e10 * FAINTEST_TAIL)) - 1
         middle = min(last, int(np.searchsorted(self.edges, self.edges[last] / 2)))
         hazard, earlier = (-np.log(self.sizes[i]) / self.edges[i] for i in (last, middle))
-        return 0.92 * hazard if self.sizes[last] < 1e-200 and hazard > 0.98 * earlier else 0.0
+        is_light = self.sizes[last] < _DEEP and hazard > _STEADY_HAZARD * earlier
+        return _SAFE_HAZARD * hazard if is_light else 0.0
 
     def moment(self, order: int) -> Estimate:
         """The integral of k x^(k-1) sf(x)."""
@@ -196,7 +226,8 @@ class TailFit:
         size, damping = moduli.max() or 1e-300, np.nan_to_num(group.real).min()
         # Roughly the log of each piece's part in the integral.
         weight = np.log(self.sizes * np.minimum(self.radii, 1 / size)) - damping * self.edges[:-1]
-        floor = max(weight.max(), np.log(min(self.edges[0], 1 / size) + 1e-300)) - 45
+        largest = max(weight.max(), np.log(min(self.edges[0], 1 / size) + 1e-300))
+        floor = largest - _NEGLIGIBLE_NATS
         end = 1 + int(np.max(np.flatnonzero(weight > floor), initial=-1))
         near = min(end, int(np.searchsorted(self.edges[1:], 2 / size)))
         # Pieces close to 0, on the scale of s, share one series.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from .._backend.device import HOST
-from .._base import checks
+from .._base import checks, effort
 from .._base.accuracy import Tolerance
 from .._base.frozen import Frozen
 from .._base.types import Host
@@ -30,6 +30,15 @@ _MOST_CAPACITY = 10**6
 _MOST_ARRIVALS = 2**19
 #: The round-off that an FFT leaves in each probability: a little over one unit in the last place.
 _NOISE = 3e-16
+#: The error asked of the tail of arrivals, and the tail at which their table ends, if a tilt gives
+#: it digits. Both are below the rounding of a probability near 1.
+_TILTED_ATOL, _TILTED_END = 2e-17, 1e-18
+#: The same for a heavy tail, which ends in the noise of the FFT.
+_HEAVY_ATOL, _HEAVY_END = 1e-13, 3 * _NOISE
+#: From this length of the shorter array, an FFT convolves faster than the direct sum; tuned.
+_LEAST_FOR_FFT = 400
+#: Nats by which the iteration must approach its limit: 1e-13.
+_ITERATED_DIGITS = 30
 _HEAVY = "The service time's tail is too heavy for a table of arrivals; ask for a looser tolerance."
 
 
@@ -91,19 +100,20 @@ class BulkServiceQueue(Frozen):
         if not self.rate:
             return np.ones(1), 0.0
         count = PoissonCount(self.rate, self._service)
-        goal, size = Goal(HOST, Tolerance(2e-17 if count.decay else 1e-13).allowed), 64
+        atol, end = (_TILTED_ATOL, _TILTED_END) if count.decay else (_HEAVY_ATOL, _HEAVY_END)
+        goal, size = Goal(HOST, Tolerance(atol).allowed), 64
         while True:
             tails = count.pairs("sf", np.zeros(size), np.arange(float(size)), goal).value
-            is_done = tails[-size // 8 :].mean() < (1e-18 if count.decay else 3 * _NOISE)
+            is_done = tails[-size // 8 :].mean() < end
             if is_done or 4 * size * math.sqrt(count.cost) > _MOST_ARRIVALS:
                 break
             size *= 4
-        tails = without_tail(np.append(1, tails), 1e-18 if count.decay else 3 * _NOISE)
+        tails = without_tail(np.append(1, tails), end)
         return -np.diff(np.append(tails, 0)), max(float(tails[-1]), 0.0) * (not is_done)
 
 
 def _convolve(first: Host, second: Host) -> Host:
-    if min(first.size, second.size) < 400:
+    if min(first.size, second.size) < _LEAST_FOR_FFT:
         return np.convolve(first, second)
     size = first.size + second.size - 1
     length = fft.next_fast_len(size, real=True)
@@ -126,9 +136,8 @@ class _Transient(Stepped):
         return without_tail(later / later.sum(), 3 * _NOISE * later.max())
 
     def _step_work(self, state: Host) -> float:
-        return (
-            float(state.size * min(self.queue._arrivals[0].size + self.queue._places.size, 400)) / 4
-        )
+        length = self.queue._arrivals[0].size + self.queue._places.size
+        return float(state.size * min(length, _LEAST_FOR_FFT)) / 4  # four products to a term
 
     def _step_error(self) -> float:
         return 10 * _NOISE + self.queue._arrivals[1]
@@ -150,6 +159,7 @@ class _Steady(OneTable):
 
     @cached_property
     def _solved(self) -> Table:
+        """Those left behind, and the arrivals of one more period."""
         (arrivals, _), places = self.queue._arrivals, self.queue._places
         walk = Walk(_convolve(arrivals, places[::-1]), 1 - places.size)
         # What the table of arrivals lacks of their mean changes the walk's drift.
@@ -158,11 +168,11 @@ class _Steady(OneTable):
         if self.method == "iterative":
             # The distance to the limit falls like the least value of E exp(theta U) per step.
             rate = -min(walk.log_mgf(walk.decay * part) for part in (0.3, 0.5, 0.7))
-            steps = np.array([2.0 + math.ceil(30 / rate)])
+            steps = np.array([2.0 + math.ceil(_ITERATED_DIGITS / rate)])
             work = steps[0] * _Transient(self.queue)._step_work(
                 np.empty(arrivals.size + walk.size // 2)
             )
-            checks.at_most("operations", work, 3e10, 'Use method="cepstrum".')
+            checks.at_most("operations", work, effort.CHAIN_PATIENCE, 'Use method="cepstrum".')
             table = _Transient(self.queue)._table(steps, Goal(HOST, Tolerance(1e-12).allowed))
         else:
             table = walk.by_roots() if self.method == "roots" else walk.by_cepstrum()

@@ -24,6 +24,14 @@ _MOST_ROOTS = 1000
 _HIGHEST_DEGREE = 1200
 #: Nats by which the tail must fall within half of the FFT: exp(-38) is 3e-17.
 _DIGITS = 38.0
+#: The largest decay that is used. A faster one needs no shorter FFT, and its circle would amplify
+#: round-off; tuned.
+_MOST_DECAY = 8.0
+#: Aberth's iteration converges cubically once it is near, so it ends at the first step below the
+#: second value. Clustered roots never get there, and take all the rounds.
+_MOST_ROUNDS, _SETTLED = 300, 1e-14
+#: Above this error the companion matrix is tried too: a fifth of the default tolerance.
+_POOR_ROOTS = 2e-11
 
 
 class Walk:
@@ -36,7 +44,9 @@ class Walk:
         self.drift = -float(self.pmf @ self.steps)
         self.logs = np.log(np.maximum(self.pmf, 0))
         #: P(W > n) <= exp(-decay n), by Kingman's bound.
-        self.decay = last_true(lambda theta: self.log_mgf(theta) < 0, max(1.0, self.steps[-1]), 8.0)
+        self.decay = last_true(
+            lambda theta: self.log_mgf(theta) < 0, max(1.0, self.steps[-1]), _MOST_DECAY
+        )
         remedy = "The load is too close to 1, or the lattice too fine."
         needed = max(2 * _DIGITS / (self.decay or 1e-300), 2 * self.pmf.size)
         at_most("points in one FFT", min(needed, 1e30), _LONGEST_FFT, remedy)
@@ -81,7 +91,7 @@ class Walk:
         coefficients = np.pad(-self.pmf, (0, max(0, 1 - self.lowest - self.pmf.size)))
         coefficients[-self.lowest] += 1
         table = self._from_roots(self._inner_roots(coefficients))
-        if not table.atol < 2e-11 and coefficients.size <= _HIGHEST_DEGREE:
+        if not table.atol < _POOR_ROOTS and coefficients.size <= _HIGHEST_DEGREE:
             table = self._from_roots(_eigenvalue_roots(coefficients)[: -self.lowest])
         return table
 
@@ -99,14 +109,14 @@ class Walk:
         slope = polynomial.deriv()
         roots = 0.9 ** (1 / count) * np.exp(2j * np.pi * (np.arange(count) + 0.1) / count)
         roots[0] = 1
-        for _ in range(300):
+        for _ in range(_MOST_ROUNDS):
             differences = roots[:, None] - roots + np.diag(np.full(count, np.inf))
             steps = np.nan_to_num(
                 1 / (slope(roots) / polynomial(roots) - (1 / differences).sum(axis=1))
             )
             roots[1:] -= steps[1:]
             roots = np.where(np.abs(roots) > 1 + 1e-9, 1 / roots.conj(), roots)
-            if np.abs(steps[1:]).max(initial=0) < 1e-14:
+            if np.abs(steps[1:]).max(initial=0) < _SETTLED:
                 break
         return roots
 

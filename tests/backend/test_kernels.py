@@ -81,10 +81,8 @@ def random_leg(device, scenarios, steps, nodes, xi_nodes):
         device, table, *map(device.put, (4 + 1j * np.arange(xi_nodes), roots, root_tails))
     )
     weights, tails = random_complex(rng, xi_nodes), random_complex(rng, 2, nodes) / (9 + 9 * omega)
-    order, (carries, feeds) = (
-        rng.integers(-1, 3, (scenarios, steps)),
-        rng.random((2, scenarios, steps)),
-    )
+    order = rng.integers(-1, 3, (scenarios, steps))
+    carries, feeds = rng.random((2, scenarios, steps))
     carrier = Carrier(device, *line, 0.1, 1.0, 0.9)
     leg = march.Leg(
         carrier,
@@ -143,10 +141,8 @@ def test_threads_obey_the_usual_limits(monkeypatch):
 
 def test_the_tuned_paths_give_the_same_year(monkeypatch):
     rates = np.random.default_rng(0).integers(0, 3, (40, 12)) / 2
-    workload, found = (
-        gi.PiecewiseMG1([5] * 12, rates, gi.Erlang(k=2, mean=1)).workload([22, 60]),
-        [],
-    )
+    workload = gi.PiecewiseMG1([5] * 12, rates, gi.Erlang(k=2, mean=1)).workload([22, 60])
+    found = []
     for use_numba, repeats in (("0", np.inf), ("0", 0), ("1", np.inf)):
         monkeypatch.setenv("GPUINV_NUMBA", use_numba)
         monkeypatch.setattr(march, "_LEAST_REPEATS", repeats)

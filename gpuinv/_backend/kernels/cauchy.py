@@ -54,6 +54,7 @@ class Reciprocals:
 
 
 def portable_sum(device: Device, weights: Array, heights: Array, points: Array) -> Array:
+    """`cauchy_sum` in array code, in tiles whose reciprocals stay in the cache."""
     (batch, rows, nodes), width = weights.shape, points.shape[1]
     if 0 in (batch, rows, nodes, width):
         return device.zeros((batch, rows, width), is_complex=True)

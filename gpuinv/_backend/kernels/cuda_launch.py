@@ -52,10 +52,8 @@ class CudaKernels:
         (batch, rows, nodes), width, split = weights.shape, points.shape[1], 1
         while split < min(_MOST_SPLIT, nodes) and batch * width * split < _THREADS_TO_FILL_A_DEVICE:
             split *= 2
-        out, grid = (
-            self._empty(batch, rows, width),
-            (batch * -(-width * split // _THREADS), -(-rows // 2)),
-        )
+        out = self._empty(batch, rows, width)
+        grid = (batch * -(-width * split // _THREADS), -(-rows // 2))
         self._launch("cauchy", grid, (weights, heights, points), [out], rows, nodes, width, split)
         return out
 
@@ -65,9 +63,7 @@ class CudaKernels:
         self._launch("march", (scenarios,), arrays, outputs, steps, states.shape[2], xi_size)
 
     def roots(self, xi: Array, weighted: Array, *others: Array) -> tuple[Array, Array]:
-        found, sizes = (
-            (self._empty(*xi.shape), self._empty(*xi.shape)),
-            (xi.size, xi.shape[1], weighted.shape[1]),
-        )
+        found = (self._empty(*xi.shape), self._empty(*xi.shape))
+        sizes = (xi.size, xi.shape[1], weighted.shape[1])
         self._launch("roots", (-(-xi.size // _THREADS),), (xi, weighted, *others), found, *sizes)
         return found

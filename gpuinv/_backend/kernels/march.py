@@ -50,10 +50,8 @@ class Leg:
         if scenarios * steps and not by_matrices and (not kernels or is_large):
             return self.by_arrays(start)
         empty = partial(device.xp.empty, dtype=device.xp.complex128)
-        states, boundaries = (
-            empty((scenarios, 1 + steps, sizes[0])),
-            empty((scenarios, steps, sizes[1])),
-        )
+        states = empty((scenarios, 1 + steps, sizes[0]))
+        boundaries = empty((scenarios, steps, sizes[1]))
         states[:, 0, :] = start
         if by_matrices:
             matrices, entries = self.matrices.of(

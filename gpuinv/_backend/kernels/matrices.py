@@ -41,10 +41,8 @@ class MatrixCache:
     ) -> tuple[StepMatrices, Host]:
         """The matrices, and the entry for each of `stretches`. `tails` is hc (kinds, nodes)."""
         rows = zip(stretches.table.tolist(), tails, strict=True)
-        keys, sizes = (
-            [(*row, tail.tobytes()) for row, tail in rows],
-            (tails.shape[1], xi_weights.size),
-        )
+        keys = [(*row, tail.tobytes()) for row, tail in rows]
+        sizes = (tails.shape[1], xi_weights.size)
         most = max(MOST_CACHED_PAIRS // math.prod(sizes), len(keys))
         if len(self._entries.keys() | keys) > most:
             self._entries.clear()

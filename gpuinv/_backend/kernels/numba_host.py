@@ -92,6 +92,7 @@ def load() -> str:
 
 
 def _compile() -> NumbaKernels:
+    """Compile for fixed signatures, so that no later call waits for the compiler again."""
     import numba
     from numba.extending import intrinsic, overload, register_jitable
 

@@ -70,6 +70,7 @@ def _timed(compute: Callable[[], Host], backend: str) -> tuple[float, float, Hos
 
 
 def run(given: argparse.Namespace) -> int:
+    """Print a Markdown table. The status is 1 if the back ends disagree."""
     size = checks.positive("--size", given.size)
     checks.at_most("times the usual size", size, 100, "Use a smaller --size.")
     numba_host.load()

@@ -28,6 +28,7 @@ class Grid:
     result: Result
 
     def write_csv(self, file: IO[str]) -> None:
+        """A line for each point, with t varying slowest. Values read back exactly."""
         file.write(f"t,{self.axis},{self.quantity},error\n")
         points = [f"{point:.15g}" for point in self.points.tolist()]
         for t, values, errors in zip(
@@ -66,6 +67,7 @@ class Grid:
         return "\n".join(text)
 
     def save(self, path: Path) -> None:
+        """Write .npz, .nc or .csv by the suffix. An old file stays until the new one is whole."""
         coordinates = {"t": self.t, self.axis: self.points}
         tables = {self.quantity: self.result.value, "error": self.result.error}
         with replacing(path) as file:

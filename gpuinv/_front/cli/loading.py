@@ -46,6 +46,7 @@ class Loaded(NamedTuple):
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    """The flags of every command that reads a schedule."""
     add = parser.add_argument
     add("schedule", help="a CSV or .xlsx file, or - for standard input")
     add("--service", metavar="LAW", help="the service time")
@@ -99,6 +100,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def load(given: argparse.Namespace) -> Loaded:
+    """The queue that those flags describe, with its days pooled."""
     columns = {}
     for text in given.column:
         role, sign, heading = text.partition("=")

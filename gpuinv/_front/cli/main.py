@@ -19,6 +19,7 @@ _COMMANDS = (report, tail, quantile, info, selftest, bench)
 
 
 def _parser() -> argparse.ArgumentParser:
+    """A command is a module with `SUMMARY`, `run`, and maybe `add_flags` and `HELP`."""
     parser = argparse.ArgumentParser(
         prog="gpuinv",
         description=(
@@ -60,6 +61,7 @@ def _run(given: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Bad input gets one line, not a traceback."""
     given = _parser().parse_args(argv)
     try:
         return _run(given)

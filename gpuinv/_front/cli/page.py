@@ -33,6 +33,7 @@ def require_extra() -> Any:
 
 
 def render(summary: Summary, loaded: Loaded, given: argparse.Namespace) -> str:
+    """One page of HTML that needs no other file. The template escapes the user's text."""
     template = require_extra().Template(
         files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True
     )
@@ -152,6 +153,7 @@ def _charts(summary: Summary, loaded: Loaded) -> dict[str, str]:
 
 
 def _svg(draw: Callable[[Any], None], summary: Summary, loaded: Loaded, title: str) -> str:
+    """An <svg> element of what `draw` puts on a time axis, with clock times if there are any."""
     figure = drawing.matplotlib("figure").Figure(figsize=_CHART, layout="constrained")
     draw(ax := figure.subplots())
     ax.set(xlim=summary.edges[[0, -1]], ylim=(0, None))

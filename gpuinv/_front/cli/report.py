@@ -39,6 +39,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(given: argparse.Namespace) -> int:
+    """Write to --out, or print a table on a terminal and CSV into a pipe."""
     is_page = given.out and given.out.suffix.lower() == ".html"
     if given.out:
         check_target("--out", given.out, (".csv", ".html"), given.schedule)

@@ -46,11 +46,9 @@ class Summary:
     @classmethod
     def of(cls, loaded: Loaded, within: float, every: float | None, options: Options) -> "Summary":
         """Rows of length `every`, or the intervals. The queue is read at the end of each row."""
-        queue, timeline, edges = (
-            loaded.queue,
-            loaded.timetable.timeline,
-            _edges(loaded.edges, every),
-        )
+        queue = loaded.queue
+        timeline = loaded.timetable.timeline
+        edges = _edges(loaded.edges, every)
         own = np.append(0, np.cumsum(queue.durations))
         arrivals, work, capacity = (
             np.diff(np.interp(edges, own, np.append(0, np.cumsum(rate * queue.durations))))
@@ -62,10 +60,8 @@ class Summary:
                 "arrivals": arrivals,
                 "load": np.where(work > 0, work / capacity, 0),
             }
-        present, waits = (
-            queue.queue_length(edges[1:]),
-            queue.waiting_time(edges[:-1], until=edges[1:]),
-        )
+        present = queue.queue_length(edges[1:])
+        waits = queue.waiting_time(edges[:-1], until=edges[1:])
         questions: dict[str, Callable[[], Host]] = {
             "mean_queue": lambda: present.mean(**options),
             "p95_queue": lambda: present.ppf(_LEVEL, **options),

@@ -71,6 +71,7 @@ def write_grid(
 
 
 def _draw(queue: PiecewiseMG1, grid: Grid, path: Path) -> None:
+    """Bands for quantiles. For tails, a map if both axes are long, else curves."""
     figure = drawing.matplotlib("figure").Figure(figsize=(9, 5), dpi=130, layout="constrained")
     ax, t, points = figure.subplots(), grid.t, grid.points
     if grid.axis != "x":

@@ -69,6 +69,7 @@ class Moment:
 
 
 def parse(cell: Any) -> Moment | None:
+    """The moment in a cell of text or of a date type, or None if it holds none."""
     if isinstance(cell, np.datetime64 | np.timedelta64):
         cell = cell.astype(f"{cell.dtype.kind}8[us]").item()
     if isinstance(cell, dt.timedelta):
@@ -88,6 +89,7 @@ def parse(cell: Any) -> Moment | None:
 
 
 def _parse_text(text: str) -> Moment | None:
+    """A date, a clock time, or a date and then a time, with any zone. `text` is lower case."""
     text = {"noon": "12:00", "midnight": "0:00"}.get(text, text)
     if not (clock := _CLOCK.search(text)):
         days = _days(text)
@@ -115,6 +117,7 @@ def _parse_text(text: str) -> Moment | None:
 
 @lru_cache(maxsize=1024)
 def _days(text: str) -> tuple[int | None, int | None] | None:
+    """A date's day number if the day is written first, and if the month is; None if no date."""
     parts = re.split(
         r"[-/., ]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", _WEEKDAY.sub("", text)).rstrip(".")
     )

@@ -84,6 +84,7 @@ def count_arrivals(
 
 
 def _from_array(values: Host, dialect: Dialect) -> Times:
+    """Times from an array of numbers or of datetime64."""
     if not values.size:
         return Times(values, None)
     if values.dtype.kind != "M":
@@ -158,6 +159,7 @@ def _from_sheet(sheet: Sheet, dialect: Dialect) -> tuple[Times, dict[str, str]]:
 
 
 def _quick_columns(sheet: Sheet, roles: dict[str, str], dialect: Dialect) -> Times | None:
+    """The times of a text file by `_quick_times`, or None if its rows need the careful reader."""
     if not sheet.delimiter or sheet.header.count(roles["time"]) > 1:
         return None
     at, (row, first) = sheet.header.index(roles["time"]), sheet.sample[0]
@@ -247,10 +249,8 @@ def _binned(times: Times, interval: float, dialect: Dialect) -> Timetable:
     if dialect.by_day:
         if not timeline or timeline.first_day is None:
             raise ValueError(f"{dialect.option('by_day', True)} needs dates, but the log has none.")
-        days, values = (
-            np.unique(timeline.wall // DAY, return_inverse=True)[1],
-            timeline.wall % DAY / dialect.seconds,
-        )
+        days = np.unique(timeline.wall // DAY, return_inverse=True)[1]
+        values = timeline.wall % DAY / dialect.seconds
     bins = _bins(values, interval)
     first, size = bins.min(), np.ptp(bins) + 1
     checks.at_most(

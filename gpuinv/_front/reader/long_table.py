@@ -110,6 +110,7 @@ class LongTable:
         )
 
     def _check_order(self, times: Times) -> None:
+        """Raise at the first start that is not after the one before, with the likely cause."""
         steps = np.diff(times.values)
         if (wrong := np.flatnonzero(steps <= 0)).size:
             at, is_clock = wrong[0], times.timeline and times.timeline.first_day is None
@@ -306,6 +307,7 @@ class LongTable:
         return [known[pair] for pair in pairs]
 
     def timetable(self) -> Timetable:
+        """One schedule, or with `by_day` a scenario for each date on the edges of all of them."""
         days, dialect = self._spans(), self.dialect
         _, durations, rates, rows = days[0]
         timeline = self.times.timeline if self.times else None

@@ -62,10 +62,8 @@ def named_roles(sheet: Sheet, dialect: Dialect, own_names: Sequence[str]) -> dic
 def _kind(sheet: Sheet, at: int, dialect: Dialect) -> str:
     """ "time", "date", "hour", or "" for a column that holds none of them."""
     cells = [cell for _, cell in cells_at(sheet.sample, at) if cell != ""]
-    pattern, numbers = (
-        dialect.time_format or "",
-        np.array([numerals.parse(cell, ".") for cell in cells], dtype=float),
-    )
+    pattern = dialect.time_format or ""
+    numbers = np.array([numerals.parse(cell, ".") for cell in cells], dtype=float)
     if not cells:
         return ""
     if (

@@ -69,6 +69,7 @@ def _timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
 
 
 def _no_counts(sheet: Sheet, dialect: Dialect) -> ValueError:
+    """The error for a sheet in which no layout was recognised."""
     first = [str(cell) for _, cells in sheet.sample[:1] for cell in cells]
     found = (
         f"its headings are {sheet.listing}"

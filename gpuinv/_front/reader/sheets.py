@@ -204,6 +204,7 @@ def _refuse_long_text(name: str, text: str, most_rows: int) -> None:
 
 
 def _decode(name: str, data: bytes) -> str:
+    """By the byte order mark; else as UTF-16 if every other byte is 0, or UTF-8, or cp1252."""
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "")
     even, odd = data[:2000:2], data[1:2000:2]
     if not encoding and max(even.count(0), odd.count(0)) > len(even) / 2:
@@ -219,6 +220,10 @@ def _decode(name: str, data: bytes) -> str:
 
 
 def _split(name: str, text: str, delimiter: str, is_whole: bool = True) -> Iterator[Row]:
+    """The rows, each with the number of its first line. NUL as delimiter keeps lines whole.
+
+    Only in a text that `is_whole` is a quote that never closes a fault.
+    """
     lines: Iterable[str] = io.StringIO(text, newline=None)
     if delimiter == "\0":
         yield from ((number, [line]) for number, line in enumerate(lines, 1))
@@ -250,6 +255,7 @@ def _split(name: str, text: str, delimiter: str, is_whole: bool = True) -> Itera
 def _from_workbook(
     name: str, data: bytes, tests: Sequence[HeaderTest], most_rows: int, wanted: str | None
 ) -> Sheet:
+    """The page with a header that passes the earliest of `tests`. Two such pages are an error."""
     openpyxl = optional("openpyxl", "excel", "Reading .xlsx")
     try:
         size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())

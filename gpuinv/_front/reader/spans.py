@@ -35,10 +35,8 @@ def usual_step(steps: Host) -> float:
 def first_gap(steps: Host) -> int | None:
     """The first step that skips rows, if the rows are otherwise evenly spaced."""
     multiples = steps / usual_step(steps)
-    is_whole, is_single = (
-        np.abs(multiples - np.round(multiples)) < CLOSE * multiples,
-        np.abs(multiples - 1) < CLOSE,
-    )
+    is_whole = np.abs(multiples - np.round(multiples)) < CLOSE * multiples
+    is_single = np.abs(multiples - 1) < CLOSE
     is_even = is_whole.all() and is_single.sum() >= max(_LEAST_EVEN_STEPS, _EVEN_SHARE * steps.size)
     return int(np.argmin(is_single)) if is_even and not is_single.all() else None
 
@@ -48,12 +46,10 @@ def filled(starts: Host, lengths: Host, counts: Host, is_rate: bool, gaps: str) 
     rows = np.arange(starts.size)
     if gaps == "stretch":
         kept = ~np.isnan(counts) | (rows == 0)
-        end, starts, counts, rows = (
-            starts[-1] + lengths[-1],
-            starts[kept],
-            np.nan_to_num(counts[kept]),
-            rows[kept],
-        )
+        end = starts[-1] + lengths[-1]
+        starts = starts[kept]
+        counts = np.nan_to_num(counts[kept])
+        rows = rows[kept]
         lengths = np.append(np.diff(starts), lengths[-1] if kept[-1] else end - starts[-1])
         return Spans(starts, lengths, counts if is_rate else counts / lengths, rows)
     rates = counts if is_rate else counts / lengths

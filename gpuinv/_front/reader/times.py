@@ -172,6 +172,7 @@ def _clock_pattern(values: Host, texts: Sequence[str]) -> str | None:
 
 
 def refuse_day_numbers(sheet: Sheet, first: Cell, times: Times, dialect: Dialect) -> None:
+    """Raise for starts such as 45123.25, which a spreadsheet writes for unformatted dates."""
     values = times.values
     is_fine = times.timeline or dialect.seconds == DAY or dialect.time_format
     if (

@@ -24,6 +24,14 @@ from ..lindley import Walk
 _MOST_POINTS = 2 * 10**6
 #: The tail at which a law is cut off: below the round-off of a sum of probabilities.
 _NEGLIGIBLE = 1e-17
+#: The same for a heavy tail that is known by inversion only, and has no digits further out.
+_NEGLIGIBLE_INVERTED = 1e-11
+#: A heavy tail is cut at _MOST_POINTS only if less than this lies beyond. More is refused.
+_MOST_CUT = 1e-7
+#: A limit on input: values of a tail for all samples and lattice points, which take minutes.
+_MOST_PAIRS = 2e9
+#: The error allowed in interpolating P(S - A > y): a few times that of its quadrature.
+_INTERPOLATION_ERROR = 2e-13
 _CAUSE = "The lattice law of S - A is not known well enough; ask for a looser tolerance."
 
 
@@ -36,7 +44,7 @@ def _extent(law: SingleLaw) -> float:
     """A value that the law all but never exceeds."""
     if (most := float(law.support(ONE_ROW)[1][0])) < math.inf:
         return most
-    level = _NEGLIGIBLE if law.is_formula or law.decay else 1e-11
+    level = _NEGLIGIBLE if law.is_formula or law.decay else _NEGLIGIBLE_INVERTED
     return float(
         law.quantiles(
             True, ONE_ROW, np.array([level]), Goal(HOST, Tolerance(0, 0.05).allowed)
@@ -57,7 +65,10 @@ def _exceedance(service: SingleLaw, arrival: SingleLaw, y: Host) -> Estimate:
         return _by_quadrature(service, arrival, y)
     values, probs = atoms
     at_most(
-        "pairs of a sample and a lattice point", values.size * y.size, 2e9, "Use a larger `step`."
+        "pairs of a sample and a lattice point",
+        values.size * y.size,
+        _MOST_PAIRS,
+        "Use a larger `step`.",
     )
     parts = [
         _values(service, "sf", y[part, None] + values)
@@ -98,7 +109,7 @@ def _by_quadrature(service: SingleLaw, arrival: SingleLaw, y: Host) -> Estimate:
             return Estimate(np.concatenate(values), np.concatenate(errors))
 
         if points.size:
-            surface = fit([Panels.graded(points)], at_nodes, lambda _: 2e-13)
+            surface = fit([Panels.graded(points)], at_nodes, lambda _: _INTERPOLATION_ERROR)
             sides.append(
                 np.array([surface.values(), surface.at_points(surface.estimate.error)])[:, ::sign]
             )
@@ -118,7 +129,10 @@ class RoundedWait(OneTable):
     def _steps_of(self, law: SingleLaw) -> int:
         """Where the lattice ends. A heavy tail is cut short, at the price of an error."""
         steps = math.ceil(_extent(law) / self.step) + 1
-        if steps > _MOST_POINTS and _values(law, "sf", np.array(_MOST_POINTS * self.step)) > 1e-7:
+        if (
+            steps > _MOST_POINTS
+            and _values(law, "sf", np.array(_MOST_POINTS * self.step)) > _MOST_CUT
+        ):
             at_most("lattice points", steps, _MOST_POINTS, "Use a larger `step`.")
         return min(steps, _MOST_POINTS)
 

@@ -37,6 +37,19 @@ _MOST_NODES = 26_000
 _DIGITS, _MOST_RIPPLES = 25.0, 30.0
 #: The first bandwidth is between these. Plain tails need the least, and attempts pass the most.
 _LEAST_BAND, _MOST_BAND = 40.0, 300.0
+#: A backstop: _MOST_NODES is meant to end the attempts first.
+_MOST_ATTEMPTS = 10
+#: The line spans these factors below and above the scale of the laws, since a heavy tail is a
+#: singularity at 0 and log R falls slowly. Each attempt adds the last factor, so that the cut shows
+#: as a difference.
+_BELOW, _ABOVE, _FURTHER = 1e16, 1e40, 1e4
+#: The first taper's depth in nats, and the first nodes per factor e of the far part; tuned.
+_DEPTH, _SPARSE = 29.0, 6.0
+#: The part of the band's width up to which ripples are kept: half of `Band.resolved_phase`, since
+#: the principal value uses every second node.
+_RESOLVED = 0.6
+#: An x below this part of the scale is 0 for all that the line can tell.
+_LEAST_X = 1e-25
 
 
 @final
@@ -83,7 +96,7 @@ class WaitingTime(Transformed):
 
     def _factorised(self, line: Line) -> tuple[Array, Array]:
         """hc of W at the nodes, times their weights; and log P(W = 0)."""
-        device, s, phase = line.device, line.nodes, 0.6 * line.layout.band.width
+        device, s, phase = line.device, line.nodes, _RESOLVED * line.layout.band.width
         xp = device.xp
         service = self.service.resolved_tail_transform(s, phase)
         arrival = self.interarrival.resolved_tail_transform(-s, phase)
@@ -115,26 +128,18 @@ class WaitingTime(Transformed):
         longest = max(lengths.max(initial=0), 1 / theta, 1 / (self._root - theta)) if theta else 0.0
         shortest = min(lengths.min(initial=np.inf), self.service.scale, self.interarrival.scale)
         ripples = Ripples.of([self.service, self.interarrival], _DIGITS)
-        flat = max(
-            _LEAST_BAND,
-            min(
-                float(ripples.bandwidth(np.array([_MOST_RIPPLES * self.service.scale]))[0]),
-                _MOST_BAND,
-            ),
-        )
+        demand = ripples.bandwidth(np.array([_MOST_RIPPLES * self.service.scale]))[0]
+        flat = float(np.clip(demand, _LEAST_BAND, _MOST_BAND))
 
         def attempts() -> Iterator[Estimate]:
-            for attempt in range(10):
-                factor = stride(attempt, self.is_rough)
-                # A heavy tail is a singularity at 0, and the nodes must crowd towards it.
-                reach = longest or max(
-                    self.scale * 1e16 * 1e4**attempt, 1e3 * lengths.max(initial=0)
-                )
-                depth = max(29.0 + min(attempt, 3), factor * flat / 3 * self.is_rough)
-                sparse = 6 + attempt / 2
+            for attempt in range(_MOST_ATTEMPTS):
+                factor, further = stride(attempt, self.is_rough), _FURTHER**attempt
+                reach = longest or max(self.scale * _BELOW * further, 1e3 * lengths.max(initial=0))
+                depth = max(_DEPTH + min(attempt, 3), factor * flat / 3 * self.is_rough)
+                sparse = _SPARSE + attempt / 2
                 # The principal value uses every second node.
                 band = Band.for_inversion(factor * flat, depth, sparse, 2 if theta else 1.5)
-                layout = Layout(-theta, band, reach, shortest, 1e40 * 1e4**attempt / shortest)
+                layout = Layout(-theta, band, reach, shortest, _ABOVE * further / shortest)
                 if attempt > 1 and layout.size > _MOST_NODES:
                     return
                 line = Line(device, layout)
@@ -148,6 +153,7 @@ class WaitingTime(Transformed):
         return min(self._root / 2, 0.5 / self.service.scale)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        """Under one mild tilt, or for log sf under a few that suit the points."""
         if domain != "logsf":
             found = self._table(domain, self._mild_tilt, x, goal, untilt=True)
             if domain == "density" and (is_zero := self._is_zero(x)).any():
@@ -164,7 +170,7 @@ class WaitingTime(Transformed):
         return Estimate(found.value[None, :], found.error[None, :], found.cause)
 
     def _is_zero(self, x: Host) -> Host:
-        return x <= 1e-25 * self.scale
+        return x <= _LEAST_X * self.scale
 
     def _table(
         self, domain: Kind, theta: float, x: Host, goal: Goal, untilt: bool = False
@@ -186,6 +192,7 @@ class WaitingTime(Transformed):
         return self._solve(goal.device, theta, positive, read, goal.allowed)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        """From a line left of 0 if the tail is light. E W^k is finite just if E S^(k+1) is."""
         if self.service.moment(order + 1) == math.inf:
             return exact([math.inf])
         if not self._root:
@@ -198,6 +205,8 @@ class WaitingTime(Transformed):
         return self._solve(goal.device, theta, np.empty(0), read, goal.allowed)
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
+        """By Cauchy's formula from the line, and NaN where Re s < 0."""
+
         def read(line: Line, weighted: Host, busy: float) -> Estimate:
             real, imag = np.concatenate(
                 [

@@ -27,6 +27,12 @@ from .steady import OfQueue
 _MOST_SERVED = 5000
 #: The power of 2 that is about enough for that many.
 _MOST_CIRCLE_NODES = 2**15
+#: Nats by which the nearest singularity is kept from aliasing: a little over -log(eps).
+_ALIASING = 37.0
+#: The radii among which the saddle point is sought, as parts of the largest. They crowd towards 1.
+_RADII = np.exp(-(np.linspace(0, 6, 600) ** 2))
+#: The first circle's nodes; and the last one's, at the least and for each customer served. Tuned.
+_FIRST_NODES, _LAST_NODES, _NODES_PER_CUSTOMER = 32, 512, 8
 
 
 class Circle(NamedTuple):
@@ -50,8 +56,8 @@ class BusyGivenServed(OfQueue, Transformed):
 
     def _radius(self, power: float, size: int) -> float:
         """The saddle point of h(rate - rate w)^n / w^power, unless a singularity comes first."""
-        edge = (1 + self.service.decay / self.rate) * math.exp(-37 / size)
-        radii = edge * np.exp(-(np.linspace(0, 6, 600) ** 2))
+        edge = (1 + self.service.decay / self.rate) * math.exp(-_ALIASING / size)
+        radii = edge * _RADII
         logs = np.log(self.service.stieltjes(self.rate * (1 - radii) + 0j).real)
         return float(radii[np.nanargmin(self.served * logs - max(power, 0.5) * np.log(radii))])
 
@@ -73,14 +79,15 @@ class BusyGivenServed(OfQueue, Transformed):
 
     def _circle(self, power: int) -> Circle:
         """The smallest that agrees with one of twice its size."""
-        size, zero, noise = 32, np.zeros(1, dtype=complex), EPS * self.served
+        size, zero, noise = _FIRST_NODES, np.zeros(1, dtype=complex), EPS * self.served
+        most = min(_MOST_CIRCLE_NODES, max(_LAST_NODES, _NODES_PER_CUSTOMER * self.served))
         while True:
             radius = self._radius(power, size)
             value = self._coefficient(zero, power, radius, size)[0].real
             change = abs(value - self._coefficient(zero, power, radius, 2 * size + 2)[0])
             error = (change + EPS * math.sqrt(self.served)) / abs(value)
             is_clean = change <= 4 * noise and error < 1e-13 + 100 * noise
-            if is_clean or size >= min(_MOST_CIRCLE_NODES, max(512, 8 * self.served)):
+            if is_clean or size >= most:
                 log_factor = self.served * math.log(self._peak(radius)) - power * math.log(radius)
                 return Circle(radius, size, float(value), log_factor, error)
             size *= 2

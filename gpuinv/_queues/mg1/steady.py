@@ -57,14 +57,13 @@ class Steady(OfQueue, Transformed):
     def _on_lattice(self, kind: Kind, x: Host, goal: Goal) -> Estimate: ...
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """By the exact sums if service lies on a lattice, and by inversion where those miss."""
         if not self.step:
             return super().pairs(kind, rows, x, goal)
         found = self._on_lattice(kind, x, goal)
         if (missed := ~(found.error <= goal.allowed(found.value) + SMALLEST_FLOAT)).any():
-            other, own = (
-                super().pairs(kind, rows[missed], x[missed], goal),
-                Estimate(found.value[missed], found.error[missed]),
-            )
+            other = super().pairs(kind, rows[missed], x[missed], goal)
+            own = Estimate(found.value[missed], found.error[missed])
             found.value[missed], found.error[missed], _ = better(other, own)
         return found
 
@@ -87,10 +86,8 @@ class SteadyWorkload(Steady):
             )
         # A level is crossed downwards as often as upwards: pdf(x) = rate P(W <= x < W + S).
         inner, rows = goal.to(Tolerance(1e-12)), np.zeros(x.size)
-        with_job, alone = (
-            plus_atoms(self, atoms, "sf", rows, x, inner),
-            self.pairs("sf", rows, x, inner),
-        )
+        with_job = plus_atoms(self, atoms, "sf", rows, x, inner)
+        alone = self.pairs("sf", rows, x, inner)
         return Estimate(
             self.rate * (with_job.value - alone.value), self.rate * (with_job.error + alone.error)
         )

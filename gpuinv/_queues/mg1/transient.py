@@ -103,6 +103,7 @@ class _Later(Smooth, Bounded):
         return self.initial + math.ceil(arrivals + 12 * math.sqrt(arrivals) + 50) * bool(arrivals)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        """One inversion in two variables: Laplace in t, and a generating function in n."""
         n, place = np.unique(np.minimum(x, self._most(rows[-1]) + 1), return_inverse=True)
         transform = Transform(
             partial(self._double_transform, domain == "sf"), cost=self.service.cost
@@ -119,6 +120,7 @@ class _Later(Smooth, Bounded):
         return Estimate(value[:, place, 0], error[:, place, 0], ROUGH if cause == SLOW else cause)
 
     def _tails(self, rows: Host, goal: Goal) -> Estimate:
+        """P(N(t) > n) of shape (rows, n), from n = 0 until it is lost in round-off."""
         most = self._most(rows[-1])
         # A heavy tail still weighs in a moment where it is too small to be seen.
         size = min(most, self.initial + 64) if self.service.decay else most

@@ -26,10 +26,8 @@ class Growth:
         self.schedule, self.thetas, inflows = schedule, thetas, schedule.inflows(-thetas)
         self.exponents = thetas * (inflows - schedule.speeds[..., None])
         self.inflows = inflows * schedule.feeds[..., None]
-        lengths, start = (
-            schedule.durations[..., None],
-            np.zeros((schedule.scenarios, 1, thetas.size)),
-        )
+        lengths = schedule.durations[..., None]
+        start = np.zeros((schedule.scenarios, 1, thetas.size))
         #: The integral of phi, and the log of the bound: (scenarios, edges, thetas).
         self.total = np.cumsum(np.hstack([start, self.exponents * lengths]), axis=1)
         sources = _log_source(self.inflows, self.exponents, lengths) - self.total[:, 1:]

@@ -22,7 +22,7 @@ from .scenarios import Scenarios
 from .schedule import MOST_INTERVALS
 from .setting import Question, Setting
 from .sizing import plan_of
-from .smooth_rate import Rate
+from .smooth_rate import FIRST_PIECES, Rate
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -75,7 +75,7 @@ class PiecewiseQueue(Frozen):
         0.70964
         """
         function = Rate.sample(rate, checks.positive("duration", duration))
-        durations, rates = function.halves(np.linspace(0, function.end, 257))
+        durations, rates = function.halves(np.linspace(0, function.end, FIRST_PIECES + 1))
         service, rates = as_distribution("service", service), rates.reshape(-1, 2).mean(axis=1)
         queue = cls(2 * durations[::2], rates, service, initial_workload=initial_workload)
         return queue._with(_rate_function=function)
@@ -249,6 +249,7 @@ class PiecewiseQueue(Frozen):
 
 
 def _one_or_each(service: Any, durations: Host) -> Distribution | tuple[Distribution, ...]:
+    """One service law for all intervals, or a tuple with one for each."""
     if (
         isinstance(service, str)
         or not hasattr(service, "__len__")

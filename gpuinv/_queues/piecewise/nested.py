@@ -40,6 +40,14 @@ MOST_NESTED_INTERVALS = 32
 _MOST_ATTEMPTS = 6
 #: The round-off of a result, which the inversion in x amplifies by exp(2.5); measured.
 _NOISE = 500 * EPS
+#: The oversampling of the outermost level's contour; the others get more with their depth. Tuned,
+#: like the terms of an Euler sum past its band, and those averaged for each nat.
+_OVERSAMPLING, _SPARE_TERMS, _AVERAGED_PER_NAT = 7, 8, 0.6
+#: Each level adds another part of this many nats to A, by multiples of the golden ratio.
+_SPREAD, _GOLDEN = 4.0, 0.618
+#: The last contour takes this many nats off A, and an oversampling that is no whole number, so that
+#: it meets no other.
+_READING_OFFSET, _READING_OVERSAMPLING = 0.7, 4.1
 _GROWTH = 'Round-off grows with each interval of the nested recursion; use method="march".'
 
 
@@ -54,13 +62,16 @@ class Nesting:
         digits, time, depth = resolution.digits + 1, resolution.time, self.schedule.size
         # Round-off is amplified at each level, so the oversampling l rises with their number.
         # Equal contours in two intervals of equal load would meet the 0 / 0 of the paper's
-        # section 7, so each level has its own A. Averaging m terms gains about 1.6 m nats.
-        terms, averaged = round(time / math.pi + 8), round(0.6 * digits)
+        # section 7, so each level has its own A.
+        terms, averaged = round(time / math.pi + _SPARE_TERMS), round(_AVERAGED_PER_NAT * digits)
+        aliasings = [digits + _SPREAD * (_GOLDEN * level % 1) for level in range(1, depth)]
         self.contours = [
-            euler_contour(digits + 4 * (0.618 * (level + 1) % 1), 7 + depth // 2, terms, averaged)
-            for level in range(depth - 1)
+            euler_contour(aliasing, _OVERSAMPLING + depth // 2, terms, averaged)
+            for aliasing in aliasings
         ]
-        self.reading: Contour = window_contour(digits - 0.7, 4.1, time, digits, self.windows.span)
+        self.reading: Contour = window_contour(
+            digits - _READING_OFFSET, _READING_OVERSAMPLING, time, digits, self.windows.span
+        )
         along_x = Effort(0, digits, digits / 5, resolution.band.flat, digits)
         self.rule: Rule = TimeAxis(x, far=1e18 / self.schedule.scales.min()).rule(
             along_x, half=True
@@ -79,16 +90,13 @@ class Nesting:
     def _stretches(
         self, device: Device, levels: Host, lengths: Host, contour: Contour
     ) -> Stretches:
+        """One kind of stretch for each of `levels`, with its roots on `contour`, by (3)."""
         schedule, xi_nodes = self.schedule, device.put(contour.nodes)
-        rates, speeds = (
-            (schedule.rates * (schedule.job_rates > 0))[0, levels],
-            schedule.speeds[0, levels],
-        )
+        rates = (schedule.rates * (schedule.job_rates > 0))[0, levels]
+        speeds = schedule.speeds[0, levels]
         clock = np.where(speeds > 0, speeds, 1)[:, None]
-        xi, loads = (
-            xi_nodes / device.put_complex(lengths[:, None] * clock),
-            device.put_complex(rates[:, None] / clock),
-        )
+        xi = xi_nodes / device.put_complex(lengths[:, None] * clock)
+        loads = device.put_complex(rates[:, None] / clock)
         roots = busy_root(xi, loads, partial(schedule.tails, device, schedule.which[0, levels]))
         return Stretches(
             device, np.column_stack([lengths, 0 * lengths, rates, speeds]), xi_nodes, *roots
@@ -114,16 +122,12 @@ class Nesting:
         start = self.problem.start.law
         state, results = (start.tail_transform(points) if start else 0 * points)[:, None, :], []
         for level in track(range(schedule.size), "intervals"):
-            tails, size = (
-                schedule.tails(device, schedule.which[0, level, None], points),
-                self.reading.weights.size,
-            )
+            tails = schedule.tails(device, schedule.which[0, level, None], points)
+            size = self.reading.weights.size
             at_s, on_line = state[..., -s.shape[1] :], (s[0, :], 1.0, tails[:, -s.shape[1] :])
             for window in range(first[level], first[level + 1]):
-                stretch, offsets = (
-                    reading[np.array([window])],
-                    self.offsets[None, windows.starts[window] : windows.starts[window + 1]],
-                )
+                stretch = reading[np.array([window])]
+                offsets = self.offsets[None, windows.starts[window] : windows.starts[window + 1]]
                 boundary = stretch.boundary(state[..., :size], feeds)
                 state, points, tails = state[..., size:], points[:, size:], tails[:, size:]
                 weights = self.reading.weights_at(device, offsets / windows.reaches[window])
@@ -160,6 +164,7 @@ class Nested(Marched):
         return demand, (Nesting(problem, sites, x, resolution) for resolution in attempts)
 
     def _inverted(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        """The recursion at rising resolutions, for one scenario."""
         is_zero = self.problem.is_zero(x)
         if is_zero.any() and domain == "density":  # the recursion has only a slow limit there
             parts = [

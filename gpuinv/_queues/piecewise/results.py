@@ -78,6 +78,7 @@ class ScheduleResult(Distribution):
     def _ask(
         self, question: Callable[[Answers], Values], points: dict[str, Any], options: Options
     ) -> Any:
+        """Put `question` to the law of each call's own scenarios, which may be one chunk."""
         setting = self._setting
 
         def answer(call: Call) -> Values:

@@ -88,6 +88,7 @@ class Setting(Frozen):
             )
 
     def _law(self, question: Question, method: str, clock: Clock) -> Law:
+        """At speed 1 a delay is the work ahead, so only other speeds need `Delay`."""
         workload = self.workload(clock.schedule, method)
         if question == "workload":
             return workload

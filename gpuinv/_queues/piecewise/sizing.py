@@ -40,10 +40,8 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host, meth
     """For ``workload(t, method).sf(x)`` at the default tolerance, if its first check passes."""
     t, x = np.unique(t[t > 0]), np.unique(np.append(x[(x > 0) & (x < np.inf)], 0))
     schedule = setting.schedule(scenarios)
-    workload, sites = (
-        setting.workload(schedule, method),
-        site(np.arange(schedule.scenarios)[:, None], t).ravel(),
-    )
+    workload = setting.workload(schedule, method)
+    sites = site(np.arange(schedule.scenarios)[:, None], t).ravel()
     if not sites.size:
         return Size()
     if isinstance(workload, Varying):
@@ -80,6 +78,7 @@ def planned_work(setting: Setting, scenarios: dict[str, Host], t: Host, integrat
 def plan_of(
     setting: Setting, scenarios: Scenarios, t: Any, x: Any, method: str, backend: str | None
 ) -> Plan:
+    """The sizes of `workload(t).sf(x)`, with no work on a device."""
     home = selection.home_of({"t": t, "x": x, "rates": scenarios.like})
     t, x = checks.numbers("t", t), checks.numbers("x", x)
     setting.check(t.ravel())

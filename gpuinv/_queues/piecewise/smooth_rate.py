@@ -32,7 +32,7 @@ from .questions.workload import Workload
 from .schedule import MOST_INTERVALS, Schedule
 from .sites import time_of
 
-#: Chebyshev nodes on a piece of the rate function. It starts from 256 pieces, so this is ample.
+#: Chebyshev nodes on a piece of the rate function. The pieces are short, so this is ample.
 _ORDER = 16
 #: A limit on input: each jump takes some 40 pieces.
 _MOST_PIECES = 20_000
@@ -47,6 +47,17 @@ _MOST_EVEN_CELLS = 128
 _MOST_STEPS = 25_000
 #: Rates this close, relative to the largest, are equal but for the noise of the fit.
 _SAME_RATE = 1e-12
+#: The first look at the function has this many even pieces, so that no short peak is stepped over.
+FIRST_PIECES = 256
+#: A piece is good if its error is below the first part of the largest rate, or if its error times
+#: its width is below the second part of all arrivals at that rate. Both are near round-off.
+_FIT_ERROR, _NEGLIGIBLE_AREA = 2e-13, 1e-16
+#: A piece below this part of the whole was halved eight times, which only a corner asks for.
+_NARROW = 2e-5
+#: A step in value or slope between pieces, above this part of the largest rate, is a corner; tuned.
+_LEAST_CORNER = 1e-9
+#: A backstop: from eight cells, this many halvings pass _MOST_STEPS.
+_MOST_HALVINGS = 12
 _COARSE = (
     "The rate changes too fast for the steps that can be afforded; ask for a looser tolerance."
 )
@@ -77,12 +88,12 @@ class Rate(Frozen):
                 )
             return values
 
-        # A dense first look, so that a short peak is not stepped over.
-        fine = np.linspace(0, duration, 257)
+        fine = np.linspace(0, duration, FIRST_PIECES + 1)
         size = sampled(chebyshev.sample_points(fine[:-1], fine[1:], _ORDER).ravel()).max()
 
         def is_good(values: Host, errors: Host, low: Host, high: Host) -> Host:
-            return (errors <= 2e-13 * size) | (errors * (high - low) <= 1e-16 * size * duration)
+            is_negligible = errors * (high - low) <= _NEGLIGIBLE_AREA * size * duration
+            return (errors <= _FIT_ERROR * size) | is_negligible
 
         edges, values, errors = chebyshev.fit_pieces(sampled, fine, _ORDER, is_good, _MOST_PIECES)
         if errors.size >= _MOST_PIECES:
@@ -106,7 +117,7 @@ class Rate(Frozen):
         """The jumps and kinks, each at the piece that was halved most often about it."""
         widths = np.pad(np.diff(self.edges), 1, constant_values=np.inf)
         is_least = (widths[1:-1] <= widths[:-2] * 1.01) & (widths[1:-1] < widths[2:] / 1.5)
-        is_narrow = widths[1:-1] < 2e-5 * self.end
+        is_narrow = widths[1:-1] < _NARROW * self.end
         # One that falls on an edge of the first look needed no halving, so compare the two sides.
         series, degrees = self.values @ chebyshev.analysis(_ORDER), np.arange(_ORDER)
         jumps = series[1:] @ (-1.0) ** degrees - series[:-1].sum(axis=1)
@@ -114,7 +125,7 @@ class Rate(Frozen):
             series @ (sign ** (degrees + 1) * degrees**2) / widths[1:-1] for sign in (-1.0, 1.0)
         ]
         kinks = (slopes[0][1:] - slopes[1][:-1]) * np.minimum(widths[1:-2], widths[2:-1])
-        differs = np.maximum(np.abs(jumps), np.abs(kinks)) > 1e-9 * self.values.max()
+        differs = np.maximum(np.abs(jumps), np.abs(kinks)) > _LEAST_CORNER * self.values.max()
         is_edge = np.append(False, differs & ~is_narrow[1:] & ~is_narrow[:-1])
         return self.edges[:-1][(is_least & is_narrow) | is_edge]
 
@@ -194,7 +205,7 @@ class Varying(Law):
         fixed = fixed[(fixed <= end) & (np.diff(fixed, append=np.inf) > 1e-13 * fixed)]
         cells = np.ceil(np.diff(fixed) / longest - 1e-9).astype(int).clip(1)
         checks.at_most("steps", 8 * cells.sum(), MOST_INTERVALS, "Ask for fewer times per call.")
-        for halvings in range(12):
+        for halvings in range(_MOST_HALVINGS):
             if halvings > 2 and 2 * cells.sum() > _MOST_STEPS:
                 return
             mesh = np.interp(np.arange(cells.sum() + 1), np.append(0, np.cumsum(cells)), fixed)
@@ -202,6 +213,10 @@ class Varying(Law):
             cells = 2 * cells
 
     def _limit(self, t: Host, ask: Callable[[Workload, Goal], Estimate], goal: Goal) -> Estimate:
+        """The limit of `ask` over ever finer schedules, by Richardson's extrapolation.
+
+        Halving the steps divides a fourth-order error by 16, so a fifteenth of the change is added.
+        """
         inner = replace(goal, allowed=lambda value: goal.allowed(value) / 3)
 
         def extrapolated() -> Iterator[Estimate]:

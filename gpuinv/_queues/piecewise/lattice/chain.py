@@ -50,6 +50,10 @@ _LEAST_FLOOR = 1e-320
 _MOST_ROUNDING = 1e-9
 #: A chain that ran out of patience with an error below this still beats the march; tuned.
 _USABLE = 1e-6
+#: x is nudged by its own rounding up to this many steps, beyond which that would cost digits.
+_LONGEST_NUDGED = 1e4
+#: A chain that loses more mass than this is too short to extrapolate from, and is tripled; tuned.
+_BADLY_SHORT = 1e-3
 TOO_LONG = "The exact chain for these service times is too long; ask for a looser tolerance."
 
 
@@ -94,15 +98,16 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, schedule: Schedule, step: float, backlog: float, sites: Host, x: Host) -> "Points":
+        """The points for pairs of a site and an x, which is still in units of work."""
         clock = schedule.integral(schedule.speeds, scenario_of(sites), time_of(sites)) / step
         x = np.minimum(x / step, 2.0**60)
         epoch, phase = np.divmod(clock, 1)
         # A point on a jump belongs to its right side. The place of one that a backlog or an
         # outage has left is as uncertain as the clock.
-        doubt = 8 * EPS * (clock.astype(float) + np.minimum(x, 1e4) + 1)
+        doubt = 8 * EPS * (clock.astype(float) + np.minimum(x, _LONGEST_NUDGED) + 1)
         at, jumps = (phase + x).astype(float) % 1, _jump_phases(schedule, step, backlog)
         is_at_jump = jumps[np.searchsorted(jumps, at - doubt)] <= at + doubt
-        nudge = np.where(is_at_jump, doubt, 8 * EPS * (np.minimum(x, 1e4) + 1))
+        nudge = np.where(is_at_jump, doubt, 8 * EPS * (np.minimum(x, _LONGEST_NUDGED) + 1))
         k, r = np.divmod(x + nudge, 1)
         more, phase = np.divmod(np.ceil((phase + r).astype(float) / _PHASE_UNIT) * _PHASE_UNIT, 1)
         blur = nudge + 4 * _EXTENDED_EPS * clock.astype(float) + _PHASE_UNIT
@@ -141,10 +146,8 @@ class Chains:
         self.laws = [n for n, law in enumerate(schedule.laws) if law in schedule.active_laws]
         #: The sizes of jobs, and for each law their probabilities.
         self.sizes, self.probs = sizes_in_steps([schedule.laws[n] for n in self.laws], step)
-        self.steps, self.most_jobs = (
-            int(points.epoch.max()) + 1,
-            float(most_jobs(schedule, step).max()),
-        )
+        self.steps = int(points.epoch.max()) + 1
+        self.most_jobs = float(most_jobs(schedule, step).max())
 
     def _work_per_epoch(self, states: int, terms: int) -> float:
         products = float(self.phases.size * (states + 3 * self.sizes.size) * terms)
@@ -164,7 +167,7 @@ class Chains:
         stepping = self.steps * self._work_per_epoch(states, terms)
         stepping += sum(leap.extra_work for leap in self._leaps(states, terms))
         # For each term, a point takes three products per size for its arrivals, and five per
-        # chain to gather and sum; measured.
+        # chain to gather and sum; estimated.
         chains_read = 1 if self.local is None else PHASE_NODES
         reading = float(self.chain.size) * terms * (3 * self.sizes.size + 5 * chains_read)
         return float(stepping + reading) / self.schedule.scenarios
@@ -329,8 +332,8 @@ class Chains:
             aim = float(np.min(limit)) / (100 * (2.0 * states) ** self.order)
             # Tails fall about exponentially. One that shows as 0 may lie just past the states.
             most = max(3.0, 1 + self.points.k[missed].max() / states)
-            wanted = math.log(max(aim, _LEAST_FLOOR)) / math.log(np.clip(lost, floor, 1e-3))
-            factor = float(np.clip(1.1 * wanted, 1.5, most if lost < 1e-3 else 3))
+            wanted = math.log(max(aim, _LEAST_FLOOR)) / math.log(np.clip(lost, floor, _BADLY_SHORT))
+            factor = float(np.clip(1.1 * wanted, 1.5, most if lost < _BADLY_SHORT else 3))
             lower = max(min(floor, aim / self.steps), floor ** max(factor, 3), _LEAST_FLOOR)
             if lost > aim or lower == floor:
                 states = math.ceil(states * factor)

@@ -28,7 +28,7 @@ FORGOTTEN = 1e-20
 _SMALLEST = SMALLEST_FLOAT / 4
 #: Chains times states in a batch of scenarios, which then stays in the cache; tuned.
 _STATES_PER_BATCH = 2**15
-#: From this many epochs in an interval, leaps alone beat single epochs in a batch; measured.
+#: From this many epochs in an interval, leaps alone beat single epochs in a batch; estimated.
 _EPOCHS_TO_GO_ALONE = 300
 #: Every third tilt of the ladder is enough for bounds, which need not be sharp.
 _EVERY = 3
@@ -46,6 +46,7 @@ class OnLattice(Law):
     warm_up: Host | None = None
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """A density is the slope of the tail. Tails that no chain can hold go to `general`."""
         if kind == "density":
             return slopes(self, rows, x, self.step / 4, goal)
         floor = _SMALLEST if goal.wants_digits(kind) and self.warm_up is None else FORGOTTEN
@@ -83,18 +84,14 @@ class OnLattice(Law):
         """The error is inf where the chains are too long."""
         sites, row = distinct_with_places(self._own(rows))
         scenarios, stops, sites = renumbered(sites)
-        schedule, found = (
-            self.schedule.until(scenarios, stops),
-            Estimate(np.zeros(x.size), np.full(x.size, np.inf), TOO_LONG),
-        )
+        schedule = self.schedule.until(scenarios, stops)
+        found = Estimate(np.zeros(x.size), np.full(x.size, np.inf), TOO_LONG)
         starts = self._growth(schedule, self.backlog).remembered_from(sites, math.log(floor))
         # What an earlier site has forgotten stays forgotten, even through an overload.
         starts = time_of(np.maximum.accumulate(site(scenario_of(sites), starts)))
         for run in runs(schedule, sites, starts):
-            backlog, chosen = (
-                self.backlog * (run.scenarios is not None),
-                np.flatnonzero(np.isin(row, run.chosen)),
-            )
+            backlog = self.backlog * (run.scenarios is not None)
+            chosen = np.flatnonzero(np.isin(row, run.chosen))
             points = Points.of(
                 run.schedule,
                 self.step,
@@ -132,6 +129,7 @@ class OnLattice(Law):
         return [*map(np.sort, together), *alone[:, None]]
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        """The integral of n x^(n-1) sf(x), with the sum over whole steps inside the chain."""
         found = Estimate(np.zeros(rows.size), np.full(rows.size, np.inf), TOO_LONG)
         # Until the backlog is gone, the moments of the arrivals say all.
         idles = np.flatnonzero(

@@ -12,13 +12,13 @@ from scipy import linalg
 from ...._base import effort
 from ...._base.types import Host
 
-#: Fewer epochs than this cost less one by one than the arrivals of another stretch; measured.
+#: Fewer epochs than this cost less one by one than the arrivals of another stretch; estimated.
 _SHORTEST_LEAP = 32
 #: The states of a matrix of 16 MB. A dozen powers of it are kept.
 _MOST_STATES = 1448
-#: The multiplications of a product of matrices that take the time of one term; measured.
+#: The multiplications of a product of matrices that take the time of one term; estimated.
 _PRODUCTS_PER_TERM = 15
-#: A product with fewer chains than this is bound by reading the matrix; measured.
+#: A product with fewer chains than this is bound by reading the matrix; estimated.
 _FEWEST_CHAINS = 5
 
 

@@ -32,6 +32,9 @@ _PROBE = 2.0**20
 _FAILED = 1e-6
 #: Steps whose roots are kept for all cycles, in tiles of the device.
 _TILES_OF_ROOTS = 16
+#: The fixed point is sought this many nats beyond an attempt's digits, but not below the round-off
+#: of a step, which grows like the root of their number; tuned.
+_SPARE_DIGITS, _STEP_NOISE = 3.0, 1e-14
 
 
 class Cycle:
@@ -116,10 +119,8 @@ def gmres(apply: Callable[[Host], Host], targets: Host, rtol: float, most_steps:
         image = apply(direction)
         for earlier in [*range(step)] * 2:  # twice, or orthogonality is lost near the limit
             overlap = np.sum(image * images[earlier], axis=1, keepdims=True)
-            image, direction = (
-                image - overlap * images[earlier],
-                direction - overlap * directions[earlier],
-            )
+            image = image - overlap * images[earlier]
+            direction = direction - overlap * directions[earlier]
         scale = np.where(is_open, 1 / np.linalg.norm(image, axis=1, keepdims=True), 0)
         directions.append(direction * scale)
         images.append(image * scale)
@@ -157,7 +158,8 @@ def _preconditioned(cycle: Cycle, resolution: Resolution, rtol: float) -> tuple[
 
 def fixed_points(steps: Steps, line: Line, resolution: Resolution, works: Host) -> Host:
     """The weighted states, scaled by exp(-steps.scales[:, 0]); NaN where none is found."""
-    rtol = max(math.exp(-resolution.digits - 3), 1e-14 * math.sqrt(steps.schedule.size))
+    noise = _STEP_NOISE * math.sqrt(steps.schedule.size)
+    rtol = max(math.exp(-resolution.digits - _SPARE_DIGITS), noise)
     each, parts = steps.schedule.size * line.omega.size // _TILES_OF_ROOTS, []
     for part in line.device.tiles(works.size, each):
         scenarios = np.arange(works.size)[part]

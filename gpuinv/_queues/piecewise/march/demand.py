@@ -27,6 +27,9 @@ _FEWEST_DIGITS, _MOST_DIGITS = 9.0, 28.0
 _DEVIATIONS = 8.0
 #: No front is taken as sharper than this part of a service time; a ripple covers those. Tuned.
 _SHARPEST = 0.1
+#: The s, times the scale, at which a law's cumulants are taken when there is no tilt, and the
+#: largest step of their differences. Both are small against the scale and large against round-off.
+_NEAR_ZERO, _LARGEST_STEP = 1e-3, 1e-2
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,8 @@ def _spread(law: SingleLaw, abscissa: float) -> tuple[float, float]:
 def _stencil(abscissa: float, decay: float, scale: float) -> tuple[float, float]:
     """Where to take differences. Just right of 0, even a heavy tail has two moments."""
     if abscissa > 0:
-        return 1e-3 / scale, 5e-4 / scale
-    return abscissa, min((decay + abscissa) / 4, 1e-2 / scale)
+        return _NEAR_ZERO / scale, _NEAR_ZERO / 2 / scale
+    return abscissa, min((decay + abscissa) / 4, _LARGEST_STEP / scale)
 
 
 def predict(

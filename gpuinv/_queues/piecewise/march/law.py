@@ -70,6 +70,7 @@ class Marched(Smooth):
         return jumps_of_workload(self.problem, rows, x)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        """All by inversion, but for x = 0 in an outage or with a job that has just joined."""
         problem, schedule = self.problem, self.problem.schedule
         # P(W > 0) and the density at 0 come from B, which is 0 in an outage and knows no job.
         is_odd = (schedule.speeds[schedule.locate(rows)[0]] == 0) | (problem.job is not None)
@@ -82,6 +83,7 @@ class Marched(Smooth):
         return scatter(odd.shape, parts, 0.0)
 
     def _inverted(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+        """The table (rows, x) of `domain`, by (9) for each group of scenarios, or under tilts."""
         if domain == "logsf":
             return log_tails(self.problem, rows, x, wanted, goal)
         read, accuracy = readout.tails, goal.least_allowed(0.0, 1.0)
@@ -125,6 +127,8 @@ class Marched(Smooth):
         return Estimate(value, none * density.error + busy.error * finite_size(tiny), density.cause)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        """At Chebyshev nodes in t, and inf once a law without that moment has had a part."""
+
         def at_nodes(axes: Sequence[Panels]) -> Estimate:
             return moments.finite(self.problem, axes[0].nodes, order, goal)
 
@@ -160,10 +164,8 @@ class _Outage:
     def __init__(self, law: Marched, rows: Host) -> None:
         schedule, start = law.problem.schedule, law.problem.start
         if isinstance(start, Periodic):  # it may have begun in the cycle before
-            schedule, rows = (
-                start.cycle.then(schedule),
-                rows + 1j * start.cycle.ends[scenario_of(rows)],
-            )
+            schedule = start.cycle.then(schedule)
+            rows = rows + 1j * start.cycle.ends[scenario_of(rows)]
             law = Marched(Problem(schedule, start))
         after_running = (schedule.speeds > 0) * np.arange(1, schedule.size + 1)
         at = schedule.locate(rows)[0]

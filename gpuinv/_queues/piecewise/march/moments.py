@@ -22,6 +22,14 @@ _NONE = np.empty(0)
 _INTEGRAL_NOISE = 2e-14
 #: The nats of precision that a tilt shared by several sites may lose; tuned.
 _SLACK = 3.0
+#: A moment may be this many times smaller than its scale, and a march aims as many times below its
+#: tolerance; tuned.
+_SPARE = 100.0
+#: A moment this many times its scale is so large that only the relative tolerance counts.
+_LARGE = 1e6
+#: The accuracy of the integrals relative to the capacity: no finer than round-off, and no coarser
+#: than what saves work; tuned.
+_FINEST, _COARSEST = 1e-12, 1e-6
 
 
 def are_infinite(problem: Problem, sites: Host, order: int) -> Host:
@@ -39,7 +47,7 @@ def finite(problem: Problem, sites: Host, order: int, goal: Goal) -> Estimate:
     """What arrived less what was done, where that difference keeps its digits; else by tilts."""
     problem, sites = problem.restricted(sites)
     noise = _INTEGRAL_NOISE * problem.schedule.capacities.max() ** order
-    if problem.decay and noise > goal.least_allowed(problem.scale**order / 100):
+    if problem.decay and noise > goal.least_allowed(problem.scale**order / _SPARE):
         return _by_tilts(problem, sites, order, goal)
     found = _by_balance(problem, sites, order, goal)
     if problem.decay and (missed := ~(found.error <= goal.allowed(found.value))).any():
@@ -52,8 +60,8 @@ def finite(problem: Problem, sites: Host, order: int, goal: Goal) -> Estimate:
 
 def _by_tilts(whole: Problem, all_sites: Host, order: int, goal: Goal) -> Estimate:
     """On a line left of 0, a moment is one more row for the march to read."""
-    large = 1e6 * whole.scale**order
-    accuracy, parts = goal.least_allowed(large) / large / 100, []
+    large = _LARGE * whole.scale**order
+    accuracy, parts = goal.least_allowed(large) / large / _SPARE, []
     for strip, problem, sites in whole.by_strip(all_sites):
         numbers = np.arange(all_sites.size)[strip]
         if not (bounds := problem.chernoff(sites)):
@@ -91,11 +99,10 @@ def _with_ripples(found: Estimate, solver: Solver, order: int) -> Estimate:
 
 
 def _by_balance(problem: Problem, sites: Host, order: int, goal: Goal) -> Estimate:
+    """E W^order at the sites, by (15) from the moments at time 0 and integrals of P(W > 0)."""
     schedule, start = problem.schedule, problem.start
-    initial, relative_error = (
-        np.tile(np.eye(order + 1)[0], (schedule.scenarios, 1)),
-        np.zeros(schedule.scenarios),
-    )
+    initial = np.tile(np.eye(order + 1)[0], (schedule.scenarios, 1))
+    relative_error = np.zeros(schedule.scenarios)
     if isinstance(start, Periodic):
         initial, relative_error = _at_start_of_cycle(start, order, goal)
     elif start.law:
@@ -142,7 +149,8 @@ def _from_integrals(
         )
     # The integrals are wanted relative to the capacity, which may be far above the moment.
     unit = max(schedule.capacities.max(), problem.scale)
-    accuracy = min(max(goal.least_allowed(problem.scale**order) / unit**order, 1e-12), 1e-6)
+    accuracy = goal.least_allowed(problem.scale**order) / unit**order
+    accuracy = min(max(accuracy, _FINEST), _COARSEST)
     for chosen, solver in solvers(problem, every, _NONE, accuracy):
         scenarios = np.unique(scenario_of(every[chosen]))
 

@@ -46,6 +46,9 @@ _NATS_PER_SPARSE_NODE = 10.0
 _NATS_PER_NODE, _BAND_PER_NODE = 5.0, 5.5
 #: The carrier is never inverted, so its taper only says where its nodes may thin out; tuned.
 _CARRIER_TAPER = 10.0
+#: A rough law's line has this part of the usual density, since its kinks leave more error than its
+#: images do; tuned.
+_ROUGH_DENSITY = 0.85
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,9 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
         sparse = finer / _NATS_PER_SPARSE_NODE * min(factor, 3) ** 0.5
         if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
             flat = factor * max(_LEAST_SPACE * digits, space)
-            band = carrier = Band.for_inversion(flat / 2, max(finer, flat / 3), sparse, excess=0.85)
+            band = carrier = Band.for_inversion(
+                flat / 2, max(finer, flat / 3), sparse, _ROUGH_DENSITY
+            )
             plain = band.dense
         else:  # a front has an exponential tail too, and needs a little more than either alone
             flat = factor * math.hypot(_LEAST_SPACE * digits, space)

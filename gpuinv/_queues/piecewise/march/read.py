@@ -68,10 +68,8 @@ class Reader:
 
     def read(self, start_of: Callable[[Host], Array]) -> Host:
         """The table (sites, columns). `start_of` gives the weighted states of some scenarios."""
-        table, (scenario, level) = (
-            np.empty((self.places.offsets.size, self.columns)),
-            self.places.at,
-        )
+        table = np.empty((self.places.offsets.size, self.columns))
+        scenario, level = self.places.at
         legs = [
             (scenarios, levels) for scenarios, ranges in self.march.tiles() for levels in ranges
         ]
@@ -106,6 +104,10 @@ class Reader:
     def _at_ends(
         self, sites: Host, states: Array, after: Host, boundaries: Array, steps: Host
     ) -> Iterator[tuple[Host, Array]]:
+        """Sites at the end of a step, in tiles with their values. They need no stretch.
+
+        `after` indexes their `states`, and `steps` indexes the `boundaries` that led there.
+        """
         device, march = self.device, self.march
         for part in device.tiles(sites.size, self._used):
             columns = []

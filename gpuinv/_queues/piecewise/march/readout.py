@@ -23,10 +23,8 @@ def tails(solver: Solver, x: Host, wanted: Host, goal: Goal, sizes: Host | None 
     On a tilted line it is left scaled, and `sizes` bounds its integral.
     """
     problem, is_zero = solver.problem, solver.problem.is_zero(x)
-    factors, noise = (
-        np.exp(solver.log_factors)[:, None] * np.exp(solver.steps.abscissa * x),
-        solver.noise,
-    )
+    factors = np.exp(solver.log_factors)[:, None] * np.exp(solver.steps.abscissa * x)
+    noise = solver.noise
     if sizes is not None:
         factors, noise = 1.0, noise * sizes / np.maximum(x, problem.scale)
     speeds = solver.steps.schedule.speeds[solver.places.at]

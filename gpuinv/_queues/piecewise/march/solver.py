@@ -45,6 +45,14 @@ _STEP_NOISE, _QUIET_SHIFT = 40 * EPS, 6.0
 #: In a periodic regime the line resolves this many cycles of work, and GMRES runs about this many
 #: cycles; tuned, and counted.
 _CYCLES_RESOLVED, _CYCLES_RUN = 8, 15
+#: An attempt may cost this many times the patience with a fused kernel, and always this many times
+#: the first attempt. Both were tuned.
+_FUSED_SPEED, _TIMES_THE_FIRST = 3, 10
+#: Bytes for each entry of the rows that read, and of the tables that are compared; estimated, with
+#: their temporaries.
+_BYTES_PER_ROW_ENTRY, _BYTES_PER_VALUE = 80, 64
+#: A carrier reaches this many times above the highest frequency that is read from it; tuned.
+_CARRIER_HEADROOM = 1e7
 SHARP = (
     "The workload has features too sharp for the resolution that can be afforded, such as a large "
     "backlog with little spread, or nearly constant service. Ask for a looser tolerance."
@@ -214,12 +222,9 @@ class Solver:
 
     def layout(self, resolution: Resolution) -> Layout:
         """The nodes that the march carries: coarse ones, if that repays moving the rows to them."""
-        fine, (longest, grain, shortest, top, inverts) = (
-            self._inversion_layout(resolution),
-            self.lengths,
-        )
-        # The fine nodes are read from the coarse ones, so those must reach far beyond them.
-        top = max(top, 1e7 * resolution.band.width / shortest)
+        fine = self._inversion_layout(resolution)
+        longest, grain, shortest, top, inverts = self.lengths
+        top = max(top, _CARRIER_HEADROOM * resolution.band.width / shortest)
         extent, band = max(self.demand.extent, grain), resolution.carrier
         coarse = CarrierLayout(
             self.steps.abscissa, band, 2 * longest, grain, top, extent, resolution.plain
@@ -263,9 +268,8 @@ class Solver:
 
     def bytes(self, resolution: Resolution, columns: int) -> int:
         """The rows that read the states, and the tables of results that are compared."""
-        return (
-            80 * columns * self._inversion_layout(resolution).size + 64 * len(self.sites) * columns
-        )
+        nodes = self._inversion_layout(resolution).size
+        return columns * (_BYTES_PER_ROW_ENTRY * nodes + _BYTES_PER_VALUE * len(self.sites))
 
     def _read(self, device: Device, resolution: Resolution, rows: Rows, powers: Host) -> Host:
         line, start, joining = Line(device, self.layout(resolution)), self.problem.start, None
@@ -305,7 +309,8 @@ class Solver:
                         "Use fewer intervals, or a looser tolerance.",
                     )
                     is_fused = not device.is_host or numba_host.loaded()
-                    patience = max(effort.PATIENCE * (3 if is_fused else 1), 10 * each)
+                    usual = effort.PATIENCE * (_FUSED_SPEED if is_fused else 1)
+                    patience = max(usual, _TIMES_THE_FIRST * each)
                 elif number > 1 and each > patience:
                     return
                 reserve(solver.bytes(resolution, columns), "The march")

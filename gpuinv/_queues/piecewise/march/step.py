@@ -80,6 +80,7 @@ class March:
         return tiles
 
     def leg(self, scenarios: Host, levels: slice) -> Leg:
+        """The steps `levels` of `scenarios`, with the roots of their kinds, for a kernel."""
         is_taken = self._is_taken[scenarios, levels]
         # A leg without a step still needs one kind, for the shapes of its arrays.
         rows, columns = np.nonzero(is_taken) if is_taken.any() else np.zeros((2, 1), dtype=int)

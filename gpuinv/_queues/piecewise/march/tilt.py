@@ -38,6 +38,11 @@ _SHARE = 0.5
 
 
 def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+    """log P(W > x) of shape (sites, x), where `wanted`: "The tilt" in docs/method.md.
+
+    Points that no single tilt serves are tried again with the arrivals split by interval, for as
+    long as that leaves fewer of them.
+    """
     parts = [
         (part, _by_tilts(strip, local, x, wanted[part], goal))
         for part, strip, local in problem.by_strip(sites)
@@ -65,10 +70,8 @@ def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
 def _by_parts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
     """For one scenario."""
     if isinstance(start := problem.start, Periodic):  # the peak may lie in the cycle before
-        problem, sites = (
-            replace(problem, schedule=start.cycle.then(problem.schedule)),
-            sites + 1j * start.cycle.ends[0],
-        )
+        problem = replace(problem, schedule=start.cycle.then(problem.schedule))
+        sites = sites + 1j * start.cycle.ends[0]
     parts = list(_parts(problem, -1, problem.schedule.size, sites, x, wanted, _MOST_SPLITS))
     largest, terms = np.max([bound for _, bound in parts], axis=0), []
     for part, bound in parts:
@@ -79,6 +82,7 @@ def _by_parts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
 
 
 def _by_tilts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+    """One march for each of a few tilts, over only the past that its sites remember."""
     relative = goal.relative
     bounds, parts, slack = problem.chernoff(sites), [], tilts.slack_for(relative)
     inner, accuracy = goal.to(Tolerance(0, relative)), relative * math.exp(-slack) / 10

@@ -132,12 +132,11 @@ class Delay(Law):
         ).astype(float)
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """By (18): the work's tail at C(t + x) - C(t). No delay ends within an outage at t."""
         clock, (sites, row) = self.clock, distinct_with_places(rows)
         scenarios, t = clock.snapped(sites)
-        done, shortest = (
-            clock.capacity(scenarios, t)[row],
-            self._time_for(sites, np.zeros(sites.size))[row],
-        )
+        done = clock.capacity(scenarios, t)[row]
+        shortest = self._time_for(sites, np.zeros(sites.size))[row]
         scenarios, t = scenarios[row], t[row]
         is_on, parts = ~(t + x < (t + shortest) * (1 - ROUNDING)), []
         if is_on.any():
@@ -152,6 +151,7 @@ class Delay(Law):
         return scatter(x.shape, parts, BELOW_SUPPORT[kind])
 
     def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
+        """The time that the server needs for the quantile of the work, which rises with it."""
         fastest = max(1.0, 1 / self.clock.schedule.speeds.max(initial=1e-300))
         inner = replace(
             goal,
@@ -208,10 +208,8 @@ class Delay(Law):
             value, error, cause = self._integral(
                 rows[chosen], longest[changing], lambda w: order * w ** (order - 1), 1, np.inf, goal
             )
-            found.value[chosen], found.error[chosen] = (
-                value[:, 0],
-                error[:, 0] + (rest * longest**order)[changing],
-            )
+            found.value[chosen] = value[:, 0]
+            found.error[chosen] = error[:, 0] + (rest * longest**order)[changing]
             return found._replace(cause=cause)
         return found
 
@@ -272,11 +270,9 @@ class Delay(Law):
                     w.ravel(),
                     goal.to(Tolerance(min(accuracy, 1e-6))),
                 )
-                value, error, weights = (
-                    found.value.reshape(-1, 1, order),
-                    found.error.reshape(-1, 1, order),
-                    weight(w[:, None, :]),
-                )
+                value = found.value.reshape(-1, 1, order)
+                error = found.error.reshape(-1, 1, order)
+                weights = weight(w[:, None, :])
                 yield Estimate(weights * value, np.abs(weights) * error, found.cause)
 
             zeros = np.zeros((own.size, columns))

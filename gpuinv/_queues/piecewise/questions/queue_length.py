@@ -35,6 +35,13 @@ _MOST_CYCLES = 2000
 
 #: At looser tolerances than this, the singularity at a = t is mostly too weak to matter; tuned.
 _WITHOUT_SHORT_PIECE = 1e-8
+#: The probability at which a relative tolerance is turned into one for the workload; tuned.
+_TYPICAL = 1e-2
+#: The part of the tolerance that the workload gets, and its least error: for a probability, and for
+#: a moment, whose integral sums many tails. All were tuned.
+_FOR_TAILS, _FOR_MOMENTS = (1 / 2, 1e-13), (1 / 200, 1e-12)
+#: Under tilts, tails below this part of the absolute tolerance are dropped; tuned.
+_DROPPED = 1e-8
 
 #: From Lambda (pieces, 1, nodes) and the rows of those pieces, weights (pieces, columns, nodes).
 Weights = Callable[[Host, Host], Host]
@@ -134,9 +141,8 @@ class QueueLength(Law):
         n: Host | None = None,
     ) -> Estimate:
         """fixed + of_busy P(W > 0) + the integral. Rows that miss are redone with tilts."""
-        accuracy = max(
-            goal.least_allowed(1e-2) / (2 if n is not None else 200), 1e-12 if n is None else 1e-13
-        )
+        share, finest = _FOR_MOMENTS if n is None else _FOR_TAILS
+        accuracy = max(share * goal.least_allowed(_TYPICAL), finest)
         found = _Integral(self, rows, weights, goal, Tolerance(accuracy), n).plus(fixed, of_busy)
         missed = np.flatnonzero(
             (found.error > goal.allowed(found.value) + SMALLEST_FLOAT).any(axis=1)
@@ -144,14 +150,14 @@ class QueueLength(Law):
         relative = (
             goal.least_allowed(1.0) - goal.least_allowed(0.0) or goal.least_allowed(1.0) / 100
         )
-        is_small = goal.least_allowed(0.0) < 1e-12 or n is None
+        is_small = goal.wants_digits("sf") or n is None
         if (
             missed.size
             and is_small
             and self.clock.schedule.decay
             and not any(law.is_rough for law in self.clock.schedule.laws)
         ):
-            floor = max(goal.least_allowed(0.0) * 1e-8, SMALLEST_FLOAT)
+            floor = max(goal.least_allowed(0.0) * _DROPPED, SMALLEST_FLOAT)
             inner = Tolerance(floor, min(relative, goal.least_allowed(1.0)) / 4)
             again = _Integral(
                 self,
@@ -184,11 +190,9 @@ class _Integral:
         self.weights, self.goal, self.inner = weights, goal, inner
         self.floor = min(NEGLIGIBLE_TAIL, inner.atol)
         clock, scenarios, t = law.clock, scenario_of(rows), time_of(rows)
-        ends, cycles, self.rest = (
-            clock.schedule.ends[scenarios],
-            np.ones(rows.size, dtype=int),
-            np.zeros(rows.size),
-        )
+        ends = clock.schedule.ends[scenarios]
+        cycles = np.ones(rows.size, dtype=int)
+        self.rest = np.zeros(rows.size)
         if clock.is_cyclic:
             cycles, self.rest = self._cycles(scenarios, ends)
         self.owners, back = ranks(cycles)
@@ -206,7 +210,7 @@ class _Integral:
         if self.n is None:
             return np.full(self.rows.size, np.inf)
         most, nats = self.n.max(axis=1), -math.log(self.floor)
-        return most + np.sqrt(2 * nats * most) + nats + 5
+        return most + np.sqrt(2 * nats * most) + nats + 5  # Bernstein's bound, and a margin
 
     def _cycles(self, scenarios: Host, ends: Host) -> tuple[Host, Host]:
         """How many cycles back the integrand lasts, and a bound on the tail beyond those."""
@@ -317,13 +321,11 @@ class _Integral:
             scenarios, middle
         ) * back
         if clock.rate_function:
-            rates, arrivals = (
-                clock.rate(scenarios, a),
-                (
-                    self.arrived[ranges, None]
-                    - clock.arrivals(scenarios, high.astype(np.longdouble) - back)
-                ).astype(float),
-            )
+            rates = clock.rate(scenarios, a)
+            arrivals = (
+                self.arrived[ranges, None]
+                - clock.arrivals(scenarios, high.astype(np.longdouble) - back)
+            ).astype(float)
         else:
             rates = clock.rate(scenarios, middle)
             arrivals = (self.arrived[ranges, None] - clock.arrivals(scenarios, high)).astype(
@@ -340,6 +342,7 @@ class _Integral:
             yield Estimate(weights * value[part], np.abs(weights) * error[part], found.cause)
 
     def plus(self, fixed: Host, of_busy: Host) -> Estimate:
+        """`fixed` + `of_busy` P(W > 0) + the integral, each of the shape (rows, columns)."""
         busy, needs_busy = exact(np.zeros(self.rows.size)), of_busy.any(axis=1)
         if needs_busy.any():
             some = self.rows[needs_busy]

@@ -57,14 +57,13 @@ class OverWindows(Law):
         sites = site(
             scenario_of(rows)[pieces.ranges], np.array([pieces.low + inside, pieces.high - inside])
         )
-        ends, firsts = (
-            np.array(self.delay.support(sites.ravel())).reshape(2, 2, -1),
-            run_starts(pieces.ranges),
-        )
+        ends = np.array(self.delay.support(sites.ravel())).reshape(2, 2, -1)
+        firsts = run_starts(pieces.ranges)
         least = np.minimum.reduceat(ends[0].min(axis=0) - 4 * inside, firsts)
         return np.maximum(least, 0), np.maximum.reduceat(ends[1].max(axis=0), firsts)
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """By (19). Where the integrand's kinks move with x, each x gets pieces of its own."""
         if kind == "density":  # an atom of the delay that moves with the arrival adds to it
             return slopes(self, rows, x, float(self.scales(rows).min()), goal)
         inner, parts = goal.through("sf", kind), []

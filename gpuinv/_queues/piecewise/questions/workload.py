@@ -94,10 +94,8 @@ class Workload(Dispatcher):
     @cached_property
     def _later(self) -> Law:
         """The law at times t > 0 of the whole schedule."""
-        initial, solved = (
-            self.initial,
-            (Nested if self.method == "nested" else Marched)(self.problem),
-        )
+        initial = self.initial
+        solved = (Nested if self.method == "nested" else Marched)(self.problem)
         may_be_exact = self.method == "march" and self.job is None
         if isinstance(initial, Periodic):
             step = may_be_exact and common_step(self.problem.laws)
@@ -116,6 +114,7 @@ class Workload(Dispatcher):
         return solved
 
     def _routes(self, rows: Host) -> list[Route]:
+        """Later sites go to a solver, and those at t = 0 to the law that holds at the start."""
         sites = rows + 1j * self.elapsed
         is_later = time_of(sites) > 0
         later, first = Route(is_later, self._later, sites[is_later]), sites[~is_later]
@@ -147,6 +146,7 @@ class FromConstant(Dispatcher):
     has_past: Host | None = None
 
     def _routes(self, rows: Host) -> list[Route]:
+        """By whether a job can have come yet, and whether some of the backlog is left to add."""
         schedule, left = self.schedule, np.zeros(rows.size)
         if self.backlog:
             left = np.maximum(self.backlog - schedule.integral_at(schedule.speeds, rows), 0)
