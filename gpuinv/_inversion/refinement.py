@@ -15,6 +15,9 @@ _SAFETY, _ROUGH_SAFETY = 2.5, 1.5
 #: The error of a rough function oscillates, so three attempts can meet by chance. They rarely
 #: do so this far below the tolerance; tuned on the sweep of random models.
 _ROUGH_AIM = 8.0
+#: This many changes that all meet the tolerance, each halved for every attempt since, are about as
+#: rare by chance as two that meet that aim; checked on the sweep of random models.
+_CONVINCING_CHANGES = 4
 #: A rough function is refined to this relative error even when the tolerance is out of reach.
 _DECENT = 2e-5
 #: How much finer each attempt is than the last: for a rough function, and for a smooth one after
@@ -64,6 +67,7 @@ def refine(
     earlier_change: Host = None
     excesses: list[float] = []
     recent: list[Estimate] = []
+    remembered: Host = 0.0  # the largest of all changes, each halved for every attempt since
     for attempt in iterator:
         change = np.where(attempt.value == value, 0.0, np.abs(attempt.value - value))
         estimate = (_ROUGH_SAFETY if rough else _SAFETY) * change + attempt.error
@@ -82,6 +86,8 @@ def refine(
             if on_settled:
                 on_settled(settled | ~usable)
         earlier_change = change
+        if rough:
+            remembered = np.fmax(remembered / 2, change)
         excesses.append(
             np.max(change / np.maximum(allowed(value), 1e-300), where=usable & ~settled, initial=1)
         )
@@ -91,8 +97,9 @@ def refine(
         if rough and np.max(error) < _DECENT * np.max(np.abs(value)) and _is_hopeless(excesses):
             break
     if rough and recent:  # the attempts ran out, so an error that only looks small is not believed
-        is_doubtful = ~settled & (error <= allowed(value))
-        error = np.where(is_doubtful, _ROUGH_AIM * error, error)
+        if len(excesses) < _CONVINCING_CHANGES:
+            remembered = np.where(error <= allowed(value), np.inf, remembered)
+        error = np.where(settled, error, np.clip(remembered, error, _ROUGH_AIM * error))
     return Estimate(value, error, cause)
 
 

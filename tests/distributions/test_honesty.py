@@ -100,5 +100,21 @@ def test_noise_near_0_does_not_spoil_the_choice_of_a_tilt():
 def test_rough_attempts_that_run_out_just_inside_the_tolerance_are_not_believed():
     """The errors of a point 1% from a jump: the last three agree, and all are off by 2e-7."""
     errors = [-3.1e-5, -1.6e-6, 3.4e-7, 2.25e-7, 2.5e-7]
+    assert rough_estimate(errors, 1e-7) > errors[-1]
+
+
+def rough_estimate(errors, atol):
     attempts = (Estimate(np.array([0.25 + error]), np.zeros(1)) for error in errors)
-    assert refine(attempts, lambda value: 1e-7, "", rough=True).error[0] > errors[-1]
+    return refine(attempts, lambda value: atol, "", rough=True).error[0]
+
+
+def test_a_missed_estimate_remembers_changes_before_the_last_two():
+    """The errors of a point 0.3% from a jump."""
+    errors = [2.7e-3, -6e-4, -9.8e-5, 1.28e-5, 9.02e-6, 9.09e-6]
+    assert rough_estimate(errors, 1e-6) > errors[-1]
+
+
+def test_rough_attempts_are_believed_after_four_steady_changes():
+    errors = 4e-6 * (-0.5) ** np.arange(5)
+    assert errors[-1] < rough_estimate(errors, 1.5e-6) < 1.5e-6
+    assert rough_estimate(errors[1:], 1.5e-6) > 1.5e-6

@@ -45,9 +45,9 @@ _STEP_NOISE, _QUIET_SHIFT = 40 * EPS, 6.0
 #: In a periodic regime the line resolves this many cycles of work, and GMRES runs about this many
 #: cycles; tuned, and counted.
 _CYCLES_RESOLVED, _CYCLES_RUN = 8, 15
-#: An attempt may cost this many times the patience with a fused kernel, and always this many times
-#: the first attempt. Both were tuned.
-_FUSED_SPEED, _TIMES_THE_FIRST = 3, 10
+#: An attempt may cost this many times the patience, or this many times the first attempt. Both were
+#: tuned, and hold with or without Numba, so that a result does not depend on it.
+_TIMES_THE_PATIENCE, _TIMES_THE_FIRST = 3, 10
 #: Bytes for each entry of the rows that read, and of the tables that are compared; estimated, with
 #: their temporaries.
 _BYTES_PER_ROW_ENTRY, _BYTES_PER_VALUE = 80, 64
@@ -308,9 +308,7 @@ class Solver:
                         effort.REFUSED,
                         "Use fewer intervals, or a looser tolerance.",
                     )
-                    is_fused = not device.is_host or numba_host.loaded()
-                    usual = effort.PATIENCE * (_FUSED_SPEED if is_fused else 1)
-                    patience = max(usual, _TIMES_THE_FIRST * each)
+                    patience = max(_TIMES_THE_PATIENCE * effort.PATIENCE, _TIMES_THE_FIRST * each)
                 elif number > 1 and each > patience:
                     return
                 reserve(solver.bytes(resolution, columns), "The march")
