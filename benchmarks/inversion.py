@@ -59,7 +59,8 @@ def compare():
             t, some = np.linspace(0.01, 20, size), slice(None, None, size // 200)
             exact, line = function(t[some]), partial(row, name, f"{size:,}")
             own = partial(gi.invert_laplace, transform, t, atol=1e-10)
-            ours, *theirs = timed_in_turn([own, *(partial(m[1], transform, t) for m in methods)])
+            all_methods = [own, *(partial(method, transform, t) for _, method, _ in methods)]
+            ours, *theirs = timed_in_turn(all_methods, rounds=99 if size == 1000 else 9)
             line("gpuinv", duration(ours), largest_error(own()[some], exact), "1")
             for (label, method, least), seconds in zip(methods, theirs, strict=True):
                 found = method(transform, t)

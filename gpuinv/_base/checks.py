@@ -56,7 +56,7 @@ def numbers(name: str, values: Any, dtype: type = float) -> Host:
 
 def require(name: str, values: Host, valid: Host, allowed: str) -> None:
     """Raise for the first entry of `values` that is not `valid`."""
-    if not np.asarray(valid).all():
+    if valid is not True and not np.asarray(valid).all():
         where = tuple(np.argwhere(~np.asarray(valid))[0])
         index = f"[{', '.join(map(str, where))}]" if np.size(values) > 1 else ""
         raise ValueError(
@@ -81,12 +81,12 @@ def vector(name: str, values: Any) -> Host:
 
 
 def all_positive(name: str, values: Host) -> Host:
-    require(name, values, np.isfinite(values) & (values > 0), "positive and finite")
+    require(name, values, (values > 0) & (values < np.inf), "positive and finite")
     return values
 
 
 def all_nonnegative(name: str, values: Host) -> Host:
-    require(name, values, np.isfinite(values) & (values >= 0), "finite and at least 0")
+    require(name, values, (values >= 0) & (values < np.inf), "finite and at least 0")
     return values
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,11 @@ def nodes(order: int) -> Host:
 
 
 @cache
+def _fractions(order: int) -> Host:
+    return (1 + nodes(order)) / 2
+
+
+@cache
 def analysis(order: int) -> Host:
     """The matrix for which ``values @ matrix`` are the coefficients of the interpolant."""
     odd = 2 * np.arange(order)[::-1, None] + 1
@@ -25,13 +31,15 @@ def analysis(order: int) -> Host:
 
 
 @cache
-def _last_columns(order: int) -> Host:
-    return analysis(order)[:, -3:].copy()
+def _last_rows(order: int, dtype: np.dtype[Any]) -> Host:
+    return analysis(order)[:, -3:].T.astype(np.result_type(dtype, float), order="C")
 
 
 def tail(values: Host) -> Host:
     """The size of the last coefficients along the last axis: the interpolation error."""
-    return np.abs(values @ _last_columns(values.shape[-1])).sum(axis=-1)
+    order = values.shape[-1]
+    sizes = np.abs(_last_rows(order, values.dtype) @ values.reshape(-1, order).T)
+    return (sizes[0] + sizes[1] + sizes[2]).reshape(values.shape[:-1])
 
 
 def basis(u: Array, order: int) -> Array:
@@ -72,7 +80,7 @@ def interpolate(values: Host, u: Host) -> Host:
 
 def sample_points(low: Host, high: Host, order: int) -> Host:
     """The nodes of each interval, along a new last axis."""
-    return low[..., None] + (high - low)[..., None] * (0.5 * (1 + nodes(order)))
+    return low[..., None] + (high - low)[..., None] * _fractions(order)
 
 
 def fit_pieces(

@@ -38,33 +38,48 @@ class Contour:
     def _side(self) -> int:
         return math.isqrt(self.weights.size - 1) + 1
 
+    @cached_property
+    def _strides(self) -> Host:
+        return 1j * self.spacing * np.array([self._side, -1])
+
+    @cached_property
+    def _square(self) -> tuple[Host, Host]:
+        """The numbers of the nodes and their weights, padded to a square of the side m."""
+        numbers = np.minimum(np.arange(self._side**2), self.weights.size - 1)
+        return numbers, np.pad(self.weights + 0j, (0, numbers.size - self.weights.size))
+
     def _factors(self, device: Device, fractions: Host) -> tuple[Array, Array]:
-        """exp(z_k u) for k = a m + b is coarse_a fine_b, and both are running products."""
-        exponents = np.array([[self.shift, 1j * self.spacing * self._side], [0, 1j * self.spacing]])
-        xp = device.xp
-        seeds = xp.exp(device.put_complex(fractions)[..., None, None] * device.put(exponents))
-        chosen = np.minimum(np.arange(self._side), 1)
-        factors = xp.cumulative_prod(device.take(seeds, chosen, axis=-1), axis=-1)
-        return factors[..., 0, :], factors[..., 1, :]
+        """exp(z_k u) for k = a m + b is coarse_a conj(fine_b), along a new last axis.
+
+        Both are running products, which leaves two complex exponentials for each u.
+        """
+        xp, first = device.xp, np.ones((2, *fractions.shape), dtype=complex)
+        first[0] = np.exp(self.shift * fractions)
+        turns = xp.exp(device.put(np.multiply.outer(self._strides, fractions)))
+        powers = [device.put(first)]
+        for _ in range(self._side - 1):
+            powers.append(powers[-1] * turns)
+        both = xp.reshape(xp.concat(powers), (self._side, *first.shape))
+        both = xp.permute_dims(both, (*range(1, both.ndim), 0))
+        return both[0, ...], both[1, ...]
 
     def weights_at(self, device: Device, fractions: Host) -> Array:
         """weight_k exp(z_k t / T) for t / T in `fractions`, along a new last axis."""
         coarse, fine = self._factors(device, fractions)
-        products = coarse[..., :, None] * fine[..., None, :]
+        products = coarse[..., :, None] * device.xp.conj(fine)[..., None, :]
         flat = device.xp.reshape(products, (*fractions.shape, self._side**2))
         return flat[..., : self.weights.size] * device.put_complex(self.weights)
 
     def sums(self, device: Device, fractions: Host, values: Array) -> Array:
         """`weights_at` for `fractions` (windows, points), times (windows, nodes, batch)."""
-        xp, side, (windows, nodes, batch) = device.xp, self._side, values.shape
+        xp, (windows, _, batch), (numbers, weights) = device.xp, values.shape, self._square
         if batch > 1:
             return self.weights_at(device, fractions) @ values
         # A single function is summed without forming the weights.
-        terms = [values[..., 0] * device.put_complex(self.weights)]
-        terms.append(device.zeros((windows, side * side - nodes), is_complex=True))
+        terms = device.take(values[..., 0], numbers, axis=1) * device.put(weights)
         coarse, fine = self._factors(device, fractions)
-        table = xp.reshape(xp.concat(terms, axis=1), (windows, side, side))
-        return ((coarse @ table) * fine) @ device.put_complex(np.ones((side, 1)))
+        table = xp.reshape(terms, (windows, self._side, self._side))
+        return xp.vecdot(fine, coarse @ table)[..., None]
 
 
 def _contour(aliasing: float, oversampling: float, taper_values: Host) -> Contour:
@@ -123,11 +138,11 @@ class Windows:
     @classmethod
     def by_octave(cls, points: Host, groups: Host | None = None) -> "Windows":
         """Windows for positive `points`, ascending within each run of equal `groups`."""
-        octaves = octave(points)
-        new = octaves[1:] != octaves[:-1]
+        octaves, is_edge = octave(points), np.ones(points.size + 1, dtype=bool)
+        is_edge[1:-1] = octaves[1:] != octaves[:-1]
         if groups is not None:
-            new |= np.diff(groups) != 0
-        return cls(points, np.concatenate([[0], new.nonzero()[0] + 1, [points.size]]))
+            is_edge[1:-1] |= np.diff(groups) != 0
+        return cls(points, is_edge.nonzero()[0])
 
     @cached_property
     def counts(self) -> Host:
@@ -147,30 +162,38 @@ class Windows:
         return math.ceil(4 * float((self.reaches / self.earliest).max())) / 4
 
     @cached_property
+    def reach_of_points(self) -> Host:
+        return self.reaches.repeat(self.counts)
+
+    @cached_property
     def fractions(self) -> Host:
-        return self.points / self.reaches.repeat(self.counts)
+        return self.points / self.reach_of_points
+
+    @cached_property
+    def _widest(self) -> int:
+        return int(self.counts.max())
 
     @cached_property
     def _whole(self) -> tuple[slice, Host, Host]:
-        numbers, is_real = self.padded(np.arange(self.counts.size))
-        return slice(None), numbers, np.flatnonzero(is_real)
+        numbers, is_real = self.padded(slice(None))
+        return slice(None), numbers, is_real.ravel().nonzero()[0]
 
     def rectangles(self, most: int) -> Iterator[tuple[slice, Host, Host]]:
         """Windows, about `most` of their padded points, and which of those are not padding."""
-        widest = int(self.counts.max())
+        widest = self._widest
         if widest * self.counts.size <= most:
             yield self._whole
             return
         for group in slices(self.counts.size, max(1, most // widest)):
-            numbers, is_real = self.padded(np.arange(group.start, group.stop))
+            numbers, is_real = self.padded(group)
             for columns in slices(numbers.shape[1], max(1, 4 * most)):
                 yield group, numbers[:, columns], np.flatnonzero(is_real[:, columns])
 
-    def padded(self, chosen: Host) -> tuple[Host, Host]:
+    def padded(self, chosen: slice) -> tuple[Host, Host]:
         """The `chosen` windows' point numbers as a rectangle, and which are not padding."""
         columns = np.arange(self.counts[chosen].max())
-        numbers = self.starts[chosen, None] + columns
-        last = self.starts[chosen + 1, None] - 1
+        numbers = self.starts[:-1][chosen, None] + columns
+        last = self.starts[1:][chosen, None] - 1
         return np.minimum(numbers, last), numbers <= last
 
 

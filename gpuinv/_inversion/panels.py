@@ -126,7 +126,7 @@ class Panels:
         moved = swapped(values, axis)
         error = np.zeros(moved.shape)
         tails = chebyshev.tail(moved[..., self._dense_nodes])
-        error[..., self._dense_nodes] = np.where(np.isnan(tails), np.inf, tails)[..., None]
+        error[..., self._dense_nodes] = np.fmin(tails, np.inf)[..., None]  # NaN becomes inf
         return swapped(error, axis)
 
     def split(self, bad_nodes: Host) -> "Panels":
@@ -174,10 +174,10 @@ class Panels:
                         line = chebyshev.evaluate(own, local[low:high][part])
                         parts.append(xp.reshape(line, (*values.shape[:-1], -1)))
                     continue
-                coefficients = xp.matmul(values[..., node:done], analysis)
+                coefficients = values[..., node:done] @ analysis
                 for start in range(low - low % block, high, block):
                     columns = slice(max(low - start, 0), min(high - start, block))
-                    parts.append(xp.matmul(coefficients, basis_at(start)[:, columns]))
+                    parts.append(coefficients @ basis_at(start)[:, columns])
             if done < values.shape[-1]:
                 parts.append(values[..., done:])
             return xp.concat(parts, axis=-1)
@@ -319,15 +319,20 @@ def fit(
         for axis, (panels, tail) in enumerate(zip(axes, tails, strict=True)):
             # A panel cannot be smoother than the error of its own nodes.
             bad = (tail > np.maximum(limit / 4, error)) | (np.isinf(tail) & np.isfinite(value))
-            bad = bad.swapaxes(axis, 0).reshape(bad.shape[axis], -1).any(axis=1)
-            finer.append(panels.split(bad) if bad.any() else panels)
+            if bad.any():
+                panels = panels.split(
+                    bad.swapaxes(axis, 0).reshape(bad.shape[axis], -1).any(axis=1)
+                )
+            finer.append(panels)
         if finer == list(axes):
             break
         if not remaining or np.prod([panels.nodes.size for panels in finer]) > _MOST_NODES:
             cause = "The function is too rough to interpolate; ask for fewer points per call."
             break
         axes = finer
-    return Surface(axes, Estimate(value, error + _spread(axes, sum(tails)), cause))
+    # Each tail is constant on the panels of its own axis already.
+    between = _spread(axes, sum(tails)) if len(axes) > 1 else tails[0]
+    return Surface(axes, Estimate(value, error + between, cause))
 
 
 def _spread(axes: Sequence[Panels], values: Host) -> Host:

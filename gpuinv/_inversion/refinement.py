@@ -76,7 +76,7 @@ def refine(
         # A finer rule may reach nodes where the transform overflows; keep what we had.
         usable = np.isfinite(attempt.value) | ~np.isfinite(value)
         value = np.where(usable, attempt.value, value)
-        error = np.where(usable, np.where(np.isnan(estimate), np.inf, estimate), error)
+        error = np.where(usable, np.fmin(estimate, np.inf), error)  # NaN becomes inf
         aim = allowed(value) / (_ROUGH_AIM if rough else 1)
         settled = (error <= aim) | (error <= margin * attempt.error)
         if not (rough and earlier_change is None):

@@ -74,7 +74,7 @@ def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: boo
     unit_nodes = contour.nodes if half else np.append(contour.nodes, contour.nodes.conj())
     reaches, size = windows.reaches, unit_nodes.size
     fractions = windows.fractions
-    factors = np.exp(abscissa * windows.points) * fractions / windows.points
+    factors = np.exp(abscissa * windows.points) / windows.reach_of_points
 
     def sums_at(device: Device, numbers: Host, values: Array) -> Array:
         xp, count = device.xp, contour.weights.size

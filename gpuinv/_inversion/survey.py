@@ -6,6 +6,7 @@ bisects towards rough places, then measures what they contribute: at the times a
 find the bandwidth needed, and at negative times, where a causal function has nothing.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -81,6 +82,9 @@ class _Segments:
     @property
     def centre(self) -> Host:
         return self.low + self.length / 2
+
+
+_NO_SEGMENTS = _Segments(*np.empty((3, 0)))
 
 
 def survey(
@@ -160,11 +164,11 @@ def _rough_segments(
     """All rough segments of a repeated division by 4, and those with no rough part."""
     longest = reaches.max()
     top = min(highest, _RANGE / reaches.min(), 1e300)
-    edges = top / 2.0 ** np.arange(max(1, np.log2(top) + np.log2(longest / _LOWEST)))
+    edges = top / 2.0 ** np.arange(max(1, math.log2(top) + math.log2(longest / _LOWEST)))
     segments = _measure(sample, edges[1:], edges[1:], longest, negligible)
+    if not segments.roughness.any():
+        return _NO_SEGMENTS, _NO_SEGMENTS
     segments = segments[segments.roughness > 0]
-    if not segments.low.size:
-        return segments, segments
     found, innermost = [segments], [segments[:0]]
     while segments.low.size:
         divisible = segments.length * longest > _SHORTEST
@@ -193,6 +197,8 @@ def _measure(
     heights = chebyshev.sample_points(low, low + length, _ORDER)
     values = sample(4 / longest + 1j * heights).transpose(2, 0, 1)
     tails = chebyshev.tail(values)
+    if not (tails * length > negligible).any():
+        return _Segments(low, length, np.zeros(low.size))
     # Rounding a node moves the value by eps * height * slope.
     slopes = np.abs(values[..., -1] - values[..., _ORDER // 2]) / length
     noise = 100 * EPS * (np.abs(values).max(axis=-1) + (low + length) * slopes)
@@ -275,7 +281,7 @@ def _look_right(
     not from lines farther right. If all those show something, the formula has lost its digits.
     """
     longest = _SHIFT / LEAST_SHIFT * reaches.max()
-    octaves = _OCTAVES_OF_GROWTH + np.log2(longest) - np.log2(reaches.min())
+    octaves = _OCTAVES_OF_GROWTH + math.log2(longest) - math.log2(reaches.min())
     scales = longest / 4.0 ** np.arange(octaves / 2)
     content, noise = _band_content(sample, np.zeros(scales.size), scales, (-0.5,), *_FINDING_BAND)
     if not (content > np.maximum(faintest, _QUICK_NOISE * noise)).any():

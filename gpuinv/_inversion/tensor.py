@@ -85,7 +85,7 @@ class Transform:
     def on_grid(self, device: Device, nodes: Sequence[Host]) -> Array:
         """Values on the tensor product of `nodes`, with a last axis of components."""
         grids = map(device.put_complex, nodes if len(nodes) == 1 else np.ix_(*nodes))
-        return device.xp.reshape(self.function(*grids), (*(n.size for n in nodes), -1))
+        return device.xp.reshape(self.function(*grids), (*map(len, nodes), -1))
 
 
 def size_of_inverse(transform: Transform, axes: Sequence[Axis], device: Device) -> Host:
@@ -171,7 +171,8 @@ def invert_on_grid(
                 return
             value = _contract(transform, rules, device)
             overflows.append(not np.isfinite(value).all())
-            yield Estimate(value, noise + 2 * EPS * finite_size(value))
+            moduli = finite_size(value) if overflows[-1] else np.abs(value)
+            yield Estimate(value, noise + 2 * EPS * moduli)
 
     value, error, cause = refine(attempts(), allowed, SLOW, rough=rough)
     for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
@@ -183,9 +184,10 @@ def invert_on_grid(
             )
             error = error + np.where(np.isinf(relative_error), np.inf, relative_error * scale)
             cause = SINGULAR if found.is_singular else SLOW
-    if any(overflows) and cause != SINGULAR:
-        cause = NOT_FINITE
-    return Estimate(value, np.where(np.isfinite(value), error, np.inf), cause)
+    if any(overflows):
+        error = np.where(np.isfinite(value), error, np.inf)
+        cause = SINGULAR if cause == SINGULAR else NOT_FINITE
+    return Estimate(value, error, cause)
 
 
 def _sampler(transform: Transform, axes: Sequence[Axis], which: int, device: Device) -> Sampler:
@@ -226,7 +228,7 @@ def _survey(
         return None
     sample = _sampler(transform, axes, which, device)
     if len(axes) == 1 and isinstance(axis, TimeAxis):  # the slice is all of f, whose size is known
-        size = size[axis.points > 0][axis.windows.starts[:-1]].max(axis=1)
+        size = size[axis.windows.starts[:-1] - axis.windows.points.size].max(axis=1)
     else:
         s = np.array([4, 4 + 4j]) / axis.windows.reaches[:, None]
         size = finite_size(s[..., None] * sample(s)).max(axis=(1, 2))
@@ -241,8 +243,9 @@ def _survey(
         may_grow=transform.may_grow and is_time,
         is_brief=transform.cost >= _DEAREST_SURVEY,
     )
-    error = np.where(found.error > 0, found.error / size, 0)
-    return Findings(found.flat, error, found.is_rough, found.is_singular)
+    if not found.error.any():
+        return found
+    return replace(found, error=np.where(found.error > 0, found.error / size, 0))
 
 
 def _contract(transform: Transform, rules: list[Rule], device: Device) -> Host:
