@@ -11,7 +11,7 @@ from .._backend.device import HOST, Device
 from .._base.accuracy import ROUND_OFF, Estimate, Tolerance
 from .._base.types import EPS, Array, Host
 from .._inversion import chebyshev
-from .._inversion.circles import coefficients
+from .._inversion.circles import on_best_circles
 from .._inversion.rules import TimeAxis
 from .._inversion.tensor import SLOW, Transform, invert_on_grid
 from . import tilts
@@ -141,7 +141,7 @@ class Transformed(Smooth, SingleLaw):
 def taylor_moment(law: SingleLaw, order: int, radius: float, device: Device) -> Estimate:
     """E X^k = k! (-1)^(k-1) [s^(k-1)] hc(s), by Cauchy's formula on circles within `radius`."""
     transform = Transform(lambda z: law.tail_transform(-radius * z), cost=law.cost)
-    found, _ = coefficients(
+    found, _ = on_best_circles(
         transform,
         device,
         np.array([order - 1]),

@@ -92,7 +92,7 @@ def on_circle(
     return Circle(math.log(radius), sums[1][: -checks.size], error, norm)
 
 
-def coefficients(
+def on_best_circles(
     transform: Transform,
     device: Device,
     indices: Host,

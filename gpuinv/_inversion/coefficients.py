@@ -23,7 +23,7 @@ def coefficients(
 ) -> tuple[Estimate, Host]:
     """Euler sums for a few large indices, and circles for the rest and for their misses.
 
-    Arguments and results are those of `circles.coefficients`.
+    Arguments and results are those of `circles.on_best_circles`.
     """
     shape = (indices.size, math.prod(transform.shape))
     value = np.zeros(shape, dtype=float if transform.is_real else complex)
@@ -40,7 +40,7 @@ def coefficients(
         missed = ~np.all(error <= allowed(value, size), axis=1) & (log_radius_limit > 0)
         pending |= missed & ((indices <= circles.LARGEST_INDEX) | np.isinf(error).any(axis=1))
     if pending.any():
-        (value[pending], error[pending], cause), size[pending] = circles.coefficients(
+        (value[pending], error[pending], cause), size[pending] = circles.on_best_circles(
             transform, device, indices[pending], allowed, log_radius_limit
         )
     return Estimate(value, error, cause), size

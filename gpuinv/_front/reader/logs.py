@@ -200,9 +200,8 @@ def _quick_times(
         start = dt.datetime.fromisoformat(first[1]).replace(
             hour=0, minute=0, second=0, microsecond=0
         )
-        seconds = np.array(
-            [(stamp - start).total_seconds() for stamp in map(dt.datetime.fromisoformat, texts)]
-        )
+        since = (stamp - start for stamp in map(dt.datetime.fromisoformat, texts))
+        seconds = np.fromiter(map(dt.timedelta.total_seconds, since), float, len(texts))
         zones = None
         if (offset := start.utcoffset()) is not None:
             zones = np.array(
