@@ -31,6 +31,8 @@ def targets():
     in_units("P(N > n), 96 x 60", lambda: disrupted().queue_length(ENDS).sf(N), 40)
     in_units("The sojourn's isf(0.05)", lambda: disrupted().sojourn_time(ENDS).isf(0.05), 15)
     in_units("The service level in 17 hours", lambda: service_levels(disrupted()), 25)
+    seconds = timed(lambda: service_levels(runway(counts())), 1, is_warm=True)[0]
+    row("The same on each day of the year, with Erlang-9 and no outage", duration(seconds), "", "")
 
 
 def qplex_tails(arrivals, step=0.02):

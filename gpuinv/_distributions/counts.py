@@ -60,6 +60,8 @@ def tails_of(pmf: Host) -> Host:
 
 
 class Tabulated(Bounded):
+    """A family of counts whose probabilities are computed as a whole table."""
+
     @abstractmethod
     def _table(self, rows: Host, goal: Goal) -> Table:
         """For ascending distinct rows."""
@@ -125,7 +127,8 @@ class OneTable(Tabulated, SingleLaw):
 
     @property
     @abstractmethod
-    def _solved(self) -> Table: ...
+    def _solved(self) -> Table:
+        """The table, with one row."""
 
     def _table(self, rows: Host, goal: Goal) -> Table:
         return self._solved

@@ -29,6 +29,11 @@ _REACHES_SAMPLED = 500
 
 
 class Law(Frozen, ABC):
+    """What a distribution is computed from. Each hook answers for many rows, such as times.
+
+    A hook gets a `Goal`, with the device and the error that is allowed, and returns an `Estimate`.
+    """
+
     @property
     def is_discrete(self) -> bool:
         return False

@@ -35,9 +35,11 @@ NO_TILT = (
 
 
 class Smooth(Law):
+    """A family that gives tails on a grid of nodes. Large grids, pairs and quantiles follow."""
+
     @abstractmethod
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
-        """ "sf", "density" or, given tilts, "logsf" on a grid. Only the `wanted` points count."""
+        """The table (rows, x) of "sf", "density" or, given tilts, "logsf", where `wanted`."""
 
     @abstractmethod
     def _chernoff(self, rows: Host) -> Chernoff | None:

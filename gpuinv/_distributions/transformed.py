@@ -50,6 +50,8 @@ ROUGH = (
 
 
 class Transformed(Smooth, SingleLaw):
+    """Subclasses give `tail_transform` and `moments`. Tails, densities and tilts follow."""
+
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
         """One inversion in x. The value at 0 comes from the atom there, or from a limit."""
         x, parts = np.where(x < _LEAST_X, 0, x), []

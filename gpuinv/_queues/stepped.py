@@ -23,16 +23,20 @@ class Stepped(Tabulated):
         return "step"
 
     @abstractmethod
-    def _first_state(self) -> Host: ...
+    def _first_state(self) -> Host:
+        """The probabilities of the chain's states at step 0."""
 
     @abstractmethod
-    def _next_state(self, state: Host) -> Host: ...
+    def _next_state(self, state: Host) -> Host:
+        """Those one step later. The array may change its shape."""
 
     def _marginal(self, state: Host) -> Host:
+        """The pmf of the count, if the state holds more than that."""
         return state
 
     @abstractmethod
-    def _step_work(self, state: Host) -> float: ...
+    def _step_work(self, state: Host) -> float:
+        """The cost of one step, in the terms of `_base/effort.py`."""
 
     def _step_error(self) -> float:
         """The absolute error that one step adds."""
