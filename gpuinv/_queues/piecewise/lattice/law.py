@@ -30,6 +30,8 @@ _SMALLEST = SMALLEST_FLOAT / 4
 _STATES_PER_BATCH = 2**15
 #: From this many epochs in an interval, leaps alone beat single epochs in a batch; estimated.
 _EPOCHS_TO_GO_ALONE = 300
+#: Sites within this many epochs share their start. A queue remembers for longer than that.
+_EPOCHS_PER_MEMORY = 16
 #: Every third tilt of the ladder is enough for bounds, which need not be sharp.
 _EVERY = 3
 
@@ -78,6 +80,17 @@ class OnLattice(Law):
             schedule, thetas, thetas * backlog + np.log(-np.expm1(-thetas * backlog) / thetas)
         )
 
+    def _remembered_from(self, schedule: Schedule, sites: Host, floor: float) -> Host:
+        """`Growth.remembered_from`, found for the first of each few epochs only.
+
+        What an earlier site has forgotten stays forgotten, even through an overload.
+        """
+        cells = schedule.integral_at(schedule.speeds, sites) // (_EPOCHS_PER_MEMORY * self.step)
+        firsts, starts = run_starts(site(scenario_of(sites), cells)), np.zeros(sites.size)
+        growth = self._growth(schedule, self.backlog)
+        starts[firsts] = growth.remembered_from(sites[firsts], math.log(floor))
+        return time_of(np.maximum.accumulate(site(scenario_of(sites), starts)))
+
     def _solve(
         self, rows: Host, x: Host, allowed: Allowed, floor: float, order: int = 0
     ) -> Estimate:
@@ -86,10 +99,7 @@ class OnLattice(Law):
         scenarios, stops, sites = renumbered(sites)
         schedule = self.schedule.until(scenarios, stops)
         found = Estimate(np.zeros(x.size), np.full(x.size, np.inf), TOO_LONG)
-        starts = self._growth(schedule, self.backlog).remembered_from(sites, math.log(floor))
-        # What an earlier site has forgotten stays forgotten, even through an overload.
-        starts = time_of(np.maximum.accumulate(site(scenario_of(sites), starts)))
-        for run in runs(schedule, sites, starts):
+        for run in runs(schedule, sites, self._remembered_from(schedule, sites, floor)):
             backlog = self.backlog * (run.scenarios is not None)
             chosen = np.flatnonzero(np.isin(row, run.chosen))
             points = Points.of(
