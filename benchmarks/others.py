@@ -43,7 +43,8 @@ def queues():
     def read_log(rows):
         seconds = np.sort(np.random.default_rng(0).integers(0, 30 * 86400, rows))
         text = "time\n" + "\n".join((np.datetime64("2024-01-01T00:00:00") + seconds).astype(str))
-        return lambda: gi.PiecewiseMG1.from_arrivals(io.StringIO(text), 1, interval=15)
+        data = text.encode()
+        return lambda: gi.PiecewiseMG1.from_arrivals(io.BytesIO(data), 1, interval=15)
 
     heading("Other queues, and the reader", "Case", "Time", "Figure", "Target")
     in_units(
@@ -53,4 +54,4 @@ def queues():
     in_units("M/G/1 queue length, 200 x 200", queue_lengths, 20)
     in_ratio("Reading 100,000 time stamps over 10,000", read(100_000), read(10_000), 15)
     in_units("A log of a million ISO stamps", read_log(10**6), 60, repeats=3)
-    in_ratio("That over a log of 100,000", read_log(10**6), read_log(10**5), 12, repeats=1)
+    in_ratio("That over a log of 100,000", read_log(10**6), read_log(10**5), 12)

@@ -249,25 +249,24 @@ def _survey(
 
 
 def _contract(transform: Transform, rules: list[Rule], device: Device) -> Host:
-    """One attempt: apply each rule along its axis, the last first, a slab of nodes at a time."""
-    xp, nodes = device.xp, [rule.nodes() for rule in rules]
-    components = math.prod(transform.shape)
+    """One attempt: apply each rule along its axis, the last first."""
+    values = _inner_sums(transform, rules, device, [rule.nodes() for rule in rules], 0)
+    return to_host(2 * device.xp.real(values) if transform.is_real else values)
 
-    def along(axis: int, values: Array) -> Array:
-        moved = swapped(values, axis)
-        flat = rules[axis].apply(device, xp.reshape(moved, (-1, moved.shape[-1])))
-        return swapped(xp.reshape(flat, (*moved.shape[:-1], -1)), axis)
 
-    def contracted(outer: list[Host]) -> Array:
-        """Invert all axes after the `outer` ones, which are slabs of their nodes."""
-        axis = len(outer)
-        if axis == len(rules):
-            return transform.on_grid(device, outer)
-        each = components * math.prod(n.size for n in outer + nodes[axis + 1 :])
-        slabs = device.tiles(nodes[axis].size, each // 2)
-        steps = track(slabs, "inverting") if axis == 0 and len(slabs) > 1 else slabs
-        parts = [contracted([*outer, nodes[axis][slab]]) for slab in steps]
-        return along(axis, device.join(parts, axis=axis))
-
-    values = contracted([])
-    return to_host(2 * xp.real(values) if transform.is_real else values)
+def _inner_sums(
+    transform: Transform, rules: list[Rule], device: Device, nodes: list[Host], axis: int
+) -> Array:
+    """Invert along `axis` and all later axes, a slab of its nodes at a time."""
+    if axis == len(rules):
+        return transform.on_grid(device, nodes)
+    before, own, after = nodes[:axis], nodes[axis], nodes[axis + 1 :]
+    each = math.prod(transform.shape) * math.prod(map(len, before + after))
+    slabs = device.tiles(own.size, each // 2)
+    parts = [
+        _inner_sums(transform, rules, device, [*before, own[slab], *after], axis + 1)
+        for slab in (track(slabs, "inverting") if axis == 0 and len(slabs) > 1 else slabs)
+    ]
+    xp, moved = device.xp, swapped(device.join(parts, axis=axis), axis)
+    flat = rules[axis].apply(device, xp.reshape(moved, (-1, moved.shape[-1])))
+    return swapped(xp.reshape(flat, (*moved.shape[:-1], -1)), axis)

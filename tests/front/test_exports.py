@@ -172,3 +172,12 @@ def test_logs_by_day_and_schedules_passed_as_logs():
 def test_a_log_past_the_limit_is_refused_before_it_is_parsed():
     with pytest.raises(MemoryError, match="2,000,000 rows"):
         gi.PiecewiseMG1.from_arrivals(io.StringIO("1 x\n" * 2_100_000), 1, interval=np.pi)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_a_long_file_reads_the_same_with_any_line_ends(ending):
+    """It is split in buffers, whose ends fall within quoted cells too."""
+    rows = [f'1,{row % 7},"a note{ending}in two lines"' for row in range(9000)]
+    text = ending.join(["duration,rate,note", *rows])
+    queue = gi.PiecewiseMG1.from_csv(io.BytesIO(text.encode()), 1)
+    assert queue.rates.tolist() == [row % 7 for row in range(9000)]

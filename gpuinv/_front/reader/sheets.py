@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice, product
+from itertools import chain, islice, product
 from typing import Any
 
 from ..._base.checks import TooLargeError, at_most
@@ -37,6 +37,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+#: Characters that are split into lines at a time, which then stay in the cache.
+_BUFFERED = 2**16
 
 
 @dataclass(frozen=True)
@@ -219,12 +221,21 @@ def _decode(name: str, data: bytes) -> str:
     return text.rstrip("\0")
 
 
+def _buffers(text: str) -> Iterator[io.StringIO]:
+    """The text in runs of whole lines. One buffer of it all would take four bytes a character."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + _BUFFERED) + 1 or len(text)
+        yield io.StringIO(text[start:stop], newline=None)
+        start = stop
+
+
 def _split(name: str, text: str, delimiter: str, is_whole: bool = True) -> Iterator[Row]:
     """The rows, each with the number of its first line. NUL as delimiter keeps lines whole.
 
     Only in a text that `is_whole` is a quote that never closes a fault.
     """
-    lines: Iterable[str] = io.StringIO(text, newline=None)
+    lines: Iterable[str] = chain.from_iterable(_buffers(text))
     if delimiter == "\0":
         yield from ((number, [line]) for number, line in enumerate(lines, 1))
         return
