@@ -13,7 +13,6 @@ import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -29,15 +28,8 @@ from ...whole_steps import compound_poisson, enough_terms, sizes_in_steps
 from ..schedule import Schedule
 from ..sites import scenario_of, site, time_of
 from .leaps import Leap, Powers, plan_leaps
+from .phases import MOST_JOBS, PHASE_NODES, PHASE_UNIT, Points, most_jobs, phase_cuts
 
-#: With more jobs in an epoch, exp(-jobs) would soon underflow in Panjer's recursion.
-_MOST_JOBS = 500
-#: Chebyshev nodes on a piece of the phases, over which about one job arrives; tuned.
-PHASE_NODES = 14
-#: Phases are rounded up to multiples of this, so that equal ones share their chain: 2e-13.
-_PHASE_UNIT = 2.0**-42
-#: The precision of the server's clock. On some processors it is only double.
-_EXTENDED_EPS = float(np.finfo(np.longdouble).eps)
 #: Elements in the arrivals of the epochs that are prepared together: 8 MB.
 _ARRIVALS_AT_ONCE = 2**20
 #: The states beyond the reach of the bound, for the rounding of the work to whole steps.
@@ -50,75 +42,9 @@ _LEAST_FLOOR = 1e-320
 _MOST_ROUNDING = 1e-9
 #: A chain that ran out of patience with an error below this still beats the march; tuned.
 _USABLE = 1e-6
-#: x is nudged by its own rounding up to this many steps, beyond which that would cost digits.
-_LONGEST_NUDGED = 1e4
 #: A chain that loses more mass than this is too short to extrapolate from, and is tripled; tuned.
 _BADLY_SHORT = 1e-3
 TOO_LONG = "The exact chain for these service times is too long; ask for a looser tolerance."
-
-
-def most_jobs(schedule: Schedule, step: float) -> Host:
-    """For each scenario, the most jobs expected in an epoch. One of its ends is then at an edge."""
-    scenarios, edges = np.arange(schedule.scenarios)[:, None], schedule.edges
-    done, arrived = (
-        schedule.integral(a, scenarios, edges) for a in (schedule.speeds, schedule.job_rates)
-    )
-    counts = []
-    for sign in (-1, 1):
-        times = schedule.time_when(schedule.speeds, scenarios, done + sign * step, last=sign > 0)
-        other = schedule.integral(schedule.job_rates, scenarios, np.minimum(times, edges[:, -1:]))
-        counts.append(np.abs(other - arrived).max(axis=1))
-    return np.maximum(*counts).astype(float)
-
-
-def phase_cuts(schedule: Schedule, step: float, backlog: float) -> Host:
-    """Phases from 0 to 1, between which one scenario's chain is analytic, and varies slowly."""
-    is_running = schedule.speeds[0] > 0
-    jobs = np.minimum(
-        schedule.job_rates[0, is_running] / schedule.speeds[0, is_running] * step, _MOST_JOBS
-    )
-    most = jobs.max(initial=0)
-    # Each change of rate adds to the speed at which a chain varies, but old ones fade; tuned.
-    pieces = math.ceil(most + min(np.abs(np.diff(jobs)).sum() / 8, 4 * most)) or 1
-    done = schedule.integral_at(schedule.speeds, schedule.edge_sites[0, :-1])
-    cuts = np.append(np.append(done, backlog) / step % 1, np.linspace(0, 1, pieces + 1))
-    return np.unique(np.round(cuts / _PHASE_UNIT)) * _PHASE_UNIT
-
-
-class Points(NamedTuple):
-    """Where (t, x) is read from: in steps, x = k + r, and t + r = epoch + phase."""
-
-    sites: Host
-    k: Host
-    r: Host
-    epoch: Host
-    phase: Host
-    #: How far r may be from the one asked for.
-    blur: Host
-
-    @classmethod
-    def of(cls, schedule: Schedule, step: float, backlog: float, sites: Host, x: Host) -> "Points":
-        """The points for pairs of a site and an x, which is still in units of work."""
-        clock = schedule.integral(schedule.speeds, scenario_of(sites), time_of(sites)) / step
-        x = np.minimum(x / step, 2.0**60)
-        epoch, phase = np.divmod(clock, 1)
-        # A point on a jump belongs to its right side. The place of one that a backlog or an
-        # outage has left is as uncertain as the clock.
-        doubt = 8 * EPS * (clock.astype(float) + np.minimum(x, _LONGEST_NUDGED) + 1)
-        at, jumps = (phase + x).astype(float) % 1, _jump_phases(schedule, step, backlog)
-        is_at_jump = jumps[np.searchsorted(jumps, at - doubt)] <= at + doubt
-        nudge = np.where(is_at_jump, doubt, 8 * EPS * (np.minimum(x, _LONGEST_NUDGED) + 1))
-        k, r = np.divmod(x + nudge, 1)
-        more, phase = np.divmod(np.ceil((phase + r).astype(float) / _PHASE_UNIT) * _PHASE_UNIT, 1)
-        blur = nudge + 4 * _EXTENDED_EPS * clock.astype(float) + _PHASE_UNIT
-        return cls(sites, k.astype(np.int64), r, (epoch + more).astype(np.int64), phase, blur)
-
-
-def _jump_phases(schedule: Schedule, step: float, backlog: float) -> Host:
-    """The phases at which W has atoms in some scenario: ascending, over three turns, then inf."""
-    outages = schedule.edge_sites[:, :-1][(schedule.speeds == 0) & (schedule.durations > 0)]
-    works = np.append(schedule.integral_at(schedule.speeds, outages), [backlog] if backlog else [])
-    return np.append(np.sort(works / step % 1 + np.array([[-1], [0], [1]]), axis=None), np.inf)
 
 
 class Chains:
@@ -162,7 +88,7 @@ class Chains:
 
     def work(self, states: int, terms: int) -> float:
         """For each scenario, in the terms of `_base/effort.py`."""
-        if self.most_jobs > _MOST_JOBS:
+        if self.most_jobs > MOST_JOBS:
             return math.inf
         stepping = self.steps * self._work_per_epoch(states, terms)
         stepping += sum(leap.extra_work for leap in self._leaps(states, terms))
@@ -191,17 +117,17 @@ class Chains:
         )
         return compound_poisson(self.sizes, means, terms)
 
-    def _stretches(self, states: int, terms: int) -> list[slice | Leap]:
+    def _parts(self, states: int, terms: int) -> list[slice | Leap]:
         """All epochs in order: leaps, and between them as many as are prepared together."""
         size, done = max(1, _ARRIVALS_AT_ONCE // (self.phases.size * terms)), 0
-        stretches: list[slice | Leap] = []
+        parts: list[slice | Leap] = []
         for leap in [*self._leaps(states, terms), None]:
             stop = leap.epochs.start if leap else self.steps
-            stretches += [slice(e, min(e + size, stop)) for e in range(done, stop, size)]
+            parts += [slice(e, min(e + size, stop)) for e in range(done, stop, size)]
             if leap:
-                stretches.append(leap)
+                parts.append(leap)
                 done = leap.epochs.stop
-        return stretches
+        return parts
 
     def _powers(self, states: int, terms: int, floor: float, interval: int) -> Powers:
         schedule = self.schedule
@@ -220,13 +146,13 @@ class Chains:
         now, lost = padded[:, terms - 1 : terms - 1 + states], np.zeros(self.phases.size)
         shifted = sliding_window_view(padded, terms, axis=1)
         # The first epoch is before time 0, when the backlog was that much larger.
-        first = np.ceil(self.backlog - (self.phases - 1) - _PHASE_UNIT / 2) * (self.backlog > 0)
+        first = np.ceil(self.backlog - (self.phases - 1) - PHASE_UNIT / 2) * (self.backlog > 0)
         now[np.arange(first.size), np.maximum(first - 1, 0).astype(int)] = 1
         order = np.argsort(self.points.epoch, kind="stable")
         sorted_epochs, last_arrivals = self.points.epoch[order], self._last_arrivals(order, terms)
         value, error = np.empty(order.size), np.empty(order.size)
         powers = lru_cache(maxsize=1)(partial(self._powers, states, terms, floor))
-        for part in track(self._stretches(states, terms), "epochs"):
+        for part in track(self._parts(states, terms), "epochs"):
             if isinstance(part, Leap):
                 later = powers(part.interval).after(part, np.column_stack([now, lost]))
                 now[:], lost = later[:, :-1], later[:, -1]
@@ -252,7 +178,7 @@ class Chains:
         # Rounding biases each epoch's arrivals by about EPS. With the mass put right, a tail
         # changes by that bias times its distance in states, however many epochs have passed.
         rounding = 4 * EPS * np.minimum(self.points.epoch, states) * (1 + min(self.most_jobs, 4))
-        rounding += self.points.blur * (1 + self.most_jobs) + _PHASE_UNIT * self.points.k
+        rounding += self.points.blur * (1 + self.most_jobs) + PHASE_UNIT * self.points.k
         error += np.minimum(rounding, _MOST_ROUNDING) * np.abs(value)
         return Estimate(value, error, TOO_LONG), float(lost.max())
 

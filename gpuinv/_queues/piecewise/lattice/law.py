@@ -18,7 +18,8 @@ from ...._inversion.refinement import Allowed, better
 from ..growth import Growth, runs
 from ..schedule import Schedule
 from ..sites import by_scenario, renumbered, scenario_of, site, time_of
-from .chain import PHASE_NODES, TOO_LONG, Chains, Points, phase_cuts
+from .chain import TOO_LONG, Chains
+from .phases import PHASE_NODES, Points, phase_cuts
 
 #: The points of a moment's quadrature in one scenario. The march is quicker than more.
 _MOST_QUADRATURE_POINTS = 4 * 10**6

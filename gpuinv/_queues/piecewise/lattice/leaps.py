@@ -12,7 +12,7 @@ from scipy import linalg
 from ...._base import effort
 from ...._base.types import Host
 
-#: Fewer epochs than this cost less one by one than the arrivals of another stretch; estimated.
+#: Fewer epochs than this cost less one by one than starting again after a leap; estimated.
 _SHORTEST_LEAP = 32
 #: The states of a matrix of 16 MB. A dozen powers of it are kept.
 _MOST_STATES = 1448
