@@ -117,7 +117,7 @@ def _run(
     """The values and, if wanted, the errors: on the call's home, in `shape` and their own axes."""
     home = call.home
     value, error = selection.run(
-        lambda device: answer(replace(call, device=device)),
+        lambda device: answer(call if device is call.device else replace(call, device=device)),
         backend,
         home,
         lambda: effort.PER_POINT * math.prod(shape) + work(call),

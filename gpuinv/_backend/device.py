@@ -88,6 +88,8 @@ def swapped(array: Array, axis: int) -> Array:
 
 def device_of(array: Any) -> Device:
     """The device that holds `array`. Lists and numbers are on the host."""
+    if type(array) is np.ndarray:  # by far the commonest, and the other tests are slow
+        return HOST
     if isinstance(array, np.ndarray | np.generic) or not compat.is_array_api_obj(array):
         return HOST
     name = type(array).__module__.partition(".")[0]

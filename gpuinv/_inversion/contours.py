@@ -53,8 +53,8 @@ class Contour:
 
         Both are running products, which leaves two complex exponentials for each u.
         """
-        xp, first = device.xp, np.ones((2, *fractions.shape), dtype=complex)
-        first[0] = np.exp(self.shift * fractions)
+        xp, first = device.xp, np.empty((2, *fractions.shape), dtype=complex)
+        first[0], first[1] = np.exp(self.shift * fractions), 1
         turns = xp.exp(device.put(np.multiply.outer(self._strides, fractions)))
         powers = [device.put(first)]
         for _ in range(self._side - 1):
@@ -107,6 +107,11 @@ def window_contour(
     width = 2 * depth * span
     heights = np.arange(0, flat + width, math.pi / oversampling)
     return _contour(aliasing, oversampling, taper((heights - flat) / width, depth))
+
+
+def scaled_nodes(nodes: Host, reaches: Host) -> Host:
+    """nodes / T for each reach T, along a new first axis. Real products take half the time."""
+    return np.multiply.outer(1 / reaches, nodes.view(float)).view(complex)
 
 
 def taper(position: Host, depth: float) -> Host:

@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 from .._backend.device import Device
 from .._base.types import Array, Host
 from . import initial_value
-from .contours import Contour, Windows, euler_contour, octave, window_contour
+from .contours import Contour, Windows, euler_contour, octave, scaled_nodes, window_contour
 
 #: Values of s t at which the size of f is judged: right of 0, and up to two cycles in t. Tuned.
 _PROBES = np.array([4, 4 + 4j, 4 + 12j])
@@ -96,12 +96,11 @@ def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: boo
         ]
         return device.join(parts).T * device.put_complex(factors)
 
-    return Rule(
-        reaches.size * size,
-        lambda: (abscissa + unit_nodes * (1 / reaches[:, None] + 0j)).ravel(),
-        apply,
-        windows.points.size * size,
-    )
+    def nodes() -> Host:
+        scaled = scaled_nodes(unit_nodes, reaches).ravel()
+        return scaled + abscissa if abscissa else scaled
+
+    return Rule(reaches.size * size, nodes, apply, windows.points.size * size)
 
 
 def circle_nodes(radius: float, size: int, half: bool) -> Host:
@@ -137,7 +136,7 @@ class TimeAxis:
 
     def argument(self, s: Host) -> Host:
         """The transform's argument at the node s of a contour."""
-        return s + self.abscissa
+        return s + self.abscissa if self.abscissa else s
 
     def probes(self) -> tuple[Host, Host, Host]:
         """Nodes (groups, few), factors for which factor |F| is the size of f, and the counts."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._base.types import EPS, Host
 from . import chebyshev
-from .contours import Windows, window_contour
+from .contours import Windows, scaled_nodes, window_contour
 
 #: Takes host nodes of any shape, and adds one last axis of components.
 Sampler = Callable[[Host], Host]
@@ -252,12 +252,11 @@ def _band_content(
     """
     one_sided = not centres.any()
     nodes, rows, sizes = _band_rule(fractions, flat, span, oversampling, one_sided)
-    inverse = 1 / reach[:, None]
-    s = nodes * inverse.astype(complex)
+    s = scaled_nodes(nodes, reach)
     values = sample(s if one_sided else s + 1j * centres[:, None]).transpose(2, 0, 1)
     sums = (values @ rows).real if one_sided else values @ rows
-    content, noise = (np.abs(sums) * inverse, (np.abs(values) @ sizes) * inverse)
-    return content.max(axis=(0, 2), initial=0), noise.max(axis=(0, 2), initial=0)
+    content, noise = np.array([np.abs(sums), np.abs(values) @ sizes]).max(axis=(1, 3), initial=0)
+    return content / reach, noise / reach
 
 
 @lru_cache(maxsize=16)
