@@ -72,6 +72,6 @@ def in_units(name, compute, most, repeats=5, *more):
     row(f"{name}, in units", duration(seconds), *against(seconds / unit(), most), *more)
 
 
-def in_ratio(name, slow, fast, most, repeats=3):
-    seconds, base = timed_in_turn([slow, fast], 3, repeats, is_warm=repeats == 1)
+def in_ratio(name, slow, fast, most, repeats=3, rounds=3):
+    seconds, base = timed_in_turn([slow, fast], rounds, repeats, is_warm=repeats == 1)
     row(name, duration(seconds), *against(seconds / base, most))

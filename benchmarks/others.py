@@ -54,4 +54,6 @@ def queues():
     in_units("M/G/1 queue length, 200 x 200", queue_lengths, 20)
     in_ratio("Reading 100,000 time stamps over 10,000", read(100_000), read(10_000), 15)
     in_units("A log of a million ISO stamps", read_log(10**6), 60, repeats=3)
-    in_ratio("That over a log of 100,000", read_log(10**6), read_log(10**5), 12)
+    # Runs of equal length meet the same share of a shared machine's busy spells.
+    large, small = read_log(10**6), read_log(10**5)
+    in_ratio("That over ten of 100,000", large, lambda: [small() for _ in range(10)], 1.2, 1, 9)

@@ -181,3 +181,12 @@ def test_a_long_file_reads_the_same_with_any_line_ends(ending):
     text = ending.join(["duration,rate,note", *rows])
     queue = gi.PiecewiseMG1.from_csv(io.BytesIO(text.encode()), 1)
     assert queue.rates.tolist() == [row % 7 for row in range(9000)]
+
+
+@pytest.mark.parametrize("zone", ["", "+02:00"])
+@pytest.mark.parametrize("last", ["T04:00:00", " 4:00"], ids=["iso", "odd"])
+def test_a_long_log_is_counted_across_its_batches(zone, last):
+    stamps = (np.datetime64(f"{DAY}T00:00:00") + np.arange(4 * 3600)).astype(str)
+    lines = [f"{stamp}{zone}" for stamp in [*stamps, DAY + last]]
+    queue = read("|".join(["time", *lines]), "from_arrivals", interval=60)
+    assert_allclose(queue.rates * 60, [3600] * 4 + [1])

@@ -3,8 +3,9 @@
 import datetime as dt
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ _KNOWN = ("time", "timestamp", "time stamp", "arrival", "arrivals", "start", "da
 _MOST_ROWS = 2 * 10**6
 #: Rows that are all the same time apart, from this many on, are a schedule; a guess.
 _LEAST_EVEN_ROWS = 6
+#: Stamps that are parsed together. Their texts stay in the cache, and are then let go.
+_BATCH = 4096
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 
 
@@ -78,7 +81,8 @@ def count_arrivals(
         times, roles = _from_sheet(sheet, dialect)
     else:
         source = list(source)
-        quick = _quick_times("`times`", (0, source[0]), source, dialect) if source else None
+        _check_count("`times`", len(source))
+        quick = _quick_times("`times`", 0, iter(source), dialect)
         times = quick or _from_cells(*_from_list(source, "times"), None, dialect)
     return replace(_binned(times, interval, dialect), headings=roles)
 
@@ -110,16 +114,12 @@ def _from_sheet(sheet: Sheet, dialect: Dialect) -> tuple[Times, dict[str, str]]:
         and (sheet.delimiter or not sheet.header)
     ):
         joint = sheet.delimiter or ","
-        lines = [joint.join(cells).strip() for _, cells in sheet.raw_rows() if cells]
-        lines = list(
-            filter(
-                None, lines[bool(lines and not sheet.header and not re.search(r"\d", lines[0])) :]
-            )
-        )
+        lines = (joint.join(cells).strip() for _, cells in sheet.raw_rows() if cells)
+        first = next(lines, "")
+        is_heading = not sheet.header and not re.search(r"\d", first)
+        texts = filter(None, lines if is_heading else chain([first], lines))
         quick = (
-            _quick_times(sheet.name, (sheet.sample[0][0], lines[0]), lines, dialect)
-            if lines
-            else None
+            _quick_times(sheet.name, sheet.sample[0][0], texts, dialect) if sheet.sample else None
         )
         cells = [] if quick else [(row, cell.replace(",", joint)) for row, cell in _lines(sheet)]
         return quick or _from_cells(sheet, cells, None, dialect), {}
@@ -168,53 +168,63 @@ def _quick_columns(sheet: Sheet, roles: dict[str, str], dialect: Dialect) -> Tim
         if "date" in roles and not _ISO.match(str(first[at : at + 1])[2:])
         else None
     )
+    rows = (cells for _, cells in sheet.raw_rows() if cells)
+    texts = (cells[at] if date is None else f"{cells[date]} {cells[at]}" for cells in rows)
     try:
-        if date is None:
-            texts = [cells[at] for _, cells in sheet.raw_rows() if cells]
-        else:
-            texts = [f"{cells[date]} {cells[at]}" for _, cells in sheet.raw_rows() if cells]
-    except IndexError:
+        return _quick_times(sheet.name, row, texts, dialect, roles["time"] not in _KNOWN)
+    except IndexError:  # a row is short
         return None
-    return _quick_times(sheet.name, (row, texts[0]), texts, dialect, roles["time"] not in _KNOWN)
 
 
 def _quick_times(
-    name: str, first: Cell, texts: list[Any], dialect: Dialect, may_be_epoch: bool = False
+    name: str, row: int, texts: Iterator[Any], dialect: Dialect, may_be_epoch: bool = False
 ) -> Times | None:
-    """ISO stamps and epoch times, by the parsers of Python and NumPy. None if any cell is odd."""
-    checks.at_most(
-        f"rows of {name}", len(texts), _MOST_ROWS, "Count the arrivals by interval first."
-    )
-    if not isinstance(first[1], str) or "%" in (dialect.time_format or ""):
+    """ISO stamps and epoch times, by the parsers of Python and NumPy. None if any cell is odd.
+
+    `row` is the number of the first.
+    """
+    first = next(texts, None)
+    if not isinstance(first, str) or "%" in (dialect.time_format or ""):
         return None
+    batches = _batches(name, chain([first], texts))
     try:
-        if re.fullmatch(r"\d{10,13}", first[1]) and dialect.decimal != ",":
-            values = np.array(texts, dtype=float)
-            return (
-                numbers_as_times(name, first, values, dialect, may_be_epoch)
-                if np.isfinite(values).all()
-                else None
-            )
-        if not _ISO.match(first[1]) or dialect.time_format:
+        if re.fullmatch(r"\d{10,13}", first) and dialect.decimal != ",":
+            values = np.concatenate([np.array(batch, dtype=float) for batch in batches])
+            if not np.isfinite(values).all():
+                return None
+            return numbers_as_times(name, (row, first), values, dialect, may_be_epoch)
+        if not _ISO.match(first) or dialect.time_format:
             return None
-        start = dt.datetime.fromisoformat(first[1]).replace(
-            hour=0, minute=0, second=0, microsecond=0
-        )
-        since = (stamp - start for stamp in map(dt.datetime.fromisoformat, texts))
-        seconds = np.fromiter(map(dt.timedelta.total_seconds, since), float, len(texts))
-        zones = None
-        if (offset := start.utcoffset()) is not None:
-            zones = np.array(
-                [
-                    (dt.datetime.fromisoformat(text).utcoffset() or 0 * offset).total_seconds()
-                    for text in texts
-                ]
-            )
-            seconds += zones - offset.total_seconds()
+        start = dt.datetime.fromisoformat(first).replace(hour=0, minute=0, second=0, microsecond=0)
+        seconds, *zones = np.hstack([_since(start, batch) for batch in batches])
+    except checks.TooLargeError:
+        raise
     except (ValueError, TypeError):
         return None
-    timeline = Timeline.of_stamps(seconds, zones, start.toordinal() - FIRST_DAY, dialect)
+    day = start.toordinal() - FIRST_DAY
+    timeline = Timeline.of_stamps(seconds, zones[0] if zones else None, day, dialect)
     return Times(timeline.elapsed / dialect.seconds, timeline)
+
+
+def _batches(name: str, texts: Iterator[Any]) -> Iterator[list[Any]]:
+    count = 0
+    while batch := list(islice(texts, _BATCH)):
+        _check_count(name, count := count + len(batch))
+        yield batch
+
+
+def _check_count(name: str, count: int) -> None:
+    checks.at_most(f"rows of {name}", count, _MOST_ROWS, "Count the arrivals by interval first.")
+
+
+def _since(start: dt.datetime, texts: list[str]) -> Host:
+    """A row of the seconds on the clock since `start`; and if that has a zone, one of offsets."""
+    stamps = list(map(dt.datetime.fromisoformat, texts))
+    seconds = np.array([(stamp - start).total_seconds() for stamp in stamps])
+    if (offset := start.utcoffset()) is None:
+        return seconds[None, :]
+    zones = np.array([(stamp.utcoffset() or 0 * offset).total_seconds() for stamp in stamps])
+    return np.array([seconds + (zones - offset.total_seconds()), zones])
 
 
 def _from_cells(
