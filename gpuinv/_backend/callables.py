@@ -1,6 +1,7 @@
 """A user's transform, made to take whole arrays on any device."""
 
 import math
+import statistics
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -48,7 +49,7 @@ class UserTransform:
         self._mirrored = [np.concatenate([points, points.conj()]) for points in trial]
         #: By device, the values there if it takes whole arrays.
         self._tried: dict[str, Host | None] = {}
-        #: The seconds that one value took, the least of all trials.
+        #: The seconds that a typical value took, in the fastest way of calling.
         self._seconds = math.inf
         self._only_on: Device | None = None
         self._expected = self._first_values()
@@ -172,16 +173,19 @@ class UserTransform:
     def _point_by_point(self, nodes: list[Host]) -> Host:
         """The same from a call for each point, with Python's numbers. The calls are timed."""
         values: list[Host] = []
+        seconds: list[float] = []
         for point in zip(*(array.tolist() for array in nodes), strict=True):
-            start = time.perf_counter()  # no system call; the least of many ignores a busy spell
+            start = time.perf_counter()
             try:
                 value = self._function(*point, *self._args)
             except (OverflowError, ZeroDivisionError):  # where NumPy would give NaN
                 value = np.nan
-            self._seconds = min(self._seconds, time.perf_counter() - start)
+            seconds.append(time.perf_counter() - start)
             values.append(
                 np.asarray(value.tolist() if hasattr(value, "tolist") else value, complex)
             )
+        # The median ignores a busy spell, and also the few points at which a series ends early.
+        self._seconds = min(self._seconds, statistics.median(seconds or [math.inf]))
         return np.array(np.broadcast_arrays(*values)) if _ragged(values) else np.array(values)
 
 
