@@ -94,13 +94,20 @@ def refine(
         recent = [*recent[-2:], Estimate(value, error, _NOISY)]
         if not rough and _is_drowning(recent):
             return recent[0]
-        if rough and np.max(error) < _DECENT * np.max(np.abs(value)) and _is_hopeless(excesses):
-            break
+        if rough and _is_hopeless(excesses):
+            doubt = np.where(settled, error, _doubted(error, remembered))
+            if np.max(doubt) < _DECENT * np.max(np.abs(value)):
+                break
     if rough and recent:  # the attempts ran out, so an error that only looks small is not believed
         if len(excesses) < _CONVINCING_CHANGES:
             remembered = np.where(error <= allowed(value), np.inf, remembered)
-        error = np.where(settled, error, np.clip(remembered, error, _ROUGH_AIM * error))
+        error = np.where(settled, error, _doubted(error, remembered))
     return Estimate(value, error, cause)
+
+
+def _doubted(error: Host, remembered: Host) -> Host:
+    """The `error`, raised towards earlier changes in case the last ones were small by chance."""
+    return np.clip(remembered, error, _ROUGH_AIM * error)
 
 
 def _is_drowning(recent: list[Estimate]) -> bool:

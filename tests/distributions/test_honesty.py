@@ -118,3 +118,12 @@ def test_rough_attempts_are_believed_after_four_steady_changes():
     errors = 4e-6 * (-0.5) ** np.arange(5)
     assert errors[-1] < rough_estimate(errors, 1.5e-6) < 1.5e-6
     assert rough_estimate(errors[1:], 1.5e-6) > 1.5e-6
+
+
+@pytest.mark.parametrize("x", [0.84, 1.33, 2.6])
+def test_distant_jumps_do_not_alias_onto_a_smaller_workload(x):
+    values, probs, rates = [1.726629321317, 1.928456423209], [0.42, 0.58], np.array([0.3, 0.92])
+    law = gi.Mixture(probs=probs, components=values)
+    closed = gi.PiecewiseMG1([2.5], rates[:, None], law, speeds=0)
+    expected = [exact.arrived_sf(x, 2.5 * rate, values, probs, None) for rate in rates]
+    assert closed.workload(2.5).sf(x, atol=1e-7) == pytest.approx(expected, abs=1e-7)

@@ -43,6 +43,8 @@ class Demand:
     is_rough: bool
     #: The size of the ripples that lie beyond the cap.
     unresolved: float = 0.0
+    #: How many times denser than usual a rough law's line must be.
+    density: float = 1.0
 
     @property
     def is_capped(self) -> bool:
@@ -51,9 +53,7 @@ class Demand:
 
 def joint(demands: Iterable[Demand]) -> Demand:
     """The demand that covers them all."""
-    columns = zip(
-        *((d.space, d.time, d.extent, d.is_rough, d.unresolved) for d in demands), strict=True
-    )
+    columns = zip(*(vars(demand).values() for demand in demands), strict=True)
     return Demand(*map(max, columns))
 
 

@@ -16,8 +16,30 @@ from ..sites import scenario_of, time_of
 from .problem import Problem
 from .starts import Given, Periodic
 
+#: A bound on the part of a jump that its image leaves at a smaller x. That falls only like
+#: 1 / sqrt(nodes), and was measured near 1e-3 against compound Poisson sums.
+_IMAGE_OF_A_JUMP = 1e-2
+#: On a line of the usual density, the images of a jump miss x if it is at most this many times x
+#: beyond it: 2 pi over the spacing at the end of the band.
+_JUMPS_SHUT_OUT = 2.5
 
-def jumps_of_workload(problem: Problem, sites: Host, x: Host) -> Iterator[Jumps]:
+
+def density_against_images(problem: Problem, sites: Host, x: float, accuracy: float) -> Host:
+    """For each scenario, how much denser a line must be for no jump to alias onto `x`.
+
+    The spacing of the nodes grows with the frequency. So for a jump far enough beyond x there is a
+    frequency in the band at which its image falls on x, and a wider band does not mend that.
+    """
+    farthest = np.zeros(problem.schedule.scenarios)
+    for (values, masses), chances, shifts in jumps_of_workload(problem, sites):
+        heaviest_beyond = np.maximum.accumulate(masses[::-1])
+        light = np.searchsorted(heaviest_beyond, accuracy / _IMAGE_OF_A_JUMP / chances[:, 0])
+        last = np.append(values[::-1], 0)[light]
+        np.maximum.at(farthest, scenario_of(sites), last - shifts[:, 0].astype(float))
+    return (farthest - x) / (_JUMPS_SHUT_OUT * x)
+
+
+def jumps_of_workload(problem: Problem, sites: Host) -> Iterator[Jumps]:
     """The masses ignore that the server may have idled since, so they are upper bounds."""
     schedule, start, scenarios = problem.schedule, problem.start, scenario_of(sites)
     if not problem.is_rough:

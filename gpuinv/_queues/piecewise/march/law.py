@@ -67,7 +67,7 @@ class Marched(Smooth):
         return [slice(*ends) for ends in pairwise([*cuts, rows.size])]
 
     def _jumps(self, rows: Host, x: Host) -> Iterator[Jumps]:
-        return jumps_of_workload(self.problem, rows, x)
+        return jumps_of_workload(self.problem, rows)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
         """All by inversion, but for x = 0 in an outage or with a job that has just joined."""

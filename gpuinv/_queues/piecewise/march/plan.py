@@ -134,7 +134,7 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
         if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
             flat = factor * max(_LEAST_SPACE * digits, space)
             band = carrier = Band.for_inversion(
-                flat / 2, max(finer, flat / 3), sparse, _ROUGH_DENSITY
+                flat / 2, max(finer, flat / 3), sparse, _ROUGH_DENSITY * demand.density
             )
             plain = band.dense
         else:  # a front has an exponential tail too, and needs a little more than either alone

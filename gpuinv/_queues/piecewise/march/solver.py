@@ -23,6 +23,7 @@ from ...._inversion.refinement import refine
 from ..schedule import ROUNDING
 from ..sites import scenario_of, time_of
 from .demand import Demand, joint, predict
+from .jumps import density_against_images
 from .plan import Resolution, resolutions
 from .problem import Problem
 from .read import Joining, Places, Reader
@@ -53,6 +54,9 @@ _TIMES_THE_PATIENCE, _TIMES_THE_FIRST = 3, 10
 _BYTES_PER_ROW_ENTRY, _BYTES_PER_VALUE = 80, 64
 #: A carrier reaches this many times above the highest frequency that is read from it; tuned.
 _CARRIER_HEADROOM = 1e7
+#: A line is made denser against the images of jumps by at most this factor, and only while a first
+#: attempt stays below this work. On longer schedules kinks leave more error than jumps do; tuned.
+_MOST_DENSITY, _CHEAP_ATTEMPT = 12.0, effort.PATIENCE / 100
 SHARP = (
     "The workload has features too sharp for the resolution that can be afforded, such as a large "
     "backlog with little spread, or nearly constant service. Ask for a looser tolerance."
@@ -109,9 +113,22 @@ def solvers(
         bool(x.size),
     )
     whole = Solver(problem, steps, sites, joint(demands), lengths, accuracy, history.size)
+    if problem.is_rough and x.size:
+        demands = _denser(whole, demands, x.min())
+        whole = replace(whole, demand=joint(demands))
     for scenarios in _groups(whole, demands):
         chosen = np.flatnonzero(np.isin(scenario_of(sites), scenarios))
         yield chosen, whole.take(scenarios, joint(demands[s] for s in scenarios))
+
+
+def _denser(whole: "Solver", demands: list[Demand], x: float) -> list[Demand]:
+    """The demands, with the density that their jumps ask for as far as that is cheap."""
+    each = whole.work(next(whole.resolutions())) / len(demands)
+    if (most := min(_CHEAP_ATTEMPT / each, _MOST_DENSITY)) <= 1:
+        return demands
+    needed = density_against_images(whole.problem, whole.sites, x, whole.accuracy)
+    densities = np.clip(needed, 1, most).tolist()
+    return [replace(d, density=own) for d, own in zip(demands, densities, strict=True)]
 
 
 def _groups(whole: "Solver", demands: list[Demand]) -> Iterator[Host]:
