@@ -54,7 +54,7 @@ class Smooth(Law):
         """The rows at which the law is not smooth in its index. None if it is nowhere smooth."""
         return None
 
-    def _jumps(self, rows: Host, x: Host) -> Iterator[Jumps]:
+    def _jumps(self, rows: Host) -> Iterator[Jumps]:
         """Where the tail may jump."""
         return iter(())
 
@@ -168,9 +168,7 @@ class Smooth(Law):
             # At x = 0 nothing is inverted, and the jumps may themselves need that value.
             if domain != "density" and self.is_rough and second.nodes[-1] > 0:
                 unit = np.exp(value) if domain == "logsf" else 1.0
-                hidden = hidden_error(
-                    self._jumps(first.nodes, second.nodes), second.nodes, error * unit
-                )
+                hidden = hidden_error(self._jumps(first.nodes), second.nodes, error * unit)
                 hidden = np.where(wanted & (hidden > 0), hidden / unit, 0)
                 cause = ON_JUMP if hidden.max() > np.max(error, where=wanted, initial=0) else cause
                 error = error + hidden

@@ -76,7 +76,7 @@ class Transformed(Smooth, SingleLaw):
         )
         return Estimate(found.value[:, 0], found.error[:, 0], found.cause)
 
-    def _jumps(self, rows: Host, x: Host) -> Iterator[Jumps]:
+    def _jumps(self, rows: Host) -> Iterator[Jumps]:
         yield Jumps(self.point_masses.without_zero())
 
     def _density_transform(self, s: Array) -> Array:

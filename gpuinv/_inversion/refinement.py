@@ -95,19 +95,19 @@ def refine(
         if not rough and _is_drowning(recent):
             return recent[0]
         if rough and _is_hopeless(excesses):
-            doubt = np.where(settled, error, _doubted(error, remembered))
+            doubt = _doubted(error, remembered, settled)
             if np.max(doubt) < _DECENT * np.max(np.abs(value)):
                 break
     if rough and recent:  # the attempts ran out, so an error that only looks small is not believed
         if len(excesses) < _CONVINCING_CHANGES:
             remembered = np.where(error <= allowed(value), np.inf, remembered)
-        error = np.where(settled, error, _doubted(error, remembered))
+        error = _doubted(error, remembered, settled)
     return Estimate(value, error, cause)
 
 
-def _doubted(error: Host, remembered: Host) -> Host:
-    """The `error`, raised towards earlier changes in case the last ones were small by chance."""
-    return np.clip(remembered, error, _ROUGH_AIM * error)
+def _doubted(error: Host, remembered: Host, settled: Host) -> Host:
+    """Unsettled errors, raised towards earlier changes in case the last were small by chance."""
+    return np.where(settled, error, np.clip(remembered, error, _ROUGH_AIM * error))
 
 
 def _is_drowning(recent: list[Estimate]) -> bool:

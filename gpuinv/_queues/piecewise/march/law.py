@@ -66,7 +66,7 @@ class Marched(Smooth):
         cuts = starts[run_starts(starts // most)].tolist()
         return [slice(*ends) for ends in pairwise([*cuts, rows.size])]
 
-    def _jumps(self, rows: Host, x: Host) -> Iterator[Jumps]:
+    def _jumps(self, rows: Host) -> Iterator[Jumps]:
         return jumps_of_workload(self.problem, rows)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
