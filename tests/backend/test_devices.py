@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
-from gpuinv._backend.kernels import cauchy
 from gpuinv._queues.piecewise.march.read import Reader
 from tests.computations import COMPUTATIONS, GAMMA, as_doubles
 
@@ -123,12 +122,3 @@ def test_host_waits_no_more_often_for_96_intervals_than_for_7(monkeypatch):
     (few_attempts, few), (many_attempts, many) = counts
     assert few_attempts == many_attempts == 2
     assert 0 < many <= few <= 20
-
-
-def test_without_fused_kernels_an_interval_takes_two_cauchy_sums(monkeypatch):
-    kernels, counts = count_calls(monkeypatch, cauchy, ["portable_sum"]), []
-    for intervals in (20, 120):
-        queue = gi.PiecewiseMG1([1] * intervals, [0.5] * intervals, GAMMA)
-        queue.workload(on_strict([intervals])).sf(on_strict([1]))
-        counts.append(len(kernels))
-    assert counts[1] - 2 * counts[0] == 2 * 2 * 100  # in each of two attempts

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import gpuinv as gi
 from gpuinv._backend import elementary, gpu
 from gpuinv._backend.device import HOST
-from gpuinv._backend.kernels import march, matrices, numba_host
+from gpuinv._backend.kernels import march, numba_host
 from gpuinv._backend.kernels.cauchy import cauchy_sum
 from gpuinv._backend.kernels.roots import busy_root, roots_on_line
 from gpuinv._backend.kernels.stretches import Carrier, Stretches
@@ -97,18 +97,26 @@ def random_leg(device, scenarios, steps, nodes, xi_nodes):
     return leg, device.put(random_complex(rng, scenarios, nodes))
 
 
+def by_definition(leg, start):
+    """Each step alone, by the two Cauchy sums of `Stretches`."""
+    walks = []
+    for row, state in enumerate(start):
+        own = {name: getattr(leg, name)[row, None] for name in ("order", "carries", "feeds")}
+        walks.append(replace(leg, **own)._by_cauchy_sums(state[None, :]))
+    return map(np.concatenate, zip(*walks, strict=True))
+
+
 @pytest.mark.parametrize("size", LEGS)
-@pytest.mark.parametrize("repeats", [0, np.inf], ids=["matrices", "fused"])
-def test_the_march_agrees_with_its_portable_twin(size, repeats, device, monkeypatch):
+@pytest.mark.parametrize("repeats", [0, np.inf], ids=["kept tables", "new tables"])
+def test_the_march_is_its_definition(size, repeats, device, monkeypatch):
     monkeypatch.setattr(march, "_LEAST_REPEATS", repeats)
-    monkeypatch.setattr(march, "_LEAST_TOGETHER", 0)
     leg, start = random_leg(device, *size)
     found = leg.run(start)
     assert [part.shape for part in found] == [(size[0], size[1] + 1, size[2]), (*size[:2], size[3])]
     if 0 not in size:
         monkeypatch.setenv("GPUINV_NUMBA", "0")
         leg, start = random_leg(HOST, *size)
-        for ours, twin in zip(found, leg.by_arrays(start), strict=True):
+        for ours, twin in zip(found, by_definition(leg, start), strict=True):
             assert_allclose(to_host(ours), twin, rtol=0, atol=1e-12 * np.abs(twin).max())
 
 
@@ -168,21 +176,29 @@ def run_python(code, **environment):
     return done.stdout.split()
 
 
-LONG_JOB = """
-queue = gi.PiecewiseMG1([1] * 3000, [0.5] * 3000, gi.Exponential(mean=1))
-print(queue.workload(3000).sf(2), sys.modules.get("numba") is not None)
+JOBS = """
+from gpuinv._backend.kernels import numba_host
+numba_host._WORTH_LOADING = numba_host._WORTH_COMPILING = 1
+for intervals in (1440, 3000):
+    queue = gi.PiecewiseMG1([1] * intervals, [0.5] * intervals, gi.Exponential(mean=1))
+    print(queue.workload(intervals).sf(2), bool(numba_host.loaded()))
 """
 
 
-@pytest.mark.parametrize(
-    ("setup", "uses_numba"), [("", "True"), ("sys.modules['numba'] = None", "False")]
-)
-def test_a_long_job_uses_numba_if_it_can(setup, uses_numba):
-    value, used = run_python(
-        f"import sys\n{setup}\nimport gpuinv as gi{LONG_JOB}", GPUINV_NUMBA="1"
-    )
-    assert float(value) == pytest.approx(0.5 * np.exp(-1), abs=1e-10)
-    assert used == uses_numba
+def uses_of_numba(setup="", **environment):
+    code = f"import sys\n{setup}\nimport gpuinv as gi{JOBS}"
+    words = run_python(code, GPUINV_NUMBA="1", **environment)
+    assert_allclose(np.array(words[::2], dtype=float), 0.5 * np.exp(-1), rtol=0, atol=1e-10)
+    return words[1::2]
+
+
+def test_only_a_long_job_compiles_and_a_day_then_finds_the_kernels(tmp_path):
+    assert uses_of_numba(NUMBA_CACHE_DIR=str(tmp_path)) == ["False", "True"]
+    assert uses_of_numba(NUMBA_CACHE_DIR=str(tmp_path)) == ["True", "True"]
+
+
+def test_a_long_job_runs_without_numba():
+    assert uses_of_numba("sys.modules['numba'] = None") == ["False", "False"]
 
 
 def test_import_and_a_small_job_start_nothing_heavy():
@@ -202,15 +218,3 @@ def test_a_quiet_product_is_the_product(shape):
     rng = np.random.default_rng(0)
     left, right = rng.integers(9, size=shape[:2]), rng.integers(9, size=shape[1:])
     assert_allclose(quiet_product(1.0 * left, 1.0 * right), left @ right, rtol=0)
-
-
-@pytest.mark.parametrize("most_pairs", [1, 10**6], ids=["cleared", "grown"])
-def test_cached_matrices_are_those_of_their_kinds(most_pairs, monkeypatch):
-    monkeypatch.setattr(matrices, "MOST_CACHED_PAIRS", most_pairs)
-    leg, cache = random_leg(HOST, 1, 1, 20, 7)[0], matrices.MatrixCache()
-    for kinds, factor in (([0], 1), ([1, 0, 2], 1), ([2, 1, 0], 2), ([0, 2], 1)):
-        tails = factor * leg.tails[leg.laws[kinds]]
-        arguments = leg.carrier, leg.stretches[np.array(kinds)], leg.xi_weights, tails
-        (found, entries), (fresh, _) = cache.of(*arguments), matrices.MatrixCache().of(*arguments)
-        for cached, expected in zip(found, fresh, strict=True):
-            assert_allclose(cached[entries], expected[: len(kinds)], rtol=1e-13)

@@ -7,7 +7,7 @@ The second form has real weights and one real reciprocal per conjugate pair. It 
 twice, so |z + i y| must stay between 1e-75 and 1e75.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._base.types import Array
 from ..device import Device
@@ -30,27 +30,42 @@ def fused_kernels(device: Device) -> Any:
     return device.kernels or (numba_host.loaded() if device.is_host else None)
 
 
-class Reciprocals:
+class Reciprocals(NamedTuple):
     """1 / (z^2 + y^2) as two real matrices (..., k, n), so that S is a matrix product."""
 
-    def __init__(self, device: Device, heights: Array, points: Array) -> None:
-        """`points` has the shape (..., 1, n)."""
-        self._device, self._heights, self._points = device, heights, points
+    device: Device
+    heights: Array
+    #: z and -Im z^2, of the shape (..., 1, n).
+    points: Array
+    imag: Array
+    #: Re(z^2 + y^2) / |z^2 + y^2|^2, and 1 / |z^2 + y^2|^2.
+    real: Array
+    reciprocal: Array
+
+    @classmethod
+    def of(cls, device: Device, heights: Array, points: Array) -> "Reciprocals":
         squared = points * points
-        self._imag = device.xp.imag(squared)
-        real = device.xp.real(squared) + (heights * heights)[:, None]
+        imag = -device.xp.imag(squared)
+        # The product makes the real parts contiguous, which the sum below needs to be quick.
+        real = 1.0 * device.xp.real(squared) + (heights * heights)[:, None]
         reciprocal = real * real
-        reciprocal += self._imag * self._imag
+        reciprocal += imag * imag
         reciprocal **= -1
         real *= reciprocal
-        self._real, self._reciprocal = real, reciprocal
+        return cls(device, heights, points, imag, real, reciprocal)
+
+    @property
+    def by_point(self) -> tuple[Array, ...]:
+        """The fields that have the axes of `points`."""
+        return self.points, self.imag, self.real, self.reciprocal
 
     def sums(self, weights: Array) -> Array:
         """S for weights (..., rows, k)."""
-        xp, rows = self._device.xp, weights.shape[-2]
-        parts = xp.concat([2 * xp.real(weights), (2 * self._heights) * xp.imag(weights)], axis=-2)
-        sums = compose(parts @ self._real, (parts @ self._reciprocal) * -self._imag)
-        return self._points * sums[..., :rows, :] + sums[..., rows:, :]
+        xp, rows = self.device.xp, weights.shape[-2]
+        doubled = 2 * weights
+        parts = xp.concat([xp.real(doubled), self.heights * xp.imag(doubled)], axis=-2)
+        sums = compose(parts @ self.real, (parts @ self.reciprocal) * self.imag)
+        return self.points * sums[..., :rows, :] + sums[..., rows:, :]
 
 
 def portable_sum(device: Device, weights: Array, heights: Array, points: Array) -> Array:
@@ -60,7 +75,7 @@ def portable_sum(device: Device, weights: Array, heights: Array, points: Array) 
         return device.zeros((batch, rows, width), is_complex=True)
 
     def tile(members: slice, columns: slice) -> Array:
-        table = Reciprocals(device, heights, points[members, columns][:, None, :])
+        table = Reciprocals.of(device, heights, points[members, columns][:, None, :])
         return table.sums(weights[members, ...])
 
     columns = device.tiles(width, 2 * nodes, least=max(64, rows))

@@ -1,26 +1,26 @@
-"""Many scenarios through many steps, by the fastest of three ways to take those of `stretches.py`.
+"""Many scenarios through many steps of `stretches.py`, by a fused kernel or its portable twin."""
 
-Kinds of step that repeat become matrices. Others go to a fused kernel, or to its portable twin.
-"""
-
-import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ..._base.types import Array, Host
+from ..device import slices
 from .cauchy import fused_kernels
-from .matrices import MOST_CACHED_PAIRS, MatrixCache, take_steps
 from .stretches import Carrier, Stretches
+from .tables import StepTables
 
-#: Matrices are built for the kinds of a leg if each is taken this often, on average; measured.
-_LEAST_REPEATS = 6
-#: To beat the fused kernel they need this many times more repeats, and about this many scenarios
-#: that take each step together; measured.
-_MORE_REPEATS, _LEAST_TOGETHER = 5, 8
+#: The tables of all kinds are kept if each is used this often, on average; measured.
+_LEAST_REPEATS = 1.5
+#: Pairs of a node s and a node xi in those tables, in tiles of the device: on the host, 128 MiB.
+_TILES_OF_KEPT_TABLES = 32
 #: A step with this many pairs of nodes fills a device alone, by the threads of its Cauchy sums.
 _PAIRS_OF_A_LARGE_STEP = 2e6
+
+#: From states and the factors on their arrivals, the next states and B.
+Step = Callable[[Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -39,40 +39,23 @@ class Leg:
     #: Factors on the state before each step, and on that step's arrivals.
     carries: Host
     feeds: Host
-    matrices: MatrixCache = field(default_factory=MatrixCache)
 
     def run(self, start: Array) -> tuple[Array, Array]:
         """The states (scenarios, 1 + steps, nodes), and B (scenarios, steps, xi_nodes)."""
         device, (scenarios, steps) = self.carrier.device, self.order.shape
-        kernels, sizes = fused_kernels(device), (start.shape[1], self.xi_weights.shape[0])
-        by_matrices = device.is_host and self._repeats(math.prod(sizes), bool(kernels))
-        is_large = scenarios == 1 and math.prod(sizes) >= _PAIRS_OF_A_LARGE_STEP
-        if scenarios * steps and not by_matrices and (not kernels or is_large):
-            return self.by_arrays(start)
+        nodes, xi_nodes = start.shape[1], self.xi_weights.shape[0]
+        kernels = fused_kernels(device)
+        if scenarios * steps and not kernels:
+            return self.by_tables(start)
+        if scenarios == 1 and steps and nodes * xi_nodes >= _PAIRS_OF_A_LARGE_STEP:
+            return self._by_cauchy_sums(start)
         empty = partial(device.xp.empty, dtype=device.xp.complex128)
-        states = empty((scenarios, 1 + steps, sizes[0]))
-        boundaries = empty((scenarios, steps, sizes[1]))
+        states = empty((scenarios, 1 + steps, nodes))
+        boundaries = empty((scenarios, steps, xi_nodes))
         states[:, 0, :] = start
-        if by_matrices:
-            matrices, entries = self.matrices.of(
-                self.carrier, self.stretches, self.xi_weights, self.tails[self.laws]
-            )
-            order = np.append(entries, -1)[self.order]
-            take = kernels.take_steps if kernels else take_steps
-            take(order, self.carries, self.feeds, matrices, states, boundaries)
-        elif kernels:
+        if kernels:
             kernels.march(self._kernel_arguments(), states, boundaries)
         return states, boundaries
-
-    def _repeats(self, pairs: int, has_kernel: bool) -> bool:
-        """Whether matrices pay. A step has `pairs` of a node s and a node xi."""
-        counts = np.bincount(self.order[self.order >= 0])
-        if not counts.size or counts.size * pairs > MOST_CACHED_PAIRS:
-            return False
-        if not has_kernel:
-            return bool(counts.mean() >= _LEAST_REPEATS)
-        together = self.order.shape[0] * np.sum((counts / counts.sum()) ** 2)
-        return bool(counts.mean() >= _MORE_REPEATS * _LEAST_REPEATS and together >= _LEAST_TOGETHER)
 
     def _kernel_arguments(self) -> list[Array]:
         line, stretches, put = self.carrier, self.stretches, self.carrier.device.put
@@ -85,29 +68,65 @@ class Leg:
             put(np.array([line.abscissa, line.longest, line.pole])),
         ]
 
-    def by_arrays(self, start: Array) -> tuple[Array, Array]:
-        """The portable twin: all scenarios take a step together, each of its own kind."""
-        line, states, boundaries = self.carrier, [start[:, None, :]], []
-        device, xp = line.device, line.device.xp
-        factors = device.put_complex(np.stack([self.carries, self.feeds])[..., None, None])
-        xi_weights = xp.broadcast_to(self.xi_weights, (start.shape[0], 1, self.xi_weights.shape[0]))
-        for step, kinds in enumerate(self.order.T):
-            stretches, feeds = self.stretches[np.maximum(kinds, 0)], factors[1, :, step, ...]
-            state = factors[0, :, step, ...] * states[-1]
-            is_running = stretches.table[:, 3].any()
-            boundary = stretches.boundary(
-                line.continued(state, stretches.roots) if is_running else 0, feeds
-            )
-            on_line = (
-                line.nodes,
-                line.weights,
-                device.take(self.tails, self.laws[np.maximum(kinds, 0)]),
-            )
-            later = stretches.evolve(xi_weights, state, feeds, boundary, on_line)[:, 0, ...]
-            if (kinds < 0).any():
-                is_skipped = device.put(kinds[:, None, None] < 0)
-                later = xp.where(is_skipped, states[-1], later)
-                boundary = xp.where(is_skipped, xp.zeros_like(boundary), boundary)
+    def by_tables(self, start: Array) -> tuple[Array, Array]:
+        """The portable twin: a few scenarios take each step together, each of its own kind."""
+        device, kinds = self.carrier.device, np.maximum(self.order, 0)
+        pairs = start.shape[1] * self.xi_weights.shape[0]
+        every = np.arange(self.laws.size)
+        repeats = np.count_nonzero(self.order >= 0) >= _LEAST_REPEATS * every.size
+        fits = every.size * pairs <= _TILES_OF_KEPT_TABLES * device.tile
+        kept = self._tables(every) if repeats and fits else None
+        parts = [
+            self._walk(part, start[part, :], self._tables_by_step(kinds[part], kept, pairs))
+            for part in device.tiles(start.shape[0], pairs)
+        ]
+        states, boundaries = zip(*parts, strict=True)
+        return device.join(list(states)), device.join(list(boundaries))
+
+    def _tables(self, kinds: Host) -> StepTables:
+        tails = self.carrier.device.take(self.tails, self.laws[kinds])
+        return StepTables.of(self.carrier, self.stretches[kinds], self.xi_weights, tails)
+
+    def _tables_by_step(self, kinds: Host, kept: StepTables | None, pairs: int) -> Iterator[Step]:
+        """From the `kept` tables, or else made for as many steps at a time as fill a tile."""
+        scenarios, steps = kinds.shape
+        if kept:
+            yield from (kept.take(column).step for column in kinds.T)
+            return
+        for part in self.carrier.device.tiles(steps, scenarios * pairs):
+            tables = self._tables(kinds[:, part].T.ravel())
+            for own in slices(kinds[:, part].size, scenarios):
+                yield tables.take(np.arange(own.start, own.stop)).step
+
+    def _by_cauchy_sums(self, start: Array) -> tuple[Array, Array]:
+        """One scenario, whose steps are each large enough to share out among threads."""
+        line = self.carrier
+
+        def step(kind: Host, state: Array, feed: Array) -> tuple[Array, Array]:
+            stretch, tails = self.stretches[kind], line.device.take(self.tails, self.laws[kind])
+            boundary = stretch.boundary(line.continued(state, stretch.roots), feed)
+            on_line = line.nodes, line.weights, tails
+            later = stretch.evolve(self.xi_weights[None, None, :], state, feed, boundary, on_line)
+            return later[:, 0, ...], boundary
+
+        steps = (partial(step, kind) for kind in np.maximum(self.order, 0).T)
+        return self._walk(slice(0, 1), start, steps)
+
+    def _walk(self, scenarios: slice, start: Array, steps: Iterator[Step]) -> tuple[Array, Array]:
+        """Take some scenarios through `steps`, but for those that they skip."""
+        device, xp = self.carrier.device, self.carrier.device.xp
+        carries, feeds = (
+            device.put_complex(factors[scenarios].T[..., None, None])
+            for factors in (self.carries, self.feeds)
+        )
+        is_skipped = self.order[scenarios].T < 0
+        states, boundaries = [start[:, None, :]], []
+        for number, step in enumerate(steps):
+            later, boundary = step(carries[number, ...] * states[-1], feeds[number, ...])
+            if is_skipped[number].any():
+                skips = device.put(is_skipped[number, :, None, None])
+                later = xp.where(skips, states[-1], later)
+                boundary = xp.where(skips, xp.zeros_like(boundary), boundary)
             states.append(later)
             boundaries.append(boundary)
         return device.join(states, axis=1), device.join(boundaries, axis=1)

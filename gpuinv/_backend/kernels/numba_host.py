@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
@@ -14,24 +14,22 @@ import numpy as np
 
 from ..._base.types import Host
 from ..threads import allowed_threads
-from . import cauchy_numba, march_numba, matrices_numba
+from . import loops
 
-#: Terms of Cauchy sums that NumPy does in about the time that Numba takes to load; measured.
-_WORTH_LOADING = 6e7
+#: Terms of Cauchy sums on which NumPy loses about the time that Numba takes to read its kernels
+#: from the disk, and the time that it takes to compile them; both measured.
+_WORTH_LOADING, _WORTH_COMPILING = 2e8, 3e9
 #: Terms that repay the start of a thread several times: about half a millisecond.
 _TERMS_PER_THREAD = 5e5
 #: A thread's share is cut into this many pieces at most, which idle threads may take; tuned.
 _PIECES_PER_THREAD = 4
-#: Scenarios in a piece, if they must find kinds in common. On a year of days, pieces of 45 took
-#: 1.5 times as long for a step as pieces of 180.
-_LEAST_TOGETHER = 128
+_FLAGS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 
 @dataclass(frozen=True)
 class NumbaKernels:
     fill_sums: Callable[..., None]
     fill_march: Callable[..., None]
-    fill_steps: Callable[..., None]
     #: Array code finds the roots faster on a CPU, from the law's own formula.
     roots = None
 
@@ -44,19 +42,6 @@ class NumbaKernels:
     def march(self, arrays: Sequence[Host], states: Host, boundaries: Host) -> None:
         fill = partial(self.fill_march, *map(np.ascontiguousarray, arrays), states, boundaries)
         _in_threads(fill, states.shape[0], 2 * boundaries.size * states.shape[2])
-
-    def take_steps(
-        self,
-        order: Host,
-        carries: Host,
-        feeds: Host,
-        matrices: Sequence[Host],
-        states: Host,
-        boundaries: Host,
-    ) -> None:
-        arrays = map(np.ascontiguousarray, (order.astype(np.int64), carries, feeds, *matrices))
-        fill = partial(self.fill_steps, *arrays, states, boundaries)
-        _in_threads(fill, states.shape[0], boundaries.size * states.shape[2], least=_LEAST_TOGETHER)
 
 
 _kernels: NumbaKernels | None = None
@@ -72,27 +57,40 @@ def loaded() -> NumbaKernels | None:
     return _kernels if _kernels and _enabled() else None
 
 
-def expect(terms: float) -> None:
-    """Load the kernels once the work of this process, with `terms` more, repays the wait."""
+def expect(terms: float, *, may_compile: bool = False) -> None:
+    """Load the kernels once the work of this process, with `terms` more, repays the wait.
+
+    Unless the caller `may_compile`, they are only taken from the disk, if they are there.
+    """
     global _terms_so_far
     _terms_so_far += terms
-    if _terms_so_far >= _WORTH_LOADING and _enabled():
+    if _kernels or not _enabled():
+        return
+    if may_compile and _terms_so_far >= _WORTH_COMPILING:
         load()
+    elif _terms_so_far >= _WORTH_LOADING:
+        load(may_compile=False)
 
 
 @cache
-def load() -> str:
-    """Compile the kernels or read them from the disk cache. Return why not, or ""."""
+def load(*, may_compile: bool = True) -> str:
+    """Read the kernels from the disk cache, or compile them. Return why not, or ""."""
     global _kernels
     try:
-        _kernels = _compile()
+        _kernels = _kernels or NumbaKernels(
+            _kernel(loops.fill_sums, "c3 f1 c2", 1, may_compile),
+            _kernel(
+                loops.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", 2, may_compile
+            ),
+        )
     except Exception as error:  # a broken Numba must not stop the NumPy path
         return f"{type(error).__name__}: {error}"
     return ""
 
 
-def _compile() -> NumbaKernels:
-    """Compile for fixed signatures, so that no later call waits for the compiler again."""
+@cache
+def _numba() -> Any:
+    """Numba, once it knows the helpers of the kernels."""
     import numba
     from numba.extending import intrinsic, overload, register_jitable
 
@@ -105,36 +103,45 @@ def _compile() -> NumbaKernels:
         return numba.void(), mark
 
     widen = intrinsic(wide_vectors)
+    overload(loops.prefer_wide_vectors, inline="always")(lambda: lambda: widen())
+    for helper in (loops.split_weight, loops.padded, loops.three_sums):
+        register_jitable(forceinline=True, **_FLAGS)(helper)
+    return numba
 
-    flags: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    overload(cauchy_numba.prefer_wide_vectors, inline="always")(lambda: lambda: widen())
-    for helper in (cauchy_numba.split_weight, cauchy_numba.padded, cauchy_numba.three_sums):
-        register_jitable(forceinline=True, **flags)(helper)
-    for routine in (matrices_numba.multiply, matrices_numba.choose):
-        register_jitable(**flags)(routine)
 
-    def compiled(function: Any, inputs: str, outputs: int) -> Any:
-        """`inputs` has a type letter and a number of axes for each array."""
-        types = {"c": numba.complex128, "f": numba.float64, "i": numba.int64}
-        arrays = [
-            numba.types.Array(types[a[0]], int(a[1]), "C", readonly=True) for a in inputs.split()
-        ]
-        written = [numba.complex128[:, :, ::1]] * outputs
-        signature = numba.void(*arrays, *written, numba.int64, numba.int64)
+def _kernel(function: Any, inputs: str, outputs: int, may_compile: bool) -> Any:
+    """`function` for one fixed signature, so that no later call waits for the compiler.
+
+    `inputs` has a type letter and a number of axes for each array.
+    """
+    numba = _numba()
+    types = {"c": numba.complex128, "f": numba.float64, "i": numba.int64}
+    arrays = [numba.types.Array(types[a[0]], int(a[1]), "C", readonly=True) for a in inputs.split()]
+    written = [numba.complex128[:, :, ::1]] * outputs
+    signature = numba.void(*arrays, *written, numba.int64, numba.int64)
+    with nullcontext() if may_compile else _without_compiling(function):
         try:
-            return numba.njit(signature, nogil=True, cache=True, **flags)(function)
+            return numba.njit(signature, nogil=True, cache=True, **_FLAGS)(function)
         except RuntimeError:  # no folder for the cache can be written
-            return numba.njit(signature, nogil=True, **flags)(function)
-
-    return NumbaKernels(
-        compiled(cauchy_numba.fill_sums, "c3 f1 c2", 1),
-        compiled(march_numba.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", 2),
-        compiled(matrices_numba.fill_steps, "i2 f2 f2 f3 c2 f3 c2 c2", 2),
-    )
+            return numba.njit(signature, nogil=True, **_FLAGS)(function)
 
 
-def _in_threads(fill: Callable[[int, int], None], count: int, terms: float, least: int = 1) -> None:
-    """Call ``fill(start, stop)`` on pieces of range(count), if possible of `least` or more.
+def _without_compiling(function: Any) -> AbstractContextManager[Any]:
+    """A context in which Numba raises if it does not find `function` on the disk."""
+    from numba.core import event
+
+    def on_start(_: Any, started: Any) -> None:
+        if started.data["dispatcher"].py_func is function:
+            raise LookupError("the kernels have not been compiled yet")
+
+    methods = {"on_start": on_start, "on_end": lambda *_: None}
+    listener = type("Refusal", (event.Listener,), methods)()
+    context: AbstractContextManager[Any] = event.install_listener("numba:compile", listener)
+    return context
+
+
+def _in_threads(fill: Callable[[int, int], None], count: int, terms: float) -> None:
+    """Call ``fill(start, stop)`` on pieces of range(count).
 
     Plain threads, unlike Numba's own, are safe after a fork and inside Dask's threads.
     """
@@ -143,7 +150,7 @@ def _in_threads(fill: Callable[[int, int], None], count: int, terms: float, leas
         fill(0, count)
         return
     # More pieces than threads, since scenarios differ in length.
-    pieces = threads * min(max(count // (least * threads), 1), _PIECES_PER_THREAD)
+    pieces = threads * min(count // threads, _PIECES_PER_THREAD)
     ranges = deque(pairwise(count * piece // pieces for piece in range(pieces + 1)))
 
     def work() -> None:

@@ -57,6 +57,8 @@ _CARRIER_HEADROOM = 1e7
 #: A line is made denser against the images of jumps by at most this factor, and only while a first
 #: attempt stays below this work. On longer schedules kinks leave more error than jumps do; tuned.
 _MOST_DENSITY, _CHEAP_ATTEMPT = 12.0, effort.PATIENCE / 100
+#: A job with no more steps than this never waits for Numba to compile: a day by the minute.
+_STEPS_OF_A_DAY = 2000
 SHARP = (
     "The workload has features too sharp for the resolution that can be afforded, such as a large "
     "backlog with little spread, or nearly constant service. Ask for a looser tolerance."
@@ -330,7 +332,10 @@ class Solver:
                     return
                 reserve(solver.bytes(resolution, columns), "The march")
                 if device.is_host:
-                    numba_host.expect(work * (2 if number == 0 else number > 1))
+                    is_long = solver.steps.schedule.durations.size > _STEPS_OF_A_DAY
+                    numba_host.expect(
+                        work * (2 if number == 0 else number > 1), may_compile=is_long
+                    )
                 read = solver._read(device, resolution, rows, powers)
                 if solver is not self:
                     read, part = np.full((scenarios.size, read.shape[1]), np.nan), read

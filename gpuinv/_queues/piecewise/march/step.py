@@ -11,7 +11,6 @@ import numpy as np
 
 from ...._backend.device import HOST, slices
 from ...._backend.kernels.march import Leg
-from ...._backend.kernels.matrices import MatrixCache
 from ...._backend.kernels.roots import busy_root, roots_on_line
 from ...._backend.kernels.stretches import Stretches
 from ...._backend.threads import quiet_product
@@ -49,7 +48,6 @@ class March:
         self._is_taken = self.schedule.durations > 0
         if starts_empty:  # an empty queue stays so until jobs come
             self._is_taken = self._is_taken & np.logical_or.accumulate(steps.feeds > 0, axis=1)
-        self._matrices = MatrixCache()
         self._last_tails: tuple[tuple[int, ...], Array] = (), None
 
     def tails(self, laws: tuple[int, ...]) -> Array:
@@ -103,7 +101,6 @@ class March:
             order,
             carries,
             feeds,
-            self._matrices,
         )
 
     def columns(self, at: tuple[Host, Host], lengths: Host) -> list[Host]:
