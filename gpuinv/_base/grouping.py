@@ -44,8 +44,18 @@ def fingerprints(*columns: Host) -> Host:
 
 def distinct_rows(*columns: Host) -> tuple[Host, Host]:
     """One row of each distinct kind, and the kind of every row."""
-    _, examples, kinds = np.unique(fingerprints(*columns), return_index=True, return_inverse=True)
+    varying = [column for column in columns if (column != column[:1]).any()]
+    if not varying:
+        size = columns[0].size
+        return np.zeros(min(size, 1), dtype=int), np.zeros(size, dtype=int)
+    _, examples, kinds = np.unique(fingerprints(*varying), return_index=True, return_inverse=True)
     return examples, kinds
+
+
+def groups_of(labels: Host) -> list[Host]:
+    """For each distinct label, the ascending places that have it."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, run_starts(labels[order])[1:]) if labels.size else []
 
 
 def padded_groups(groups: Host) -> tuple[Host, Host]:

@@ -137,6 +137,12 @@ def scatter(shape: tuple[int, ...], parts: list[tuple[Host, Estimate]], fill: Ho
     return Estimate(value, error, likeliest_cause([part for _, part in parts]))
 
 
+def only_where(wanted: Host, found: Estimate) -> Estimate:
+    """Exactly 0 at the other points, so that they ask for no further attempt."""
+    value, error = np.where(wanted, found.value, 0), np.where(wanted, found.error, 0)
+    return Estimate(value, error, found.cause)
+
+
 def logarithm(scaled: Estimate, log_factor: Host) -> Estimate:
     """log(scaled) + log_factor. Where no digit is known, an upper bound with error inf."""
     is_known = scaled.error < scaled.value

@@ -97,8 +97,13 @@ class Jumps(NamedTuple):
     shifts: Host = 0.0
 
 
-def hidden_error(all_jumps: Iterable[Jumps], x: Host, error: Host) -> Host:
-    """Half of each jump that an inversion with the estimates `error` (rows, x) may have missed."""
+def hidden_error(
+    all_jumps: Iterable[Jumps], x: Host, error: Host, gain: float = _LEAST_GAIN
+) -> Host:
+    """Half of each jump that an inversion with the estimates `error` (rows, x) may have missed.
+
+    Only jumps within x / `gain` of a point count.
+    """
     hidden = np.zeros(error.shape)
     for (values, masses), chances, shifts in all_jumps:
         chances, shifts = (np.broadcast_to(a, (len(error), 1)) for a in (chances, shifts))
@@ -109,7 +114,7 @@ def hidden_error(all_jumps: Iterable[Jumps], x: Host, error: Host) -> Host:
             places, sizes = values[own], masses[own]
             above = np.minimum(np.searchsorted(places, points), places.size - 1)
             for near in (above, np.maximum(above - 1, 0)):
-                seen = _LEAST_GAIN * np.abs(places[near] - points) / x
+                seen = gain * np.abs(places[near] - points) / x
                 jump = chances[rows] * sizes[near]
                 is_hidden = (seen < 1) & (error[rows] >= _RESOLVED * jump * (seen - 1e-9))
                 hidden[rows] = np.maximum(hidden[rows], is_hidden * jump / 2)

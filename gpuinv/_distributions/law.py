@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend.device import slices
-from .._base.accuracy import Estimate, Tolerance
+from .._base.accuracy import Estimate, Tolerance, exact
 from .._base.frozen import Frozen
 from .._base.grouping import distinct_with_places
 from .._base.progress import track
@@ -26,6 +26,8 @@ _PAIRS_PER_BLOCK = 2**21
 
 #: The rows whose reach sizes the first ladder of a quantile search. It goes on if it falls short.
 _REACHES_SAMPLED = 500
+#: A mass at infinity is found to this part of a level. A closer one is searched for, and warns.
+_LEVEL_TIE = 1e-8
 
 
 class Law(Frozen, ABC):
@@ -70,10 +72,8 @@ class Law(Frozen, ABC):
         """An x beyond which the tail is below exp(log_floor), or inf if none is known."""
         return np.full(rows.size, np.inf)
 
-    @property
-    def horizon(self) -> float | None:
-        """An x from which the tail is constant, if that constant may be above 0."""
-        return None
+    def masses_at_infinity(self, rows: Host, goal: Goal) -> Estimate:
+        return exact(np.full(rows.size, self.mass_at_infinity), 0.0)
 
     def check_rows(self, rows: Host) -> None:
         """Raise for an index that is out of range. NaN is not."""
@@ -133,12 +133,8 @@ class Law(Frozen, ABC):
         if self.is_formula:
             return quantiles.bisect(self.at, upper, rows, q, goal)
         tails, parts = q if upper else 1 - q, []
-        escaping = self.mass_at_infinity
-        if self.horizon:
-            escaping = self.pairs(
-                "sf", rows, np.full(rows.size, self.horizon), goal.to(Tolerance(1e-10))
-            ).value
-        if (finite := tails > escaping).any():
+        escaping = self.masses_at_infinity(rows, goal.to(Tolerance(_LEVEL_TIE * tails.min())))
+        if (finite := tails > escaping.value - escaping.error).any():
             search = quantiles.Search(self.at, rows[finite], tails[finite], self.is_discrete, goal)
             own = distinct_with_places(rows[finite])[0]
             reach = float(

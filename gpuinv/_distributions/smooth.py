@@ -13,7 +13,17 @@ from .._base.grouping import distinct_with_places
 from .._base.progress import track
 from .._base.types import Host
 from .._inversion.panels import Panels, Surface, distinct, fit
-from .goal import ABOVE_SUPPORT, SMALLEST_FLOAT, Block, Goal, Kind, convert, convert_values, scatter
+from .goal import (
+    ABOVE_SUPPORT,
+    SMALLEST_FLOAT,
+    Block,
+    Goal,
+    Kind,
+    convert,
+    convert_values,
+    only_where,
+    scatter,
+)
 from .jumps import ON_JUMP, Jumps, hidden_error
 from .law import Law
 from .tilts import Chernoff
@@ -57,6 +67,10 @@ class Smooth(Law):
     def _jumps(self, rows: Host) -> Iterator[Jumps]:
         """Where the tail may jump."""
         return iter(())
+
+    def _hidden_error(self, rows: Host, x: Host, error: Host) -> Host:
+        """What jumps may hide from the estimates `error` on the grid (rows, x)."""
+        return hidden_error(self._jumps(rows), x, error)
 
     def _blocks(self, rows: Host, most: int) -> list[slice]:
         """Parts of the ascending `rows` that are best solved apart, of about `most` rows each."""
@@ -168,13 +182,13 @@ class Smooth(Law):
             # At x = 0 nothing is inverted, and the jumps may themselves need that value.
             if domain != "density" and self.is_rough and second.nodes[-1] > 0:
                 unit = np.exp(value) if domain == "logsf" else 1.0
-                hidden = hidden_error(self._jumps(first.nodes), second.nodes, error * unit)
+                hidden = self._hidden_error(first.nodes, second.nodes, error * unit)
                 hidden = np.where(wanted & (hidden > 0), hidden / unit, 0)
                 cause = ON_JUMP if hidden.max() > np.max(error, where=wanted, initial=0) else cause
                 error = error + hidden
             if domain == "sf" and cause == ROUND_OFF and goal.wants_digits(kind):
                 cause = NO_TILT
-            return Estimate(np.where(wanted, value, 0), np.where(wanted, error, 0), cause)
+            return only_where(wanted, Estimate(value, error, cause))
 
         # Interpolating a rough function would only split its panels down to the points.
         each = self.is_rough and np.all(

@@ -22,6 +22,9 @@ _LEAST_THETA, _MOST_THETA = 1e-5, 2000.0
 _LAST_RUNG = 30.0
 #: The relative error that a tilt without slack leaves, and the bounds on the slack in nats; tuned.
 _BEST_ERROR, _LEAST_SLACK, _MOST_SLACK = 5e-11, 1.5, 8.0
+#: A coarse ladder takes every so many rungs, up to this part of the top and this many times
+#: 1 / scale. Larger thetas would only shorten a reach that is a few service times already.
+_COARSE_STRIDE, _COARSE_TOP, _COARSE_MOST = 6, 0.95, 30.0
 
 
 def ladder(decay: float, scale: float) -> Host:
@@ -29,6 +32,12 @@ def ladder(decay: float, scale: float) -> Host:
     top = min(decay, _MOST_THETA / scale)
     first = math.log(min(_LEAST_THETA / (scale * top), 1e-3))
     return top * special.expit(np.arange(first, _LAST_RUNG, _STEP))
+
+
+def coarse_ladder(decay: float, scale: float) -> Host:
+    """A few thetas for bounds that need not be sharp. They lose under a fifth in a reach."""
+    thetas = ladder(decay, scale)[::_COARSE_STRIDE]
+    return thetas[(thetas < _COARSE_TOP * thetas[-1]) & (thetas * scale < _COARSE_MOST)]
 
 
 def last_true(holds: Callable[[float], bool], scale: float, limit: float) -> float:

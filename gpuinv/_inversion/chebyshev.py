@@ -17,7 +17,8 @@ def nodes(order: int) -> Host:
 
 
 @cache
-def _fractions(order: int) -> Host:
+def fractions(order: int) -> Host:
+    """The nodes on [0, 1]."""
     return (1 + nodes(order)) / 2
 
 
@@ -80,7 +81,7 @@ def interpolate(values: Host, u: Host) -> Host:
 
 def sample_points(low: Host, high: Host, order: int) -> Host:
     """The nodes of each interval, along a new last axis."""
-    return low[..., None] + (high - low)[..., None] * _fractions(order)
+    return low[..., None] + (high - low)[..., None] * fractions(order)
 
 
 def fit_pieces(
@@ -99,8 +100,8 @@ def fit_pieces(
     ends = np.array([-1 + 1e-9, 1 - 1e-9])
     at_ends, count = analysis(order) @ basis(ends, order), low.size
     while low.size:
-        fractions = (1 + np.append(nodes(order), ends)) / 2
-        points = low[:, None] + (high - low)[:, None] * fractions
+        places = (1 + np.append(nodes(order), ends)) / 2
+        points = low[:, None] + (high - low)[:, None] * places
         sampled = function(points.ravel()).reshape(points.shape)
         values = sampled[:, :order]
         errors = np.maximum(tail(values), np.abs(values @ at_ends - sampled[:, order:]).max(axis=1))

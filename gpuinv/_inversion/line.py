@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from .._backend.device import HOST, Device
+from .._backend.elementary import as_real
 from .._backend.kernels.stretches import Carrier
 from .._backend.threads import quiet_product
 from .._base.types import Array, Host
@@ -37,6 +38,9 @@ _THICKENING = 3.0
 #: The spacing may be 2 pi over this multiple of the flat plus this multiple of the depth. Images of
 #: the function then miss the window; tuned.
 _IMAGES_PER_FLAT, _IMAGES_PER_DEPTH = 2.3, 5.5
+#: Below its dense part a rough line has the spacing 1 / (this times the extent). That puts images
+#: 19 extents away; tuned.
+_SPACING_OF_EXTENT = 3.0
 #: A deeper taper would only shut out what is below round-off: -log(eps).
 _DEEPEST = 36.0
 
@@ -63,6 +67,9 @@ class Band:
     def width(self) -> float:
         return self.flat + 2 * self.depth
 
+    def window(self, phases: Host) -> Host:
+        return taper((phases - self.flat) / (2 * self.depth), min(self.depth, _DEEPEST))
+
     @property
     def resolved_phase(self) -> float:
         """The |s| x up to which the nodes follow exp(-s x): their spacing has a fifth to spare."""
@@ -85,6 +92,10 @@ class Layout:
         low = self._lowest_knee(self.band.dense)
         high = max(low, _THINNING * self.band.width / self.shortest)
         return [(low, self.band.dense), (high, self.band.sparse - self.band.dense)]
+
+    def window(self, x: Host, omega: Host) -> Host:
+        """The taper of (9) on the grid (x, omega)."""
+        return self.band.window(x[:, None] * omega)
 
     def _lowest_knee(self, density: float) -> float:
         return max(1, density / _EVEN_SPACING) / self.longest
@@ -134,6 +145,46 @@ class CarrierLayout(Layout):
             (high, thinning),
             *((max(part * self.top, high), -lost * self.band.sparse) for part, lost in _FADING),
         ]
+
+
+@dataclass(frozen=True)
+class RoughLayout(Layout):
+    """A line for a function with kinks, whose wide `band` would be dear at all frequencies.
+
+    That band serves x from `shortest` to `extent`, beyond which there is no sharp feature. Smaller
+    x, down to `least`, keep the frequencies of `shortest`, or those of the `gentle` band if higher.
+    """
+
+    extent: float
+    gentle: Band
+    least: float
+
+    @property
+    def knees(self) -> list[tuple[float, float]]:
+        (low, dense), (high, _) = super().knees
+        middle = min(max(dense / (_SPACING_OF_EXTENT * self.extent), low), high)
+        gentle = min(self.gentle.dense, dense)
+        last = max(high, _THINNING * self.gentle.width / self.least)
+        return [
+            (self._lowest_knee(gentle), gentle),
+            (middle, dense - gentle),
+            (high, gentle - dense),
+            (last, self.band.sparse - gentle),
+        ]
+
+    @property
+    def _end(self) -> float:
+        return max(super()._end, _LEAST_HEADROOM * self.gentle.width / self.least)
+
+    def window(self, x: Host, omega: Host) -> Host:
+        flat = np.maximum(self.band.flat / np.maximum(x, self.shortest), self.gentle.flat / x)
+        depth = np.maximum(self.band.depth / np.maximum(x, self.shortest), self.gentle.depth / x)
+        windows = np.empty((x.size, omega.size))
+        is_small = x < self.shortest
+        windows[~is_small] = super().window(x[~is_small], omega)
+        positions = (omega - flat[is_small, None]) / (2 * depth[is_small, None])
+        windows[is_small] = taper(positions, min(self.gentle.depth, _DEEPEST))
+        return windows
 
 
 class Line:
@@ -188,11 +239,10 @@ class Line:
 
     def inversion(self, x: Host) -> Host:
         """Rows r such that exp(-abscissa x) f(x) = Re(r @ weighted), for x > 0."""
-        band, phase = self.layout.band, x[:, None] * self.omega
-        window = taper((phase - band.flat) / (2 * band.depth), min(band.depth, _DEEPEST))
-        rows = np.zeros(phase.shape, dtype=complex)
+        window = self.layout.window(x, self.omega)
+        rows = np.zeros(window.shape, dtype=complex)
         kept = window > 0
-        rows[kept] = 2 * window[kept] * np.exp(1j * phase[kept])
+        rows[kept] = 2 * window[kept] * np.exp(1j * (x[:, None] * self.omega)[kept])
         return rows
 
     def moments(self, orders: Host) -> Host:
@@ -200,19 +250,15 @@ class Line:
         factorials = np.array([float(math.factorial(int(k))) for k in orders])
         return 2 * factorials[:, None] * (-1 / self.host_nodes) ** orders[:, None]
 
-    def reader(self, rows: Host) -> tuple[int, Array]:
-        """How many nodes `rows` use, and `rows` as one real matrix for `read`."""
-        used = _used(rows)
-        rows = np.ascontiguousarray(rows[:, :used].conj(), dtype=complex)
-        return used, self.device.put(rows.view(float).T)
+    def reader(self, rows: Host) -> Array:
+        """`rows` as one real matrix (rows, 2 nodes) on the device, for `read`."""
+        return self.device.put(as_real(rows.conj()))
 
     def read(self, weighted: Array, reader: Array) -> Array:
-        """Re(rows @ weighted) for each function (functions, used nodes)."""
-        xp = self.device.xp
+        """Re(rows @ weighted) for each function (functions, nodes)."""
         if self.device.is_host:
-            return quiet_product(weighted.view(float), reader)
-        pairs = xp.stack([xp.real(weighted), xp.imag(weighted)], axis=-1)
-        return xp.reshape(pairs, (weighted.shape[0], -1)) @ reader
+            return quiet_product(as_real(weighted), reader.T)
+        return as_real(weighted) @ self.device.xp.matrix_transpose(reader)
 
 
 def _used(rows: Host) -> int:

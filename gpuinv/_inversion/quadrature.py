@@ -90,16 +90,28 @@ class Pieces(NamedTuple):
 Integrand = Callable[[Pieces, int], Iterable[Estimate]]
 
 
-def order_for(accuracy: float) -> int:
-    """Nodes on a piece: 1.4 for each nat, which mostly spares a second round; tuned."""
-    return min(max(2 * round(-0.7 * math.log(max(accuracy, 1e-300))), 14), 32)
+def order_for(accuracy: float, size: float = math.inf) -> int:
+    """Nodes on a piece: 1.4 for each nat, which mostly spares a second round; tuned.
+
+    Fewer do if the pieces are short, with a `size` of few lengths over which the integrand varies.
+    Its Chebyshev terms then fall like (size / 4)^k / k!, and the last three give the error.
+    """
+    nats = -math.log(max(accuracy, 1e-300))
+    usual, quarter = min(max(2 * round(0.7 * nats), 14), 32), max(size / 4, 1e-300)
+    enough = (k for k in range(1, usual - 3) if math.lgamma(k + 1) - k * math.log(quarter) > nats)
+    return next(enough, usual - 3) + 3
 
 
 @cache
-def _weights(order: int) -> Host:
+def weights(order: int) -> Host:
     """For an interval of width 1: the mean of T_k is 1 / (1 - k^2) for even k."""
     even = np.arange(0, order, 2)
     return chebyshev.analysis(order)[:, ::2] @ (1 / (1 - even**2))
+
+
+def rule_errors(values: Host) -> Host:
+    """For values at the nodes along the last axis, and an interval of width 1."""
+    return _ERROR_PER_TAIL * chebyshev.tail(values)
 
 
 def integrate(
@@ -120,9 +132,9 @@ def integrate(
         for value, error, cause in integrand(fresh, order):
             parts.append(
                 (
-                    value @ _weights(order),
-                    error @ _weights(order),
-                    _ERROR_PER_TAIL * chebyshev.tail(value),
+                    value @ weights(order),
+                    error @ weights(order),
+                    rule_errors(value),
                 )
             )
             causes.append(Estimate(None, parts[-1][1], cause))

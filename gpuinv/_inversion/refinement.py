@@ -52,14 +52,16 @@ def refine(
     *,
     rough: bool = False,
     margin: float = _NOISE_MARGIN,
+    reading_share: float = 0.0,
     on_settled: Callable[[Host], None] | None = None,
 ) -> Estimate:
     """Take `attempts`, whose errors are their round-off, until the tolerance holds.
 
     A `rough` function converges slowly and unevenly, so that two attempts may agree by
     chance. Its estimate therefore also remembers the change before the last. Changes within
-    `margin` times the round-off cannot be refined away. `on_settled` is told which points are
-    done; later attempts may give NaN for those.
+    `margin` times the round-off cannot be refined away. An attempt's own error within
+    `reading_share` of the tolerance is not round-off, but what it was allowed. `on_settled` is told
+    which points are done; later attempts may give NaN for those.
     """
     iterator = iter(attempts)
     value = next(iterator).value
@@ -78,7 +80,10 @@ def refine(
         value = np.where(usable, attempt.value, value)
         error = np.where(usable, np.fmin(estimate, np.inf), error)  # NaN becomes inf
         aim = allowed(value) / (_ROUGH_AIM if rough else 1)
-        settled = (error <= aim) | (error <= margin * attempt.error)
+        settled = error <= margin * attempt.error
+        if reading_share:
+            settled &= attempt.error > reading_share * allowed(value)
+        settled |= error <= aim
         if not (rough and earlier_change is None):
             if (settled | ~usable).all():
                 is_over = usable | (error <= allowed(value))

@@ -6,18 +6,18 @@ from .._backend.device import HOST
 from .._base.accuracy import Estimate
 from .._base.types import EPS, Host
 from .._distributions.goal import Goal, Kind, blended
-from .._distributions.law import Law
+from .._distributions.quantiles import Probabilities
 
 
 def plus_atoms(
-    law: Law, atoms: tuple[Host, Host], kind: Kind, rows: Host, x: Host, goal: Goal
+    at: Probabilities, atoms: tuple[Host, Host], kind: Kind, rows: Host, x: Host, goal: Goal
 ) -> Estimate:
-    """Probabilities of X + S, as the mixture over the values of S."""
+    """Probabilities of X + S, as the mixture over the values of S. `at` gives those of X."""
     (values, probs), terms = atoms, []
     for part in HOST.tiles(values.size, x.size // 16):
         shifted = x - values[part, None]
         shifted *= np.abs(shifted) > 4 * EPS * x  # rounding must not decide the side of a jump
-        found = law.at(kind, np.tile(rows, len(shifted)), shifted.ravel(), goal)
+        found = at(kind, np.tile(rows, len(shifted)), shifted.ravel(), goal)
         value, error = (array.reshape(shifted.shape) for array in found[:2])
         terms += [
             (prob, Estimate(v, e, found.cause))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Host
+from .._base.types import EPS, Host
 from .._distributions.lattices import lattice_step
 from .._distributions.single import SOLVED_COST, SingleLaw
 from .._laws.gamma import GammaLaw
@@ -27,6 +27,12 @@ _ROUGH_TURNS = 1.5
 _LEAST_GAMMA_SHAPE = 3.5
 #: |h| below this is noise, in a transform that is computed as 1 - s hc.
 _FAINTEST = 1e-11
+#: A peak of |h| above this lasts for several jobs. Lower ones are left to refinement.
+_HIGH_PEAK = 0.5
+#: The points of the FFT on the narrowest peak, which then finds its height to 2%.
+_SAMPLES_PER_PEAK = 16
+#: A frequency within this part of a lattice's own belongs to that peak: one step of the scan.
+_SAME_PEAK = 0.04
 
 
 class Ripples(NamedTuple):
@@ -48,11 +54,23 @@ class Ripples(NamedTuple):
         kept = dampings < own
         return cls(frequencies[kept], delays[kept], dampings[kept], own[kept])
 
-    def bandwidth(self, lengths: Host) -> Host:
-        """The most that frequency times distance can be, within each of `lengths`."""
+    def take(self, chosen: Host) -> "Ripples":
+        return Ripples(*(column[chosen] for column in self))
+
+    def bandwidths(self, lengths: Host) -> Host:
+        """The most that frequency times distance can be, of the shape (lengths, ripples)."""
         lasting = self.delays * self.digits / np.maximum(self.dampings, 1e-300)
         reaches = np.minimum(lengths[:, None] + 2 * self.delays, lasting)
-        return np.max(self.frequencies * reaches, axis=1, initial=0)
+        return self._turned * reaches
+
+    def bandwidth(self, lengths: Host) -> Host:
+        """The largest of `bandwidths`, within each of `lengths`."""
+        return np.max(self.bandwidths(lengths), axis=1, initial=0)
+
+    @property
+    def _turned(self) -> Host:
+        """A lattice's ripple is a single line, so the band gets the margin that a scan has."""
+        return self.frequencies * np.where(self.dampings == 0, _ROUGH_TURNS, 1)
 
     def beyond(self, bandwidth: float, lengths: Host) -> Host:
         """The size of the ripples in t that lie beyond `bandwidth`, within each of `lengths`.
@@ -60,7 +78,7 @@ class Ripples(NamedTuple):
         With constant service, P(W > 0) has a kink after n jobs, whose harmonic of the phase p
         is at most 0.8 n^-1.5 / p^2 (from Takács's formula and Stirling's).
         """
-        phases = self.frequencies * self.delays
+        phases = self._turned * self.delays
         jobs = np.maximum(bandwidth / phases, 1)
         sizes = 2 * np.exp(-jobs * self.dampings) / (jobs**1.5 * phases**2)
         return np.max(sizes * (jobs * self.delays < lengths[:, None]), axis=1, initial=0)
@@ -78,8 +96,28 @@ def _spectrum_key(law: SingleLaw) -> object:
 
 def _spectrum(law: SingleLaw) -> Host:
     """Rows of frequencies, delays and dampings."""
-    if law.atoms and (step := lattice_step(law.atoms[0])):
-        return np.array([[2 * math.pi * _ROUGH_TURNS / step], [step], [0.0]])
+    if not (law.atoms and (step := lattice_step(law.atoms[0]))):
+        return _scanned(law)
+    line = np.array([[2 * math.pi / step], [step], [0.0]])
+    if np.count_nonzero(law.atoms[0]) == 1:
+        return line
+    coarser = np.hstack([_scanned(law), _peaks(*law.atoms, step)])
+    return np.hstack([line, coarser[:, coarser[0] < line[0] * (1 - _SAME_PEAK)]])
+
+
+def _peaks(values: Host, probs: Host, step: float) -> Host:
+    """The high peaks of |h| below a lattice's own, as when most values lie on a coarser one."""
+    masses = np.bincount(np.round(values / step).astype(int), probs)
+    sizes = np.abs(np.fft.fft(masses, _SAMPLES_PER_PEAK * masses.size))
+    is_peak = (sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] >= sizes[2:]) & (sizes[1:-1] > _HIGH_PEAK)
+    places = 1 + np.flatnonzero(is_peak)
+    omega = 2 * math.pi / step * places / sizes.size
+    dampings = np.maximum(-np.log(sizes[places]), EPS)
+    return np.array([omega, np.full(omega.size, values @ probs), dampings])
+
+
+def _scanned(law: SingleLaw) -> Host:
+    """The spectrum at the first few turns of the phase."""
     omega, nudge = _FREQUENCIES / law.scale, 1e-3 / law.scale
     if law.is_rough:  # it turns by then, since the phase grows at least like omega times the median
         omega = omega[_FREQUENCIES < 50]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
-from gpuinv._queues.piecewise.march.read import Reader
+from gpuinv._queues.piecewise.march.step import March
 from tests.computations import COMPUTATIONS, GAMMA, as_doubles
 
 DEVICE = strict.Device("device1")
@@ -112,7 +112,7 @@ def test_host_waits_no_more_often_for_96_intervals_than_for_7(monkeypatch):
         "to_device",
     )
     calls = count_calls(monkeypatch, type(on_strict([1])), waits)
-    attempts = count_calls(monkeypatch, Reader, ["read"])
+    attempts = count_calls(monkeypatch, March, ["through"])
     counts = []
     for intervals in (7, 96):
         solve_day(intervals)

@@ -11,7 +11,7 @@ import zarr
 from distributed import Client, LocalCluster
 
 import gpuinv as gi
-from gpuinv._queues.piecewise.march.read import Reader
+from gpuinv._queues.piecewise.march.step import March
 from tests.computations import ERLANG
 from tests.queues.piecewise.test_workload import assert_close
 
@@ -34,8 +34,8 @@ def test_labels_carry_over(seven):
 
 
 def test_dask_arrays_give_lazy_tiles_that_go_to_zarr(seven, tmp_path, monkeypatch):
-    solves, read = [], Reader.read
-    monkeypatch.setattr(Reader, "read", lambda *a: solves.append(1) or read(*a))
+    solves, through = [], March.through
+    monkeypatch.setattr(March, "through", lambda *a: solves.append(1) or through(*a))
     lazy = seven.workload(da.from_array(T, chunks=24)).sf(da.from_array(X, chunks=15))
     assert (lazy.chunksize, solves) == ((24, 15), [])
     lazy.to_zarr(tmp_path / "grid.zarr")

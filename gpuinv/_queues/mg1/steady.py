@@ -86,7 +86,7 @@ class SteadyWorkload(Steady):
             )
         # A level is crossed downwards as often as upwards: pdf(x) = rate P(W <= x < W + S).
         inner, rows = goal.to(Tolerance(1e-12)), np.zeros(x.size)
-        with_job = plus_atoms(self, atoms, "sf", rows, x, inner)
+        with_job = plus_atoms(self.at, atoms, "sf", rows, x, inner)
         alone = self.pairs("sf", rows, x, inner)
         return Estimate(
             self.rate * (with_job.value - alone.value), self.rate * (with_job.error + alone.error)
@@ -148,7 +148,7 @@ class Sojourn(Steady):
 
     def _on_lattice(self, kind: Kind, x: Host, goal: Goal) -> Estimate:
         assert self.service.atoms
-        return plus_atoms(self._wait, self.service.atoms, kind, np.zeros(x.size), x, goal)
+        return plus_atoms(self._wait.at, self.service.atoms, kind, np.zeros(x.size), x, goal)
 
     @property
     def _share(self) -> float:

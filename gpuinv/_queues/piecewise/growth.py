@@ -52,6 +52,13 @@ class Growth:
             (np.maximum(log_mgf[:, :-1], log_mgf[:, 1:]) - log_floor) / self.thetas, axis=2
         )
 
+    def log_busy_since_edge(self, sites: Host) -> Host:
+        """A bound on the log of the chance that the server has not idled since the interval began."""
+        at, offsets = self.schedule.locate(sites)
+        log_mgf = np.logaddexp(0, self.at_edges[at] + np.log(self.thetas))
+        logs = log_mgf + self.exponents[at] * offsets[:, None]
+        return np.min(np.nan_to_num(logs, nan=np.inf), axis=1)
+
     def remembered_from(self, sites: Host, log_floors: Host) -> Host:
         """For each site, a late time u from which an empty queue does as well as the true one.
 

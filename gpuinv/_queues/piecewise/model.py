@@ -17,10 +17,11 @@ from ..._distributions.distribution import Distribution, law_of
 from ..._distributions.lattices import constant_of
 from ..._laws.inputs import as_distribution
 from .march.plan import Plan
+from .questions.question import Quantity
 from .results import ScheduleResult
 from .scenarios import Scenarios
 from .schedule import MOST_INTERVALS
-from .setting import Question, Setting
+from .setting import Setting
 from .sizing import plan_of
 from .smooth_rate import FIRST_PIECES, Rate
 
@@ -137,7 +138,7 @@ class PiecewiseQueue(Frozen):
         )
 
     def _result(
-        self, question: Question, t: Any, until: Any = None, method: str = "march"
+        self, question: Quantity, t: Any, until: Any = None, method: str = "march"
     ) -> Distribution:
         shown = f"t={brief(t if is_lazy(t) or is_large_on_gpu(t) else checks.numbers('t', t))}"
         shown += "" if until is None else f", until={brief(until)}"

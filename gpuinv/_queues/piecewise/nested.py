@@ -28,7 +28,8 @@ from ..._distributions.transformed import ROUGH
 from ..._inversion.contours import Contour, Windows, euler_contour, window_contour
 from ..._inversion.refinement import refine
 from ..._inversion.rules import Effort, Rule, TimeAxis
-from .march.demand import Demand, predict
+from ..ripples import Ripples
+from .march.demand import Demand, digits_for, predict
 from .march.law import Marched
 from .march.plan import Resolution, resolutions
 from .march.problem import Problem
@@ -159,7 +160,9 @@ class Nested(Marched):
     def nestings(self, sites: Host, x: Host, accuracy: float) -> tuple[Demand, Iterator[Nesting]]:
         problem, sites = self.problem.restricted(sites)
         longest = max(problem.schedule.capacities[0], x[-1]) or problem.scale
-        (demand,) = predict(problem.schedule, problem.start.law, 1 / longest, x[-1], accuracy)
+        digits = digits_for(accuracy)
+        ripples = Ripples.of(problem.laws, digits)
+        (demand,) = predict(problem.schedule, problem, 1 / longest, x[-1], digits, ripples)
         attempts = islice(resolutions(demand, accuracy, 1), _MOST_ATTEMPTS)
         return demand, (Nesting(problem, sites, x, resolution) for resolution in attempts)
 

@@ -14,8 +14,10 @@ from ..._base.types import Host
 from ..._distributions.answers import Answers, Values
 from ..._distributions.distribution import Distribution
 from ..._distributions.family import Member, only_row
+from .questions.checked import Checked
+from .questions.question import Quantity
 from .scenarios import Scenarios
-from .setting import Question, Setting
+from .setting import Setting
 from .sizing import planned_work
 
 
@@ -26,7 +28,7 @@ class ScheduleResult(Distribution):
 
     _setting: Setting
     _scenarios: Scenarios
-    _question: Question
+    _question: Quantity
     _method: str
     #: Times, or windows as start + i stop, in the array type that they came in.
     _t: Any
@@ -73,6 +75,8 @@ class ScheduleResult(Distribution):
                 "An input must be one distribution, but this one has scenarios of shape "
                 f"{self._scenarios.shape}. Choose one, or pool them."
             )
+        if isinstance(law, Checked) and not law.question.is_integral:
+            law = law.direct  # a workload that restarts a queue is known by its type
         return Member(law, only_row("t", rows))
 
     def _ask(

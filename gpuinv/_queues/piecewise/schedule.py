@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 
 from ..._backend.device import HOST, Device
 from ..._base.frozen import Frozen
-from ..._base.grouping import ranks
+from ..._base.grouping import ranks, run_starts
 from ..._base.types import EPS, Array, Host
 from ..._distributions.single import SingleLaw
 from ..._laws.gamma import GammaLaw, gamma_tail_transform
@@ -20,6 +21,8 @@ from .sites import scenario_of, site, time_of
 MOST_INTERVALS = 200_000
 #: Times this close, relative to their size, are the same but for rounding.
 ROUNDING = 4 * EPS
+#: The intervals of all scenarios in a block. Planning takes some 400 bytes for each: 100 MB.
+_INTERVALS_PER_BLOCK = 2**18
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +79,7 @@ class Schedule(Frozen):
     def edge_sites(self) -> Host:
         return site(np.arange(self.scenarios)[:, None], self.edges)
 
-    def _level(
+    def level_in(
         self, table: Host, scenarios: Host, values: Host, side: Literal["left", "right"]
     ) -> Host:
         """The interval of each value, by a `table` that ascends along the edges."""
@@ -91,17 +94,27 @@ class Schedule(Frozen):
 
     def level_before(self, scenarios: Host, t: Host) -> Host:
         """The interval (start, end] of each t."""
-        return self._level(self.edges, scenarios, t * (1 - ROUNDING), "left")
+        return self.level_in(self.edges, scenarios, t * (1 - ROUNDING), "left")
 
     def level_after(self, scenarios: Host, t: Host) -> Host:
         """The interval [start, end) of each t. The last one goes on for ever."""
-        return self._level(self.edges, scenarios, t * (1 + ROUNDING), "right")
+        return self.level_in(self.edges, scenarios, t * (1 + ROUNDING), "right")
 
     def locate(self, sites: Host) -> tuple[tuple[Host, Host], Host]:
         """The index (scenario, level) of each site's interval, and the time since its start."""
         scenarios, t = scenario_of(sites), time_of(sites)
         at = scenarios, self.level_before(scenarios, t)
         return at, t - self.edges[at]
+
+    def blocks(self, sites: Host, most: int) -> list[slice]:
+        """Whole scenarios of the ascending `sites`, about `most` sites at a time.
+
+        Each block is planned and marched on its own, which bounds the memory.
+        """
+        starts = run_starts(sites.real)
+        intervals = np.arange(starts.size) * self.size
+        cuts = starts[run_starts(starts // most, intervals // _INTERVALS_PER_BLOCK)].tolist()
+        return [slice(*ends) for ends in pairwise([*cuts, sites.size])]
 
     def _totals(self, by_interval: Host) -> Host:
         lengths = np.diff(self.edges.astype(np.longdouble), axis=1)
@@ -112,7 +125,7 @@ class Schedule(Frozen):
 
         It is in extended precision, so that a difference late in a long day keeps its digits.
         """
-        at = scenarios, self._level(self.edges, scenarios, np.asarray(t, dtype=float), "right")
+        at = scenarios, self.level_in(self.edges, scenarios, np.asarray(t, dtype=float), "right")
         offsets = np.maximum(t, 0).astype(np.longdouble) - self.edges[at]
         return (
             self._totals(by_interval)[at]
@@ -130,7 +143,7 @@ class Schedule(Frozen):
         side: Literal["left", "right"] = "right" if last else "left"
         at = (
             scenarios,
-            self._level(totals.astype(float), scenarios, np.asarray(amounts, float), side),
+            self.level_in(totals.astype(float), scenarios, np.asarray(amounts, float), side),
         )
         rest, slope = amounts - totals[at], by_interval[at]
         stalled = np.where((rest > 0) | (last & (rest == 0)), np.inf, 0)

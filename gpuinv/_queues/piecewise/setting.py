@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,22 +16,15 @@ from ..._distributions.law import Law
 from ..._distributions.single import SingleLaw
 from ..stability import require_stable
 from .march.starts import Periodic
+from .questions.checked import Checked
 from .questions.clock import Clock
-from .questions.delays import Delay, WithOwnJob
-from .questions.pooling import Pooled
-from .questions.queue_length import QueueLength
+from .questions.question import Quantity, Question
 from .questions.windows import OverWindows
 from .questions.workload import Workload, check_times
 from .scenarios import name_scenarios, require_usable
 from .schedule import Schedule
 from .sites import scenario_of, site, time_of
 from .smooth_rate import Rate, Varying
-
-Question = Literal["workload", "queue_length", "waiting_time", "sojourn_time"]
-
-
-#: The values of an initial workload at whose kinks a window is cut. Others are found by division.
-_MOST_BACKLOGS = 32
 
 
 class Bound(NamedTuple):
@@ -71,12 +64,13 @@ class Setting(Frozen):
             require_stable(loads.max(), f"periodic regime{where}", definition)
         return schedule
 
-    def workload(self, schedule: Schedule, method: str) -> Workload | Varying:
+    def law(self, question: Question, method: str, schedule: Schedule) -> Checked | Varying:
         if not self.rate_function:
-            return Workload.of(schedule, self.initial or Periodic(schedule), method)
+            workload = Workload.of(schedule, self.initial or Periodic(schedule), method)
+            return Checked(question, workload, Clock(schedule, self.initial is None))
         if method == "nested":
             raise ValueError('A queue built by `from_rate` needs method="march".')
-        return Varying(self.rate_function, self.laws[0], self.initial)
+        return Varying(self.rate_function, self.laws[0], self.initial, question)
 
     def check(self, t: Host) -> None:
         """`t` holds times, or windows as start + i stop."""
@@ -87,46 +81,28 @@ class Setting(Frozen):
                 "until", t.imag, ~(t.imag < t.real), "at least `t`, where the window starts"
             )
 
-    def _law(self, question: Question, method: str, clock: Clock) -> Law:
-        """At speed 1 a delay is the work ahead, so only other speeds need `Delay`."""
-        workload = self.workload(clock.schedule, method)
-        if question == "workload":
-            return workload
-        if question == "queue_length":
-            return QueueLength(workload, clock)
-        work: Law = workload if question == "waiting_time" else WithOwnJob(workload, clock.schedule)
-        return (
-            work
-            if np.all(clock.schedule.speeds == 1)
-            else Delay(work, clock, question == "waiting_time")
-        )
-
-    def bind(self, question: Question, method: str, scenarios: dict[str, Host], t: Host) -> Bound:
+    def bind(self, quantity: Quantity, method: str, scenarios: dict[str, Host], t: Host) -> Bound:
         """The rows are those of all scenarios in turn, or of one if they are pooled."""
         self.check(t)
-        clock = Clock(self.schedule(scenarios), self.initial is None, self.rate_function)
-        law, is_known, starts = self._law(question, method, clock), ~np.isnan(t), None
-        if isinstance(law, Workload):
-            law.check_method(t.real)
+        schedule, question = self.schedule(scenarios), Question(quantity, self.weights)
+        is_known = ~np.isnan(t)
         if np.iscomplexobj(t):
             windows, numbers = np.unique(np.where(is_known, t, 0), return_inverse=True)
-            backlogs = (
-                self.initial.point_masses.without_zero().values[:_MOST_BACKLOGS]
-                if self.initial
-                else np.empty(0)
-            )
             starts, stops = np.minimum([windows.real, windows.imag], self.end)
-            law, t = OverWindows(law, clock, starts, stops, backlogs), 1.0 * numbers
-        if self.weights is not None:
-            law, rows = Pooled(law, self.weights), t.copy()
-            is_known &= law.masses(np.nan_to_num(t)).any(axis=0)
-        else:
-            rows = site(np.arange(clock.schedule.scenarios)[:, None], t).ravel()
-            is_known = np.tile(is_known, clock.schedule.scenarios)
-            if isinstance(law, OverWindows):
-                is_known &= law.arrivals(rows) > 0
+            question, t = Question(quantity, self.weights, starts, stops), 1.0 * numbers
+        law, rows = self.law(question, method, schedule), t.copy()
+        if isinstance(law, Checked):
+            law.workload.check_method(t)
+        if self.weights is None:
+            rows = site(np.arange(schedule.scenarios)[:, None], t).ravel()
+            is_known = np.tile(is_known, schedule.scenarios)
+        if question.starts is not None and rows.size:
+            reading = (law if isinstance(law, Checked) else next(law.answers(rows))).direct
+            assert isinstance(reading, OverWindows)
+            is_known &= reading.has_arrivals(rows)
         rows[~is_known] = np.nan
-        return Bound(law, rows, partial(self._name_rows, scenarios["numbers"][:, 0], starts))
+        name_rows = partial(self._name_rows, scenarios["numbers"][:, 0], question.starts)
+        return Bound(law, rows, name_rows)
 
     def _name_rows(self, numbers: Host, starts: Host | None, rows: Host) -> list[str]:
         t = rows.real if self.weights is not None else time_of(rows)

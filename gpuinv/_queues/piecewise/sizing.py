@@ -11,9 +11,11 @@ from ..._base import checks, effort
 from ..._base.accuracy import DEFAULT_ATOL
 from ..._base.types import Host
 from ..._inversion.panels import Panels
+from .march.faint import Leeway
 from .march.plan import Plan
-from .march.solver import solvers
+from .march.solver import Needs, solvers
 from .nested import Nested
+from .questions.question import Question
 from .scenarios import Scenarios
 from .setting import Setting
 from .sites import by_scenario, site
@@ -40,19 +42,21 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host, meth
     """For ``workload(t, method).sf(x)`` at the default tolerance, if its first check passes."""
     t, x = np.unique(t[t > 0]), np.unique(np.append(x[(x > 0) & (x < np.inf)], 0))
     schedule = setting.schedule(scenarios)
-    workload = setting.workload(schedule, method)
+    law = setting.law(Question("workload"), method, schedule)
     sites = site(np.arange(schedule.scenarios)[:, None], t).ravel()
     if not sites.size:
         return Size()
-    if isinstance(workload, Varying):
-        workload = list(islice(workload.workloads(sites), 3))[-1]
+    if isinstance(law, Varying):
+        law = list(islice(law.answers(sites), 3))[-1]
+    workload = law.workload
     workload.check_method(t)
     problem, x, sizes = workload.problem, Panels.graded(x).nodes, []
     sites = Panels.graded(
         sites + 1j * workload.elapsed, problem.schedule.edge_sites[:, :-1].ravel()
     ).nodes
     with np.errstate(all="ignore"):
-        for _, solver in solvers(problem, sites, x, DEFAULT_ATOL):
+        needs = Needs(sites, x, DEFAULT_ATOL, leeway=Leeway(DEFAULT_ATOL, problem.hazard))
+        for solver in solvers(problem, needs):
             resolution = list(islice(solver.resolutions(), 2))[-1]
             nodes = solver.layout(resolution).size
             if method == "nested":
@@ -60,7 +64,7 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host, meth
                 nodes = list(islice(Nested(problem).nestings(first, x, DEFAULT_ATOL)[1], 2))[
                     -1
                 ].nodes
-            memory = solver.bytes(resolution, x.size)
+            memory = solver.bytes(resolution)
             sizes.append(
                 Size(solver.steps.schedule.size, nodes, memory, 2 * solver.work(resolution))
             )

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev as numpy_chebyshev
 from scipy import special
 
 from ..._base import checks
@@ -23,14 +22,16 @@ from ..._base.frozen import Frozen
 from ..._base.grouping import run_starts
 from ..._base.types import Host
 from ..._distributions.goal import Goal, Kind, convert
-from ..._distributions.law import Law
 from ..._distributions.single import SingleLaw
 from ..._inversion import chebyshev
 from ..._inversion.refinement import refine
 from .march.starts import Periodic
+from .questions.checked import Checked
+from .questions.clock import Clock
+from .questions.crossings import Crossed
+from .questions.question import Question
 from .questions.workload import Workload
 from .schedule import MOST_INTERVALS, Schedule
-from .sites import time_of
 
 #: Chebyshev nodes on a piece of the rate function. The pieces are short, so this is ample.
 _ORDER = 16
@@ -150,48 +151,24 @@ class Rate(Frozen):
             lengths, np.add.reduceat(durations * rates, starts) / lengths, (service,)
         )
 
-    def ceiling(self, service: SingleLaw) -> Schedule:
-        """A schedule whose rate is nowhere lower. Between nodes a piece rises by under 1% more."""
-        return Schedule.of(
-            np.diff(self.edges),
-            self.values.max(axis=1) + 0.01 * np.ptp(self.values, axis=1),
-            (service,),
-        )
-
-    def integral(self, t: Host) -> Host:
-        """From 0 to t, in extended precision."""
-        edges = self.edges.astype(np.longdouble)
-        series = (
-            numpy_chebyshev.chebint(self.values @ chebyshev.analysis(_ORDER), lbnd=-1, axis=1)
-            * np.diff(edges)[:, None]
-            / 2
-        )
-        piece = np.clip(
-            np.searchsorted(self.edges, np.asarray(t, float)) - 1, 0, self.edges.size - 2
-        )
-        local = 2 * (t - edges[piece]) / np.diff(edges)[piece] - 1
-        within = numpy_chebyshev.chebval(local, np.moveaxis(series[piece], -1, 0), tensor=False)
-        return np.where(t > 0, np.append(0, np.cumsum(series.sum(axis=1)))[piece] + within, 0)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Varying(Law):
+class Varying(Crossed):
+    """A question about a smooth rate, as the limit of its answers on ever finer schedules."""
+
     rate: Rate
     service: SingleLaw
     #: None for the periodic regime.
     initial: SingleLaw | None
-    job: SingleLaw | None = None
+    question: Question
 
-    def joined_by(self, job: SingleLaw) -> "Varying":
-        return replace(self, job=job)
+    @property
+    def is_discrete(self) -> bool:
+        return self.question.is_count
 
-    def _on(self, schedule: Schedule) -> Workload:
-        workload = Workload.of(schedule, self.initial or Periodic(schedule))
-        return workload.joined_by(self.job) if self.job else workload
-
-    def workloads(self, rows: Host) -> Iterator[Workload]:
+    def answers(self, rows: Host) -> Iterator[Checked]:
         """On ever finer meshes, each of which has the times of `rows` among its edges."""
-        times = np.unique(time_of(rows))
+        times = self.question.times(rows)
         end = self.rate.end if self.initial is None else float(times[-1]) or self.rate.end
         # The orders hold once a step is short against a service time and an interarrival time,
         # or against its distance from the next time that is asked for.
@@ -209,10 +186,12 @@ class Varying(Law):
             if halvings > 2 and 2 * cells.sum() > _MOST_STEPS:
                 return
             mesh = np.interp(np.arange(cells.sum() + 1), np.append(0, np.cumsum(cells)), fixed)
-            yield self._on(self.rate.schedule(mesh, self.service))
+            schedule = self.rate.schedule(mesh, self.service)
+            workload = Workload.of(schedule, self.initial or Periodic(schedule))
+            yield Checked(self.question, workload, Clock(schedule, self.initial is None))
             cells = 2 * cells
 
-    def _limit(self, t: Host, ask: Callable[[Workload, Goal], Estimate], goal: Goal) -> Estimate:
+    def _limit(self, rows: Host, ask: Callable[[Checked, Goal], Estimate], goal: Goal) -> Estimate:
         """The limit of `ask` over ever finer schedules, by Richardson's extrapolation.
 
         Halving the steps divides a fourth-order error by 16, so a fifteenth of the change is added.
@@ -221,8 +200,8 @@ class Varying(Law):
 
         def extrapolated() -> Iterator[Estimate]:
             earlier = None
-            for workload in self.workloads(t):
-                value, error, _ = ask(workload, inner)
+            for law in self.answers(rows):
+                value, error, _ = ask(law, inner)
                 if earlier is not None:
                     yield Estimate(value + np.nan_to_num(value - earlier) / 15, error)
                 earlier = value
@@ -239,17 +218,19 @@ class Varying(Law):
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         return self._limit(rows, lambda law, goal: law.transforms(rows, s, goal), goal)
 
+    def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
+        if self.is_discrete:
+            return super().quantiles(upper, rows, q, goal)
+        found = self._limit(rows, lambda law, goal: law.quantiles(upper, rows, q, goal), goal)
+        return found._replace(value=np.maximum(found.value, 0))
+
+    def crossings(self, rows: Host, levels: Host, goal: Goal) -> Estimate:
+        return self._limit(rows, lambda law, goal: law.crossings(rows, levels, goal), goal)
+
     def scales(self, rows: Host) -> Host:
-        return self.service.scales(rows)
+        return (
+            next(self.answers(rows)).scales(rows) if self.is_discrete else self.service.scales(rows)
+        )
 
     def support(self, rows: Host) -> tuple[Host, Host]:
-        return next(self.workloads(rows)).support(rows)
-
-    def reach(self, rows: Host, log_floor: float) -> Host:
-        ceiling = self.rate.ceiling(self.service)
-        if self.initial is None and Periodic(ceiling).loads[0] >= 1:
-            return np.full(rows.size, np.inf)
-        # A piece of an integral may span several pieces of the rate, so all share the worst.
-        return np.full(
-            rows.size, self._on(ceiling).reach(ceiling.edge_sites[0, 1:], log_floor).max()
-        )
+        return next(self.answers(rows)).support(rows)

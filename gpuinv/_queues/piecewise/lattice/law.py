@@ -47,6 +47,8 @@ class OnLattice(Law):
     general: Law
     #: For each scenario, the time at the start of `schedule` that stands in for a periodic past.
     warm_up: Host | None = None
+    #: Whether tails that no chain can hold keep an infinite error, and do not go to `general`.
+    is_alone: bool = False
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         """A density is the slope of the tail. Tails that no chain can hold go to `general`."""
@@ -64,7 +66,8 @@ class OnLattice(Law):
             "sf", kind, found._replace(error=np.where(np.isinf(found.error), np.inf, floor))
         ).error
         found = convert("sf", kind, found._replace(error=found.error + floor))
-        if (deep := ~(deep <= goal.allowed(found.value) + SMALLEST_FLOAT)).any():
+        deep = ~(deep <= goal.allowed(found.value) + SMALLEST_FLOAT)
+        if deep.any() and not self.is_alone:
             other = self.general.pairs(kind, rows[deep], x[deep], goal)
             found.value[deep], found.error[deep], _ = better(
                 other, Estimate(found.value[deep], found.error[deep])

@@ -7,7 +7,7 @@ the frequencies of the fronts that backlogs make, and of the ripples of `_queues
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,12 @@ from ...._laws.gamma import GammaLaw
 from ...ripples import Ripples
 from ..schedule import Schedule
 
+if TYPE_CHECKING:  # a problem's start is marched at a resolution, which is made from a demand
+    from .problem import Problem
+
 #: Bandwidths are capped here, where one step has some 1e7 pairs of nodes. A capped demand counts
 #: as rough, so attempts go at least 1.8 times further; ripples beyond that count as error.
-_WIDEST = 4000.0
+WIDEST = 4000.0
 #: Nats. The formulas are asymptotic and do not hold for fewer; more are lost in round-off.
 _FEWEST_DIGITS, _MOST_DIGITS = 9.0, 28.0
 #: Deviations of a Gaussian front that carry weight: exp(-8^2 / 2) is 1e-14.
@@ -48,7 +51,7 @@ class Demand:
 
     @property
     def is_capped(self) -> bool:
-        return max(self.space, self.time) >= _WIDEST
+        return max(self.space, self.time) >= WIDEST
 
 
 def joint(demands: Iterable[Demand]) -> Demand:
@@ -80,29 +83,33 @@ def _stencil(abscissa: float, decay: float, scale: float) -> tuple[float, float]
     return abscissa, min((decay + abscissa) / 4, _LARGEST_STEP / scale)
 
 
+def digits_for(accuracy: float) -> float:
+    """The nats to which features are followed."""
+    return min(max(-math.log(max(accuracy, 1e-300)), _FEWEST_DIGITS), _MOST_DIGITS)
+
+
 def predict(
-    schedule: Schedule,
-    initial: SingleLaw | None,
+    history: Schedule,
+    problem: "Problem",
     abscissa: float,
     x_max: float,
-    allowed: float,
-    job: SingleLaw | None = None,
+    digits: float,
+    ripples: Ripples,
+    least_band: float = 0.0,
 ) -> list[Demand]:
     """The demand of each scenario. A front at m with deviation d needs sqrt(2 digits) m / d."""
-    digits = min(max(-math.log(max(allowed, 1e-300)), _FEWEST_DIGITS), _MOST_DIGITS)
-    moves = _follow_fronts(schedule, initial, abscissa, digits)
-    fluid = _extremes(moves, schedule.scales, abscissa, digits)
+    moves = _follow_fronts(history, problem.start.law, abscissa, digits)
+    fluid = _extremes(moves, history.scales, abscissa, digits)
     (space, time), (extent, memory) = math.sqrt(2 * digits) * fluid[:2], fluid[2:]
-    laws = [*schedule.active_laws, *filter(None, (initial, job))]
-    extent = extent + (job.scale if job else 0)
-    ripples = Ripples.of(laws, digits)
+    extent = extent + (problem.job.scale if problem.job else 0)
     space = np.maximum(space, ripples.bandwidth(np.maximum(extent, x_max * (abscissa < 0))))
+    space = np.maximum(space, least_band)
     time = np.maximum(time, ripples.bandwidth(memory))
-    is_capped = np.maximum(space, time) > _WIDEST
+    is_capped = np.maximum(space, time) > WIDEST
     unresolved = np.zeros(space.size)
-    unresolved[is_capped] = ripples.beyond(stride(1, True) * _WIDEST, memory[is_capped])
-    is_rough = is_capped | any(law.is_rough for law in laws)
-    columns = np.minimum(space, _WIDEST), np.minimum(time, _WIDEST), extent, is_rough, unresolved
+    unresolved[is_capped] = ripples.beyond(stride(1, True) * WIDEST, memory[is_capped])
+    is_rough = is_capped | problem.is_rough
+    columns = np.minimum(space, WIDEST), np.minimum(time, WIDEST), extent, is_rough, unresolved
     return [Demand(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
@@ -135,6 +142,8 @@ def _follow_fronts(
         fading *= schedule.feeds * (schedule.job_rates > 0)
     start = _spread(initial, abscissa) if initial else (0.0, 0.0)
     table = np.nan_to_num([schedule.durations, inflows - schedule.speeds, growths, fading])
+    if abscissa > 0:
+        return _plain_fronts(schedule, start, table[1], table[2])
     found: list[float] = []  # the front, the variance and the length of each move
     firsts, twice = [], []
     for scenario, columns in enumerate(table.swapaxes(0, 1)):
@@ -155,6 +164,20 @@ def _follow_fronts(
     intervals = np.sort(np.append(np.arange(inflows.size), twice)).astype(int)
     rates = (column.ravel()[intervals] for column in (schedule.speeds, table[1], table[2]))
     return _Moves(np.array(firsts), *np.reshape(found, (-1, 3)).T, *rates)
+
+
+def _plain_fronts(
+    schedule: Schedule, start: tuple[float, float], drifts: Host, growths: Host
+) -> _Moves:
+    """Where nothing fades, the front is a running sum that is reflected at 0."""
+    first = np.ones((schedule.scenarios, 1))
+    sums = np.cumsum(np.hstack([start[0] * first, drifts * schedule.durations]), axis=1)[:, :-1]
+    fronts = sums - np.minimum.accumulate(np.minimum(sums, 0), axis=1)
+    grown = np.cumsum(np.hstack([start[1] * first, growths * schedule.durations]), axis=1)[:, :-1]
+    is_reset = (fronts <= 0) & (np.arange(schedule.size) > 0)
+    variances = grown - np.maximum.accumulate(np.where(is_reset, grown, 0), axis=1)
+    columns = fronts, variances, schedule.durations, schedule.speeds, drifts, growths
+    return _Moves(np.arange(schedule.scenarios) * schedule.size, *(c.ravel() for c in columns))
 
 
 def _extremes(moves: _Moves, scales: Host, abscissa: float, digits: float) -> Host:

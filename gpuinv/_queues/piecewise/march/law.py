@@ -1,39 +1,41 @@
 """The workload at sites with t > 0 as a law, answered by the march."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ...._base.accuracy import Estimate, exact, finite_size
-from ...._base.grouping import distinct_with_places, run_starts
 from ...._base.types import EPS, Host
 from ...._distributions.dispatch import Dispatcher, Route
-from ...._distributions.goal import Goal, Kind, convert, log_sum, scatter
-from ...._distributions.jumps import Jumps
+from ...._distributions.goal import Goal, Kind, convert, log_sum, only_where, scatter
+from ...._distributions.jumps import Jumps, hidden_error
 from ...._distributions.law import Law
 from ...._distributions.smooth import Smooth
-from ...._distributions.tilts import Chernoff, ladder
+from ...._distributions.tilts import Chernoff
 from ...._inversion.panels import Panels, fit
 from ...._laws.atoms import ZERO
 from ..sites import scenario_of, time_of
 from . import moments, readout
+from .faint import Leeway
 from .jumps import jumps_of_workload
 from .problem import Problem
-from .solver import solvers
+from .solution import Solution, answer
+from .solver import Needs, Places
 from .starts import Periodic
+from .states import States
 from .tilt import log_tails
-
-#: Every fourth tilt of the ladder is enough for a reach, which need not be sharp.
-_EVERY = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Marched(Smooth):
+    """With a `solution` it reads that one attempt. Without, each table is solved and compared."""
+
     problem: Problem
+    solution: Solution | None = None
 
     @property
     def _origins(self) -> Host:
@@ -49,22 +51,8 @@ class Marched(Smooth):
     def _chernoff(self, rows: Host) -> Chernoff | None:
         return self.problem.chernoff(rows)
 
-    def reach(self, rows: Host, log_floor: float) -> Host:
-        """One bound for each interval, which holds all through it."""
-        sites, place = distinct_with_places(rows)
-        problem, sites = self.problem.restricted(sites)
-        if not problem.decay:
-            return super().reach(rows, log_floor)
-        reaches = problem.growth(ladder(problem.decay, problem.scale)[::_EVERY]).reach(log_floor)
-        return np.nan_to_num(
-            reaches[problem.schedule.locate(sites)[0]][place], nan=np.inf, posinf=np.inf
-        )
-
     def _blocks(self, rows: Host, most: int) -> list[slice]:
-        """Whole scenarios, since each block marches from the start."""
-        starts = run_starts(rows.real)
-        cuts = starts[run_starts(starts // most)].tolist()
-        return [slice(*ends) for ends in pairwise([*cuts, rows.size])]
+        return self.problem.schedule.blocks(rows, most)
 
     def _jumps(self, rows: Host) -> Iterator[Jumps]:
         return jumps_of_workload(self.problem, rows)
@@ -72,7 +60,7 @@ class Marched(Smooth):
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
         """All by inversion, but for x = 0 in an outage or with a job that has just joined."""
         problem, schedule = self.problem, self.problem.schedule
-        # P(W > 0) and the density at 0 come from B, which is 0 in an outage and knows no job.
+        # At x = 0 the line is read at its last node, which knows neither an outage nor a job.
         is_odd = (schedule.speeds[schedule.locate(rows)[0]] == 0) | (problem.job is not None)
         odd = wanted & is_odd[:, None] & problem.is_zero(x)
         parts: list[tuple[Any, Estimate]] = []
@@ -86,15 +74,49 @@ class Marched(Smooth):
         """The table (rows, x) of `domain`, by (9) for each group of scenarios, or under tilts."""
         if domain == "logsf":
             return log_tails(self.problem, rows, x, wanted, goal)
-        read, accuracy = readout.tails, goal.least_allowed(0.0, 1.0)
+        is_covered = self.solution.covers(x) if self.solution else np.zeros(x.size, dtype=bool)
+        parts = [
+            ((slice(None), own), self._read(domain, rows, x[own], wanted[:, own], goal, solution))
+            for own, solution in ((is_covered, self.solution), (~is_covered, None))
+            if own.any()
+        ]
+        return parts[0][1] if len(parts) == 1 else scatter(wanted.shape, parts, 0.0)
+
+    def _read(
+        self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal, solution: Solution | None
+    ) -> Estimate:
+        problem, tolerance = self.problem, goal.least_allowed(0.0, 1.0)
         if domain == "density":  # it loses the digits of a derivative
-            read, accuracy = readout.densities, accuracy * self.problem.scale / 100  # type: ignore[assignment]
-        groups = solvers(self.problem, rows, x, accuracy)
-        return scatter(
-            wanted.shape,
-            [(some, read(solver, x, wanted[some], goal)) for some, solver in groups],
-            0.0,
-        )
+            table, needs = readout.densities, Needs(rows, x, tolerance * problem.scale / 100)
+        else:
+            leeway = Leeway(tolerance, problem.hazard)
+            table, needs = readout.tails, Needs(rows, x, tolerance, leeway=leeway)
+
+        def read(states: States, places: Places, numbers: Host) -> Estimate:
+            return only_where(wanted[numbers], table(problem, states, places, x))
+
+        return answer(problem, needs, read, goal, solution)
+
+    def _approach(self, kind: Kind, rows: Host, goal: Goal) -> tuple[Kind, float]:
+        """A solution is not tilted, and may know from where on its tail is negligible."""
+        if not self.solution or kind == "density":
+            return super()._approach(kind, rows, goal)
+        if self.solution.is_bounded:
+            return "sf", self.solution.farthest
+        return super()._approach("cdf", rows, goal)
+
+    def _beyond(self, kind: Kind, domain: Kind, rows: Host, reach: float, goal: Goal) -> Estimate:
+        if not (self.solution and reach == self.solution.farthest):
+            return super()._beyond(kind, domain, rows, reach, goal)
+        floor = np.full(rows.size, math.exp(self.solution.reaches.log_floor))
+        return convert("sf", kind, Estimate(0 * floor, floor))
+
+    def _hidden_error(self, rows: Host, x: Host, error: Host) -> Host:
+        """One attempt has no estimate to go by, so a jump counts as hidden if its band blurs it."""
+        if not self.solution:
+            return super()._hidden_error(rows, x, error)
+        band = min(states.march.resolution.band.flat for states in self.solution.parts)
+        return hidden_error(self._jumps(rows), x, np.full(error.shape, np.inf), band)
 
     def _at_zero(self, domain: Kind, rows: Host, goal: Goal) -> Estimate:
         """It is an earlier workload plus arrivals, which are all 0 or all but one tiny."""
@@ -130,7 +152,7 @@ class Marched(Smooth):
         """At Chebyshev nodes in t, and inf once a law without that moment has had a part."""
 
         def at_nodes(axes: Sequence[Panels]) -> Estimate:
-            return moments.finite(self.problem, axes[0].nodes, order, goal)
+            return moments.finite(self.problem, axes[0].nodes, order, goal, self.solution)
 
         is_finite, parts = ~moments.are_infinite(self.problem, rows, order), []
         if is_finite.any():

@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from ...._base.accuracy import Estimate, exact
+from ...._base.accuracy import Estimate
 from ...._base.types import EPS, Host
 from ...._distributions.goal import Goal, scatter
 from ...._distributions.tilts import Chernoff
 from ...._inversion.refinement import better
 from ..schedule import Schedule
 from ..sites import scenario_of, site
+from .faint import Leeway
 from .problem import Problem
-from .solver import SHARP, Solver, solvers
+from .readout import busy_integrals, by_rows
+from .solution import Solution, answer
+from .solver import Needs, Places
 from .starts import Periodic
+from .states import States
 
 _NONE = np.empty(0)
 #: The error of the integrals of P(W > 0), relative to the capacity; measured on real days.
@@ -38,18 +43,37 @@ def are_infinite(problem: Problem, sites: Host, order: int) -> Host:
         from_start = np.isinf(start.cycle.moment_rates(order + 1)).any(axis=1)[scenario_of(sites)]
     else:
         from_start = start.law is not None and start.law.moment(order) == math.inf
-    return from_start | (
-        schedule.integral_at(1.0 * np.isinf(schedule.moment_rates(order)), sites) > 0
-    )
+    if not (is_heavy := np.isinf(schedule.moment_rates(order))).any():
+        return from_start | np.zeros(sites.size, dtype=bool)
+    return from_start | (schedule.integral_at(1.0 * is_heavy, sites) > 0)
 
 
-def finite(problem: Problem, sites: Host, order: int, goal: Goal) -> Estimate:
+def needs_of(problem: Problem, sites: Host, order: int, goal: Goal) -> Needs:
+    """The integrals are wanted relative to the capacity, which may be far above the moment."""
+    schedule, tolerance = problem.schedule, goal.least_allowed(problem.scale**order)
+    capacity = schedule.integral_at(schedule.speeds, sites[last_of_each(sites)]).max()
+    unit = max(capacity, problem.scale)
+    accuracy = min(max(tolerance / unit**order, _FINEST), _COARSEST)
+    # A ripple moves the workload to and fro, so a moment sees its mean over a service time.
+    leeway = Leeway(tolerance, order * unit ** (order - 1), problem.scale)
+    return Needs(sites, _NONE, accuracy, leeway=leeway, any_time=True)
+
+
+def last_of_each(sites: Host) -> Host:
+    return np.flatnonzero(np.diff(sites.real, append=np.inf))
+
+
+def finite(
+    problem: Problem, sites: Host, order: int, goal: Goal, solution: Solution | None = None
+) -> Estimate:
     """What arrived less what was done, where that difference keeps its digits; else by tilts."""
+    if solution:
+        return by_balance(problem, sites, order, goal, solution)
     problem, sites = problem.restricted(sites)
     noise = _INTEGRAL_NOISE * problem.schedule.capacities.max() ** order
     if problem.decay and noise > goal.least_allowed(problem.scale**order / _SPARE):
         return _by_tilts(problem, sites, order, goal)
-    found = _by_balance(problem, sites, order, goal)
+    found = by_balance(problem, sites, order, goal)
     if problem.decay and (missed := ~(found.error <= goal.allowed(found.value))).any():
         first = Estimate(found.value[missed], found.error[missed])
         found.value[missed], found.error[missed], _ = better(
@@ -65,41 +89,44 @@ def _by_tilts(whole: Problem, all_sites: Host, order: int, goal: Goal) -> Estima
     for strip, problem, sites in whole.by_strip(all_sites):
         numbers = np.arange(all_sites.size)[strip]
         if not (bounds := problem.chernoff(sites)):
-            parts.append((numbers, _by_balance(problem, sites, order, goal)))
+            parts.append((numbers, by_balance(problem, sites, order, goal)))
             continue
         # The round-off is about f(-theta) / theta^order, which is linear in log theta.
         by_log = Chernoff(np.log(bounds.thetas), bounds.logs)
-        for choice, served in by_log.groups(
-            np.array([order]), np.ones((sites.size, 1), dtype=bool), _SLACK
-        ):
+        wanted = np.ones((sites.size, 1), dtype=bool)
+        for choice, served in by_log.groups(np.array([order]), wanted, _SLACK):
             theta, rows = float(bounds.thetas[choice]), np.flatnonzero(served)
             for run, recent, local in problem.recent(sites[rows], theta):
-                for chosen, solver in solvers(recent, local, _NONE, accuracy, theta):
-                    parts.append((numbers[rows[run[chosen]]], _on_line(solver, order, goal)))
+                needs = Needs(local, _NONE, accuracy, theta)
+                found = answer(recent, needs, partial(_on_tilted_line, order), goal)
+                parts.append((numbers[rows[run]], found))
     return scatter(all_sites.shape, parts, 0.0)
 
 
-def _on_line(solver: Solver, order: int, goal: Goal) -> Estimate:
-    def finish(read: Host) -> Estimate:
-        value = read[:, 0] * np.exp(solver.log_factors)
-        return Estimate(value, solver.noise * np.abs(value))
-
-    found = solver.solve(goal, lambda line, _: line.moments(np.array([order])), _NONE, finish, 1)
-    return _with_ripples(found, solver, order)
+def _on_tilted_line(order: int, states: States, places: Places, _: Host) -> Estimate:
+    value = by_rows(states, places, states.march.line.moments(np.array([order])))[:, 0]
+    return Estimate(value, states.solver.noise * np.abs(value) + _ripples(states, value, order))
 
 
-def _with_ripples(found: Estimate, solver: Solver, order: int) -> Estimate:
+def _ripples(states: States, value: Host, order: int) -> Host:
     """A ripple in P(W > 0) moves the mean by its size over its frequency."""
-    if not solver.demand.unresolved:
-        return found
-    shift = solver.demand.unresolved * solver.problem.scale / (2 * math.pi)
-    return Estimate(
-        found.value, found.error + order * shift * np.abs(found.value) ** (1 - 1 / order), SHARP
-    )
+    shift = states.solver.demand.unresolved * states.solver.problem.scale / (2 * math.pi)
+    return order * shift * np.abs(value) ** (1 - 1 / order)
 
 
-def _by_balance(problem: Problem, sites: Host, order: int, goal: Goal) -> Estimate:
-    """E W^order at the sites, by (15) from the moments at time 0 and integrals of P(W > 0)."""
+def by_balance(
+    problem: Problem,
+    sites: Host,
+    order: int,
+    goal: Goal,
+    solution: Solution | None = None,
+    *,
+    is_integral: bool = False,
+) -> Estimate:
+    """E W^order at the sites, by (15) from the moments at time 0 and integrals of P(W > 0).
+
+    With `is_integral` it is integrated over time, from the start of each site's interval.
+    """
     schedule, start = problem.schedule, problem.start
     initial = np.tile(np.eye(order + 1)[0], (schedule.scenarios, 1))
     relative_error = np.zeros(schedule.scenarios)
@@ -108,82 +135,46 @@ def _by_balance(problem: Problem, sites: Host, order: int, goal: Goal) -> Estima
     elif start.law:
         initial[:] = [start.law.moment(k) for k in range(order + 1)]
 
-    def at_sites(balance: Balance, scenarios: Host) -> Host:
-        return balance.at_sites(initial[scenarios])[:, order]
+    def read(states: States, places: Places, _: Host) -> Estimate:
+        balance = Balance.read(states, places, order, order + is_integral)
+        own = states.solver.scenarios[balance.members]
+        value = balance.at_places(initial[own], is_integral)[:, order]
+        times = places.offsets if is_integral else 1.0
+        moment, first = np.abs(value) / times, initial[own, order][balance.member]
+        error = _balance_error(states, places, moment, order)
+        error += relative_error[own][balance.member] * (first + moment)
+        return Estimate(value, error * times)
 
-    value, error, cause = _from_integrals(problem, sites, order, at_sites, goal)
-    own = scenario_of(sites)
-    return Estimate(
-        value, error + relative_error[own] * (initial[own, order] + np.abs(value)), cause
-    )
+    return answer(problem, needs_of(problem, sites, order, goal), read, goal, solution)
+
+
+def _balance_error(states: States, places: Places, moment: Host, order: int) -> Host:
+    """The work done is a large sum, so its round-off counts, and so does what a basis dropped."""
+    schedule = states.solver.steps.schedule
+    done = np.cumsum(schedule.speeds * schedule.durations, axis=1)[places.at]
+    done -= schedule.speeds[places.at] * (schedule.durations[places.at] - places.offsets)
+    spread = done ** (order - 1) + moment ** (1 - 1 / order)
+    doubt = (EPS + states.errors(places.at)) * done * spread
+    return states.solver.noise * moment + doubt + _ripples(states, moment, order)
 
 
 def _at_start_of_cycle(start: Periodic, order: int, goal: Goal) -> tuple[Host, Host]:
     """The moments 0..order in each scenario, and a bound on their relative errors."""
     cycle = start.cycle
-    idle = cycle.capacities - start.works
+    idle, problem = cycle.capacities - start.works, Problem(cycle, start)
 
-    def at_start(balance: Balance, scenarios: Host) -> Host:
-        return balance.periodic(idle[scenarios])[scenario_of(balance.sites)]
+    def read(states: States, places: Places, numbers: Host) -> Estimate:
+        moments = Balance.read(states, places, order + 1, order + 1).periodic(idle[numbers])
+        noise = states.solver.noise + states.errors(places.at)[:, None]
+        return Estimate(moments, noise * np.abs(moments) + _ripples(states, moments, order + 1))
 
     ends = site(np.arange(cycle.scenarios), cycle.ends)
-    moments, errors, _ = _from_integrals(Problem(cycle, start), ends, order + 1, at_start, goal)
+    moments, errors, _ = answer(problem, needs_of(problem, ends, order + 1, goal), read, goal)
     return moments, 2 * np.max(errors[:, 1:] / np.maximum(moments[:, 1:], 1e-300), axis=1)
 
 
-def _from_integrals(
-    problem: Problem, sites: Host, order: int, use: Callable[["Balance", Host], Host], goal: Goal
-) -> Estimate:
-    """`use` gives values at all sites of a `Balance`, whose scenarios are the given ones."""
-    schedule = problem.schedule
-    edges = schedule.edge_sites[:, 1:-1][schedule.durations[:, 1:] > 0]
-    every, place = np.unique(np.append(sites, edges), return_inverse=True)
-    is_wanted, parts = np.isin(np.arange(every.size), place[: sites.size]), []
-    if not schedule.capacities.any():  # no work is done, so all is known
-        return exact(
-            use(
-                Balance(schedule, every, np.zeros((every.size, order))),
-                np.arange(schedule.scenarios),
-            )[place[: sites.size]],
-            1e-14,
-        )
-    # The integrals are wanted relative to the capacity, which may be far above the moment.
-    unit = max(schedule.capacities.max(), problem.scale)
-    accuracy = goal.least_allowed(problem.scale**order) / unit**order
-    accuracy = min(max(accuracy, _FINEST), _COARSEST)
-    for chosen, solver in solvers(problem, every, _NONE, accuracy):
-        scenarios = np.unique(scenario_of(every[chosen]))
-
-        def finish(
-            read: Host,
-            solver: Solver = solver,
-            scenarios: Host = scenarios,
-            wanted: Host = is_wanted[chosen],
-        ) -> Estimate:
-            own = solver.steps.schedule
-            value = use(
-                Balance(own, solver.sites, read * np.exp(solver.log_factors)[:, None]), scenarios
-            ).T
-            done = own.integral_at(own.speeds, solver.sites) if value.ndim == 1 else 0.0
-            noise = solver.noise * np.abs(value) + EPS * done * (
-                done ** (order - 1) + np.abs(value) ** (1 - 1 / order)
-            )
-            return Estimate(np.where(wanted, value, 0).T, noise.T)
-
-        found = solver.solve(
-            goal,
-            lambda line, _: np.empty((0, line.omega.size)),
-            np.arange(1, order + 1),
-            finish,
-            order,
-        )
-        parts.append((chosen, _with_ripples(found, solver, order)))
-    value, error, cause = scatter((every.size, *parts[0][1].value.shape[1:]), parts, 0.0)
-    return Estimate(value[place[: sites.size]], error[place[: sites.size]], cause)
-
-
 class Balance:
-    """Moments from p = c P(W > 0) alone.
+    """Moments from p = c P(W > 0) alone, in the scenarios that some places are in.
 
     The vector m of moments 0..k obeys m' = R m - p e_1 in each interval, where R[k, k - j] is
     C(k, j) rate E S^j, less k c at j = 1 < k. R is nilpotent, so with I_j the j-fold integral of p,
@@ -191,48 +182,68 @@ class Balance:
         m(t) = sum_j R^j (t^j / j! m(0) - e_1 I_(j+1)(t)).
     """
 
-    def __init__(self, schedule: Schedule, sites: Host, integrals: Host) -> None:
-        """`integrals` holds I_1..I_order at the `sites`, among which are all inner edges."""
-        self.schedule, self.sites, self.integrals = schedule, sites, integrals
-        self.order = order = integrals.shape[1]
-        self._generator = np.zeros((*schedule.rates.shape, order + 1, order + 1))
+    def __init__(
+        self, schedule: Schedule, places: Places, order: int, integrals: Callable[[Places], Host]
+    ) -> None:
+        """`integrals` gives I_1, I_2, ... at places."""
+        self.places, self.order = places, order
+        #: The scenarios, and which of them each place is in.
+        self.members, self.member = np.unique(places.at[0], return_inverse=True)
+        self._durations = schedule.durations[self.members]
+        self._generator = np.zeros((*self._durations.shape, order + 1, order + 1))
         for j in range(1, order + 1):
             k = np.arange(j, order + 1)
-            rates = np.nan_to_num(schedule.moment_rates(j), posinf=0)[..., None]
+            rates = np.nan_to_num(schedule.moment_rates(j)[self.members], posinf=0)[..., None]
             self._generator[..., k, k - j] = special.comb(k, j) * rates
         k = np.arange(2, order + 1)
-        self._generator[..., k, k - 1] -= k * schedule.speeds[..., None]
-        self._at, self._offsets = schedule.locate(sites)
-        # The last site in each interval is at its end.
-        self._by_interval = np.zeros((*schedule.rates.shape, order))
-        self._by_interval[self._at] = integrals
+        self._generator[..., k, k - 1] -= k * schedule.speeds[self.members, :, None]
+        # The ends of all intervals are read together with the places that lie within one.
+        member, level = np.nonzero(self._durations)
+        is_inner = ~places.is_end
+        scenarios = np.append(self.members[member], places.at[0][is_inner])
+        levels = np.append(level, places.at[1][is_inner])
+        offsets = np.append(self._durations[member, level], places.offsets[is_inner])
+        is_end = np.arange(offsets.size) < member.size
+        found = integrals(Places((scenarios, levels), offsets, is_end, np.zeros_like(is_end)))
+        self._by_interval = np.zeros((*self._durations.shape, found.shape[1]))
+        self._by_interval[member, level] = found[is_end]
+        self._by_place = self._by_interval[self.member, places.at[1]]
+        self._by_place[is_inner] = found[~is_end]
 
-    def _change(self, generator: Host, moments: Host, lengths: Host, integrals: Host) -> Host:
-        """m(t) - m(0), by Horner's rule."""
+    @classmethod
+    def read(cls, states: States, places: Places, order: int, most_power: int) -> "Balance":
+        powers = np.arange(1, most_power + 1)
+        integrals = partial(busy_integrals, states, powers=powers)
+        return cls(states.solver.steps.schedule, places, order, integrals)
+
+    def _series(
+        self, generator: Host, moments: Host, lengths: Host, integrals: Host, times: int = 0
+    ) -> Host:
+        """m(t) - m(0), integrated so many `times`, by Horner's rule."""
         total = np.zeros_like(moments)
         for j in range(self.order, -1, -1):
             total = np.einsum("...ij,...j->...i", generator, total)
             if j:
-                total += moments * (lengths**j / math.factorial(j))[..., None]
+                total += moments * (lengths ** (j + times) / math.factorial(j + times))[..., None]
             if j < self.order:
-                total[..., 1] -= integrals[..., j]
+                total[..., 1] -= integrals[..., j + times]
         return total
 
     def _at_edges(self, initial: Host) -> Host:
         """The change in a moment depends on lower ones only, so each is a running sum."""
-        moments = np.repeat(initial[:, None, :], self.schedule.size + 1, axis=1)
+        moments = np.repeat(initial[:, None, :], self._durations.shape[1] + 1, axis=1)
         for k in range(1, self.order + 1):
-            changes = self._change(
-                self._generator, moments[:, :-1], self.schedule.durations, self._by_interval
-            )
+            before = moments[:, :-1]
+            changes = self._series(self._generator, before, self._durations, self._by_interval)
             moments[:, 1:, k] += np.cumsum(changes[..., k], axis=1)
         return moments
 
-    def at_sites(self, initial: Host) -> Host:
-        before = self._at_edges(initial)[self._at]
-        return before + self._change(
-            self._generator[self._at], before, self._offsets, self.integrals
-        )
+    def at_places(self, initial: Host, is_integral: bool) -> Host:
+        """The moments 0..order, or their integrals from the start of each place's interval."""
+        at, offsets = (self.member, self.places.at[1]), self.places.offsets
+        before = self._at_edges(initial)[at]
+        change = self._series(self._generator[at], before, offsets, self._by_place, is_integral)
+        return change + (before * offsets[:, None] if is_integral else before)
 
     def periodic(self, idle: Host) -> Host:
         """Moments 0..order-1 at the start of a cycle that has the capacity `idle` to spare.

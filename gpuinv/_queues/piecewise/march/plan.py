@@ -91,7 +91,8 @@ class Resolution:
     #: The bandwidth in time, as frequency times the length of a stretch.
     time: float
     band: Band
-    #: Enough to hold the transform, which takes far fewer nodes than inverting it does.
+    #: Enough to hold the transform, which takes far fewer nodes than inverting it does. For a
+    #: rough law it is the gentle band of `RoughLayout`.
     carrier: Band
     #: The carrier's nodes per factor e at frequencies too low for any sharp feature.
     plain: float
@@ -133,10 +134,10 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
         sparse = finer / _NATS_PER_SPARSE_NODE * min(factor, 3) ** 0.5
         if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
             flat = factor * max(_LEAST_SPACE * digits, space)
-            band = carrier = Band.for_inversion(
-                flat / 2, max(finer, flat / 3), sparse, _ROUGH_DENSITY * demand.density
-            )
-            plain = band.dense
+            density = _ROUGH_DENSITY * demand.density
+            band = Band.for_inversion(flat / 2, max(finer, flat / 3), sparse, density)
+            gentle = stride(attempt, False) * _LEAST_SPACE * digits
+            carrier, plain = Band.for_inversion(gentle / 2, finer, sparse), band.dense
         else:  # a front has an exponential tail too, and needs a little more than either alone
             flat = factor * math.hypot(_LEAST_SPACE * digits, space)
             band = Band.for_inversion(_WIDER * flat, finer + _DIGITS_GAINED, sparse)

@@ -45,6 +45,13 @@ class Problem(Frozen):
     def scale(self) -> float:
         return max(law.scale for law in self.laws or self.schedule.laws)
 
+    @cached_property
+    def hazard(self) -> float:
+        """A bound on the workload's density: one over a service time, or the jobs in its place."""
+        schedule = self.schedule
+        loads = schedule.job_rates / np.where(schedule.speeds > 0, schedule.speeds, np.inf)
+        return max(1 / float(schedule.scales.min()), float(loads.max()))
+
     @property
     def decay(self) -> float:
         return min(self.schedule.decay, self.start.decay, self.job.decay if self.job else math.inf)

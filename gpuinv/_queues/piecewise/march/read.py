@@ -1,13 +1,13 @@
-"""Reading the march at sites: (9) in docs/method.md.
+"""From the state at the start of an interval to any time within it: (8) in docs/method.md.
 
-A site at the end of an interval is a step's result. Others are reached from the start of their
-interval by a shorter stretch. Those within a factor of 2 share a contour and form a window.
-Windows of the same kind and times, as in many scenarios, form a pattern and share a Cauchy sum.
+Times within a factor of 2 share a contour. Those that also start from the same state form a
+bundle. Bundles of the same kind and times, as in many scenarios, form a pattern, and share the
+reciprocals of their Cauchy sums.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,243 +17,202 @@ from ...._base.checks import to_host
 from ...._base.grouping import fingerprints, ranks, run_starts
 from ...._base.progress import track
 from ...._base.types import Array, Host
-from ...._distributions.single import SingleLaw
-from ...._inversion.contours import octave
+from ...._inversion.contours import Contour, octave
+from .scaling import Kinds
 from .step import March
 
-#: The times in one window are limited, so that padding a batch of them wastes little.
+#: The times in one bundle are limited, so that padding a batch of them wastes little.
 _MOST_TIMES = 96
 
 
-@dataclass(frozen=True)
-class Places:
-    """Ascending sites: the interval (scenario, level) of each, and the time since its start."""
+class Origins(NamedTuple):
+    """Where some stretches begin: each with a row of `states`, which are weighted transforms."""
 
-    at: tuple[Host, Host]
-    offsets: Host
-    is_end: Host
+    states: Array
+    rows: Host
+    #: The factors on that state, and on the arrivals of the stretch.
+    carries: Host
+    feeds: Host
+    kinds: Kinds
 
-    def __getitem__(self, chosen: Host) -> "Places":
-        return Places(
-            (self.at[0][chosen], self.at[1][chosen]), self.offsets[chosen], self.is_end[chosen]
+    def take(self, chosen: Host) -> "Origins":
+        return Origins(
+            self.states,
+            self.rows[chosen],
+            self.carries[chosen],
+            self.feeds[chosen],
+            self.kinds.take(chosen),
         )
 
 
-@dataclass(frozen=True)
-class Joining:
-    """The transform of W + S from that of W: kept (1 - s hc) f + added hc, with factors by site."""
+class _Batch(NamedTuple):
+    """Stretches arranged as (patterns, bundles, times), with B for each bundle."""
 
-    job: SingleLaw
-    kept: Host
-    added: Host
+    numbers: Host
+    is_real: Host
+    stretches: Stretches
+    #: hc on the line for each pattern, and the weights that invert at each of its times.
+    tails: Array
+    xi_weights: Array
+    starts: Array
+    feeds: Array
+    boundaries: Array
 
 
-class Reader:
-    """The columns are Re(rows @ weighted f), then the inverses of B(xi) / xi^power.
+def read_transforms(
+    march: March,
+    origins: Origins,
+    offsets: Host,
+    columns: Callable[[Host, Array], Array],
+    *,
+    is_integral: bool = False,
+) -> Host:
+    """`columns` of the weighted transform f at each offset, or of its integral up to there.
 
-    All lack the factor exp(scale + shift offset) of their step.
+    `columns` is given the numbers of some stretches, and their transforms. An offset of 0 gives the
+    state itself. All values lack the factor exp(shift offset).
     """
-
-    def __init__(
-        self, march: March, places: Places, rows: Host, powers: Host, joining: Joining | None
-    ) -> None:
-        self.march, self.places, self.powers, self.joining = march, places, powers, joining
-        self.device, line = march.device, march.line
-        self.columns, self._has_rows = rows.shape[0] + powers.size, bool(rows.shape[0])
-        self._used, self._matrix = line.reader(rows)
-        if joining:
-            s = line.nodes[: self._used]
-            tails = joining.job.resolved_tail_transform(s, line.layout.band.resolved_phase)
-            self._job = 1 - s * tails, tails * line.weights[: self._used]
-
-    def read(self, start_of: Callable[[Host], Array]) -> Host:
-        """The table (sites, columns). `start_of` gives the weighted states of some scenarios."""
-        table = np.empty((self.places.offsets.size, self.columns))
-        scenario, level = self.places.at
-        legs = [
-            (scenarios, levels) for scenarios, ranges in self.march.tiles() for levels in ranges
-        ]
-        for scenarios, levels in track(legs, "intervals"):
-            if not levels.start:
-                state = start_of(scenarios)
-            states, boundaries = self.march.leg(scenarios, levels).run(state)
-            state = states[:, -1, :]
-            first, stop = np.searchsorted(scenario, [scenarios[0], scenarios[-1] + 1])
-            chosen = first + np.flatnonzero(
-                (level[first:stop] >= levels.start) & (level[first:stop] < levels.stop)
-            )
-            # Rows of `boundaries`, flattened. Those of `states` have one more for each scenario.
-            rank = scenario[chosen] - scenarios[0]
-            steps = rank * boundaries.shape[1] + level[chosen] - levels.start
-            is_end = self.places.is_end[chosen]
-            states, boundaries = (
-                self.device.xp.reshape(a, (-1, a.shape[2])) for a in (states, boundaries)
-            )
-            parts = [
-                *self._at_ends(
-                    chosen[is_end], states, (steps + rank + 1)[is_end], boundaries, steps[is_end]
-                ),
-                *self._within(chosen[~is_end], states, (steps + rank)[~is_end]),
-            ]
-            if parts:  # the only wait for the device in a leg
-                table[np.concatenate([sites for sites, _ in parts])] = to_host(
-                    self.device.join([values for _, values in parts])
-                )
-        return table
-
-    def _at_ends(
-        self, sites: Host, states: Array, after: Host, boundaries: Array, steps: Host
-    ) -> Iterator[tuple[Host, Array]]:
-        """Sites at the end of a step, in tiles with their values. They need no stretch.
-
-        `after` indexes their `states`, and `steps` indexes the `boundaries` that led there.
-        """
-        device, march = self.device, self.march
-        for part in device.tiles(sites.size, self._used):
-            columns = []
-            if self._has_rows:
-                columns.append(
-                    self._of_states(sites[part], device.take(states, after[part])[:, : self._used])
-                )
-            if self.powers.size:
-                at = self.places[sites[part]].at
-                given = device.put_complex(
-                    np.array([march.schedule.durations[at], march.steps.shifts[at]])
-                )
-                lengths, shifts = given[0, :][:, None], given[1, :][:, None]
-                xi = shifts + device.put(march.contour.nodes) / lengths
-                terms = device.take(boundaries, steps[part]) * (2 / lengths)
-                columns += [
-                    device.xp.real(t @ march.xi_weights)[:, None]
-                    for t in self._integrated(terms, xi)
-                ]
-            yield sites[part], device.join(columns, axis=1)
-
-    def _integrated(self, terms: Array, xi: Array) -> Iterator[Array]:
-        return (terms / xi**power if power else terms for power in self.powers.tolist())
-
-    def _of_states(self, sites: Host, states: Array) -> Array:
-        if self.joining:
-            factors = self.device.put_complex(
-                np.array([self.joining.kept[sites], self.joining.added[sites]])
-            )
-            states = (
-                factors[0, :][:, None] * self._job[0] * states
-                + factors[1, :][:, None] * self._job[1]
-            )
-        return self.march.line.read(states, self._matrix)
-
-    def _within(self, sites: Host, states: Array, before: Host) -> Iterator[tuple[Host, Array]]:
-        """Sites inside their intervals, in batches. `before` is the row of `states` for each."""
-        if not sites.size:
-            return
-        device, march, places = self.device, self.march, self.places[sites]
-        lengths, contour = march.schedule.durations[places.at], march.resolution.window_contour
-        reaches = lengths * 2.0 ** octave(places.offsets / lengths)
-        patterns = _Patterns(
-            march.columns(places.at, reaches), before, places.offsets, self._used, device.tile
+    device, line, xp = march.device, march.line, march.device.xp
+    parts = []
+    unmoved = np.flatnonzero(offsets == 0)
+    for part in device.tiles(unmoved.size, line.omega.size):
+        numbers = unmoved[part]
+        states = device.take(origins.states, origins.rows[numbers])
+        parts.append((numbers, columns(numbers, states)))
+    for batch in _batches(march, origins, offsets):
+        # Integrating in time divides the transform by xi.
+        weights = batch.xi_weights / batch.stretches.xi if is_integral else batch.xi_weights
+        on_line = line.nodes, line.weights, batch.tails
+        later = batch.stretches.evolve(
+            weights, batch.starts, batch.feeds, batch.boundaries, on_line
         )
-        for batch in track(device.tiles(patterns.order.size, contour.weights.size), "times"):
-            examples = patterns.examples[batch]
-            stretches, tails, laws, kinds = march.kinds(
-                places[examples].at, reaches[examples], contour
-            )
-            for part, members, is_real in patterns.parts(batch):
-                first = members[:, :, 0]
-                at = places[first].at
-                factors = device.put_complex(
-                    np.array([march.steps.carries[at], march.steps.feeds[at]])[..., None]
-                )
-                starts = device.xp.reshape(
-                    device.take(states, before[first].ravel()), (*first.shape, -1)
-                )
-                xi_weights = contour.weights_at(device, (places.offsets / reaches)[members[:, 0]])
-                values = self._of_pattern(
-                    sites[members],
-                    stretches[kinds[part]],
-                    xi_weights,
-                    factors[0, ...] * starts,
-                    factors[1, ...],
-                    device.take(tails, laws[kinds[part]]),
-                )
-                yield sites[members[is_real]], device.take(values, np.flatnonzero(is_real))
+        values = columns(batch.numbers.ravel(), xp.reshape(later, (-1, line.omega.size)))
+        parts.append(_without_padding(march, batch, values))
+    return _in_order(march, parts)
 
-    def _of_pattern(
-        self,
-        sites: Host,
-        stretches: Stretches,
-        xi_weights: Array,
-        starts: Array,
-        feeds: Array,
-        tails: Array,
-    ) -> Array:
-        """The columns at `sites` (patterns, windows, times), flattened."""
-        device, line, used, columns = self.device, self.march.line, self._used, []
-        xp = device.xp
-        boundaries = stretches.boundary(line.carrier.continued(starts, stretches.roots), feeds)
-        if self._has_rows:
-            on_line = line.nodes[:used], line.weights[:used], tails[:, :used]
-            later = stretches.evolve(xi_weights, starts[..., :used], feeds, boundaries, on_line)
-            columns.append(self._of_states(sites.ravel(), xp.reshape(later, (-1, used))))
-        if self.powers.size:
-            terms = boundaries * device.put_complex(2 / stretches.table[:, 0, None, None])
-            for integrated in self._integrated(terms, stretches.xi):
-                columns.append(
-                    xp.reshape(xp.real(integrated @ xp.matrix_transpose(xi_weights)), (-1, 1))
-                )
-        return device.join(columns, axis=1)
+
+def read_busy(march: March, origins: Origins, offsets: Host, powers: Host) -> Host:
+    """The inverses of B / xi^power, which are integrals and derivatives of c P(W > 0).
+
+    They have a column for each of `powers`, and lack the factor exp(shift offset).
+    """
+    device, xp, parts = march.device, march.device.xp, []
+    for batch in _batches(march, origins, offsets):
+        lengths = batch.stretches.table[:, 0, None, None]
+        terms = batch.boundaries * device.put_complex(2 / lengths)
+        weights = xp.matrix_transpose(batch.xi_weights)
+        inverses = [(terms / batch.stretches.xi**power) @ weights for power in powers.tolist()]
+        values = device.join([xp.reshape(xp.real(a), (-1, 1)) for a in inverses], axis=1)
+        parts.append(_without_padding(march, batch, values))
+    return _in_order(march, parts)
+
+
+def _without_padding(march: March, batch: _Batch, values: Array) -> tuple[Host, Array]:
+    if batch.is_real.all():
+        return batch.numbers.ravel(), values
+    return batch.numbers[batch.is_real], march.device.take(values, np.flatnonzero(batch.is_real))
+
+
+def _in_order(march: March, parts: list[tuple[Host, Array]]) -> Host:
+    """One table on the host. This is the only wait for the device in a reading."""
+    numbers = np.concatenate([own for own, _ in parts])
+    values = to_host(march.device.join([values for _, values in parts]))
+    table = np.empty_like(values)
+    table[numbers] = values
+    return table
+
+
+def _batches(march: March, origins: Origins, offsets: Host) -> Iterator[_Batch]:
+    """All stretches of a positive length. A whole interval takes the contour of the steps."""
+    lengths = origins.kinds.lengths
+    if (whole := np.flatnonzero(offsets == lengths)).size:
+        yield from _on_contour(march, origins, offsets, whole, lengths[whole], march.contour)
+    if (partial := np.flatnonzero((offsets > 0) & (offsets != lengths))).size:
+        reaches = lengths[partial] * 2.0 ** octave(offsets[partial] / lengths[partial])
+        contour = march.resolution.window_contour
+        yield from _on_contour(march, origins, offsets, partial, reaches, contour)
+
+
+def _on_contour(
+    march: March, origins: Origins, offsets: Host, numbers: Host, reaches: Host, contour: Contour
+) -> Iterator[_Batch]:
+    """The stretches `numbers`, each on `contour` scaled to its reach."""
+    device, line = march.device, march.line
+    kinds = origins.kinds.take(numbers)._replace(lengths=reaches)
+    marks = fingerprints(*kinds)
+    order = np.lexsort((offsets[numbers], marks, origins.rows[numbers]))
+    numbers, kinds, fractions = (
+        numbers[order],
+        kinds.take(order),
+        (offsets[numbers] / reaches)[order],
+    )
+    patterns = _Patterns(
+        marks[order], origins.rows[numbers], fractions, line.omega.size, device.tile
+    )
+    for group in track(device.tiles(patterns.order.size, contour.weights.size), "times"):
+        solved = march.solved_kinds(kinds.take(patterns.examples[group]), contour)
+        for part, members, is_real in patterns.parts(group):
+            firsts = numbers[members[:, :, 0]]
+            factors = np.array([origins.carries[firsts], origins.feeds[firsts]])
+            factors = device.put_complex(factors[..., None])
+            states = device.take(origins.states, origins.rows[firsts].ravel())
+            starts = factors[0, ...] * device.xp.reshape(states, (*firsts.shape, -1))
+            feeds, own = factors[1, ...], solved.numbers[part]
+            stretches = solved.stretches[own]
+            yield _Batch(
+                numbers[members],
+                is_real,
+                stretches,
+                device.take(solved.tails, solved.laws[own]),
+                contour.weights_at(device, fractions[members[:, 0]]),
+                starts,
+                feeds,
+                stretches.boundary(line.carrier.continued(starts, stretches.roots), feeds),
+            )
 
 
 class _Patterns:
-    """Sites arranged as (patterns, windows, times), in batches of about equal shape."""
+    """Stretches arranged as (patterns, bundles, times), in batches of about equal shape."""
 
-    def __init__(self, kind: list[Host], steps: Host, offsets: Host, nodes: int, tile: int) -> None:
-        """`kind` holds the columns that tell stretches apart, with the reach first."""
-        self._most_sites = max(1, 2 * tile // nodes)
-        starts = run_starts(steps, kind[0])
-        rank = ranks(np.diff(starts, append=steps.size))[1]
+    def __init__(self, kinds: Host, rows: Host, fractions: Host, nodes: int, tile: int) -> None:
+        """The stretches are sorted by their row, then by the mark of their kind, then by time."""
+        self._most_stretches = max(1, 2 * tile // nodes)
+        starts = run_starts(rows, kinds)
+        rank = ranks(np.diff(starts, append=rows.size))[1]
         self._starts = starts = np.flatnonzero(rank % _MOST_TIMES == 0)
-        self._times = np.diff(starts, append=steps.size)
-        marks = fingerprints(
-            *(c[starts] for c in kind), np.add.reduceat(fingerprints(offsets), starts)
-        )
-        # Windows, sorted by pattern. A pattern with too many of them is divided.
-        self._windows = np.argsort(marks, kind="stable")
-        rank = ranks(np.diff(run_starts(marks[self._windows]), append=starts.size))[1]
-        most_windows = np.maximum(1, self._most_sites // self._times[self._windows])
-        self._firsts = np.flatnonzero(rank % most_windows == 0)
+        self._times = np.diff(starts, append=rows.size)
+        marks = fingerprints(kinds[starts], np.add.reduceat(fingerprints(fractions), starts))
+        # Bundles, sorted by pattern. A pattern with too many of them is divided.
+        self._bundles = np.argsort(marks, kind="stable")
+        rank = ranks(np.diff(run_starts(marks[self._bundles]), append=starts.size))[1]
+        most_bundles = np.maximum(1, self._most_stretches // self._times[self._bundles])
+        self._firsts = np.flatnonzero(rank % most_bundles == 0)
         self._counts = np.diff(self._firsts, append=starts.size)
         # Sizes within a factor of sqrt(2) are padded to one.
-        sizes = [
-            np.ceil(2 * np.log2(n))
-            for n in (self._counts, self._times[self._windows[self._firsts]])
-        ]
+        times = self._times[self._bundles[self._firsts]]
+        sizes = [np.ceil(2 * np.log2(n)) for n in (self._counts, times)]
         self.order = np.lexsort(sizes)
         self._sizes = [size[self.order] for size in sizes]
-        #: One site of each pattern, in `order`.
-        self.examples = starts[self._windows[self._firsts[self.order]]]
+        #: One stretch of each pattern, in `order`.
+        self.examples = starts[self._bundles[self._firsts[self.order]]]
 
-    def parts(self, batch: slice) -> Iterator[tuple[slice, Host, Host]]:
-        """Ranges within `batch`, the numbers of their sites, and which are not padding."""
-        cuts = np.append(
-            run_starts(*(size[batch] for size in self._sizes)), batch.stop - batch.start
-        )
-        for start, stop in pairwise(cuts.tolist()):
-            first = batch.start + start
-            # Each time also takes two rows of the Cauchy sum that all windows share.
-            each = (2 ** (self._sizes[0][first] / 2) + 2) * 2 ** (self._sizes[1][first] / 2)
-            for part in slices(stop - start, max(1, int(self._most_sites / 2 / each))):
-                patterns = self.order[first:][part]
-                counts = self._counts[patterns, None]
-                window = np.arange(counts.max())
-                windows = self._windows[
-                    self._firsts[patterns, None] + np.minimum(window, counts - 1)
-                ]
-                times = self._times[windows][..., None]
-                time = np.arange(times.max())
-                sites = self._starts[windows][..., None] + np.minimum(time, times - 1)
-                yield (
-                    slice(start + part.start, start + part.stop),
-                    sites,
-                    (window < counts)[..., None] & (time < times),
-                )
+    def parts(self, group: slice) -> Iterator[tuple[slice, Host, Host]]:
+        """Ranges of patterns within `group`, their stretches, and which are not padding."""
+        starts = run_starts(*(size[group] for size in self._sizes))
+        for start, stop in pairwise([*starts.tolist(), group.stop - group.start]):
+            first = group.start + start
+            bundles, times = (2 ** (size[first] / 2) for size in self._sizes)
+            # Each time also takes two rows of the Cauchy sum that all bundles share.
+            at_once = max(1, int(self._most_stretches / 2 / ((bundles + 2) * times)))
+            for part in slices(stop - start, at_once):
+                members, is_real = self._padded(self.order[first:][part])
+                yield slice(start + part.start, start + part.stop), members, is_real
+
+    def _padded(self, patterns: Host) -> tuple[Host, Host]:
+        counts = self._counts[patterns, None]
+        bundle = np.arange(counts.max())
+        bundles = self._bundles[self._firsts[patterns, None] + np.minimum(bundle, counts - 1)]
+        times = self._times[bundles][..., None]
+        time = np.arange(times.max())
+        members = self._starts[bundles][..., None] + np.minimum(time, times - 1)
+        return members, (bundle < counts)[..., None] & (time < times)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,19 @@ from ..schedule import MOST_INTERVALS, Schedule
 _LARGEST_LOG_DROP = 3.0
 #: Rounds of dividing steps. The drop is not even within one, so a first division may not do.
 _MOST_DIVISIONS = 8
+
+
+class Kinds(NamedTuple):
+    """All that tells one stretch from another, besides its state. The arrays have one shape."""
+
+    lengths: Host
+    shifts: Host
+    rates: Host
+    speeds: Host
+    laws: Host
+
+    def take(self, chosen: Any) -> "Kinds":
+        return Kinds(*(column[chosen] for column in self))
 
 
 @dataclass(frozen=True)
@@ -59,6 +73,13 @@ class Steps:
         schedule = self.schedule.take(scenarios)
         shifts, scales = (a[scenarios, : schedule.size] for a in (self.shifts, self.scales))
         return Steps(schedule, self.abscissa, shifts, scales)
+
+    def kinds(self, at: Any) -> Kinds:
+        """Those of the steps `at`. Jobs without work count as no arrivals."""
+        schedule = self.schedule
+        rates = schedule.rates[at] * (schedule.job_rates[at] > 0)
+        lengths, speeds, laws = schedule.durations[at], schedule.speeds[at], schedule.which[at]
+        return Kinds(lengths, self.shifts[at], rates, speeds, laws)
 
     @cached_property
     def final_scales(self) -> Host:

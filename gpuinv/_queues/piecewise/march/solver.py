@@ -1,35 +1,30 @@
-"""The march at rising resolutions, until two agree. Scenarios of like demand go together."""
+"""Planning: from what a call needs to the lines on which its scenarios are marched.
+
+Nothing here touches a device. Scenarios of like demand share a solver.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._backend.device import HOST, Device
-from ...._backend.kernels import numba_host
-from ...._backend.memory import reserve
 from ...._base import effort
-from ...._base.accuracy import Estimate
-from ...._base.checks import at_most
 from ...._base.grouping import run_starts
 from ...._base.types import EPS, Host
-from ...._distributions.goal import Goal
-from ...._distributions.transformed import ROUGH
-from ...._inversion.line import CarrierLayout, Layout, Line
-from ...._inversion.refinement import refine
+from ...._inversion.line import CarrierLayout, Layout, RoughLayout
 from ..schedule import ROUNDING
-from ..sites import scenario_of, time_of
-from .demand import Demand, joint, predict
+from ..sites import scenario_of, site, time_of
+from .basis import COST_IN_SCENARIOS, LEAST_SCENARIOS, Families
+from .demand import Demand, digits_for, joint, predict
+from .faint import Leeway, without_faint_ripples
 from .jumps import density_against_images
 from .plan import Resolution, resolutions
 from .problem import Problem
-from .read import Joining, Places, Reader
 from .scaling import Steps
-from .starts import EMPTY, Periodic
-from .step import March
+from .starts import Periodic
 
 #: The work for each pair of a coarse and a fine node, in terms of a Cauchy sum; measured.
 _TRANSFER = 10
@@ -46,9 +41,6 @@ _STEP_NOISE, _QUIET_SHIFT = 40 * EPS, 6.0
 #: In a periodic regime the line resolves this many cycles of work, and GMRES runs about this many
 #: cycles; tuned, and counted.
 _CYCLES_RESOLVED, _CYCLES_RUN = 8, 15
-#: An attempt may cost this many times the patience, or this many times the first attempt. Both were
-#: tuned, and hold with or without Numba, so that a result does not depend on it.
-_TIMES_THE_PATIENCE, _TIMES_THE_FIRST = 3, 10
 #: Bytes for each entry of the rows that read, and of the tables that are compared; estimated, with
 #: their temporaries.
 _BYTES_PER_ROW_ENTRY, _BYTES_PER_VALUE = 80, 64
@@ -57,101 +49,287 @@ _CARRIER_HEADROOM = 1e7
 #: A line is made denser against the images of jumps by at most this factor, and only while a first
 #: attempt stays below this work. On longer schedules kinks leave more error than jumps do; tuned.
 _MOST_DENSITY, _CHEAP_ATTEMPT = 12.0, effort.PATIENCE / 100
-#: A job with no more steps than this never waits for Numba to compile: a day by the minute.
-_STEPS_OF_A_DAY = 2000
-SHARP = (
-    "The workload has features too sharp for the resolution that can be afforded, such as a large "
-    "backlog with little spread, or nearly constant service. Ask for a looser tolerance."
-)
+#: A basis is tried down to this accuracy. Below it, the round-off of its steps is too large a part.
+_FINEST_IN_A_BASIS = 2e-11
+#: The scenarios that tell whether a basis is likely to pay; enough to repay a hundred kinds.
+_SCENARIOS_SAMPLED = 128
 
-#: Rows that read weighted states on a line.
-Rows = Callable[[Line, Resolution], Host]
+
+class Needs(NamedTuple):
+    """What a call will read: the workload at the ascending `sites` and at `x`, to `accuracy`."""
+
+    sites: Host
+    x: Host
+    accuracy: float
+    #: The tilt, or 0 for none.
+    theta: float = 0.0
+    leeway: Leeway | None = None
+    #: Whether any x between those given may be read, and whether any time before the sites may.
+    any_x: bool = False
+    any_time: bool = False
 
 
 class Lengths(NamedTuple):
     """What a line must resolve, in units of work."""
 
     longest: float
-    #: The shortest feature of the transform, and the least x at which it is inverted.
+    #: The shortest feature of the transform.
     grain: float
+    #: The least and the largest x at which it is inverted, and the least that gets the whole band.
+    least: float
+    most: float
     shortest: float
     #: The highest frequency on the line.
     top: float
-    inverts: bool
 
 
-def solvers(
-    problem: Problem, sites: Host, x: Host, accuracy: float, theta: float = 0.0
-) -> Iterator[tuple[Host, "Solver"]]:
-    """Groups of the ascending `sites`, each with its solver. A `theta` of 0 means no tilt.
+class Places(NamedTuple):
+    """Sites within a solver: the interval (scenario, level) of each, and the time since its start."""
 
-    `x` holds the lengths that must be resolved.
-    """
-    problem, sites = problem.restricted(sites)
-    schedule, start, x = problem.schedule, problem.start, x[~problem.is_zero(x)]
-    history = start.history(schedule)
-    scales = np.array([law.scale for law in problem.laws or schedule.laws])
-    span = history.capacities.max() * (_CYCLES_RESOLVED if isinstance(start, Periodic) else 1)
-    longest = max(span, x.max(initial=0)) or scales.max()
+    at: tuple[Host, Host]
+    offsets: Host
+    is_end: Host
+    #: Whether it was too close to the start of its interval, and was moved.
+    is_clamped: Host
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The plan for some `scenarios` of a whole problem. `problem` and `needs` count them anew."""
+
+    problem: Problem
+    scenarios: Host
+    needs: Needs
+    steps: Steps
+    demand: Demand
+    lengths: Lengths
+    #: The number of steps whose errors add up.
+    history: int
+    #: A bound on the error that ripples beyond the band leave in an answer.
+    unresolved: float
+    #: Whether the band must reach the ripple of a lattice, which makes it converge slowly.
+    has_lasting_ripples: bool
+
+    @property
+    def accuracy(self) -> float:
+        return self.needs.accuracy
+
+    def take(self, members: Host, demand: Demand) -> "Solver":
+        if members.size == self.scenarios.size:
+            return self
+        sites = self.needs.sites[np.isin(scenario_of(self.needs.sites), members)]
+        problem, sites = self.problem.restricted(sites)
+        return replace(
+            self,
+            problem=problem,
+            scenarios=self.scenarios[members],
+            needs=self.needs._replace(sites=sites),
+            steps=self.steps.take(members),
+            demand=demand,
+        )
+
+    def places(self, sites: Host) -> Places:
+        """For sites of the whole problem."""
+        members = np.searchsorted(self.scenarios, scenario_of(sites))
+        return self._places(site(members, time_of(sites)))
+
+    def _places(self, sites: Host) -> Places:
+        schedule = self.steps.schedule
+        at, offsets = schedule.locate(sites)
+        durations, speeds = schedule.durations[at], schedule.speeds[at]
+        is_end = offsets >= durations - ROUNDING * time_of(sites)
+        least = _BRIEFEST * np.where(speeds > 0, self.lengths.longest / speeds, durations)
+        moved = np.where(is_end, durations, np.maximum(offsets, least))
+        return Places(at, moved, is_end, offsets < least)
+
+    @cached_property
+    def _planned(self) -> Places:
+        return self._places(self.needs.sites)
+
+    @cached_property
+    def needed_edges(self) -> Host:
+        """Which states (scenarios, edges) will be read."""
+        schedule = self.steps.schedule
+        if self.needs.any_time:
+            return np.arange(schedule.size + 1) <= schedule.sizes[:, None]
+        is_needed = np.zeros((schedule.scenarios, schedule.size + 1), dtype=bool)
+        scenario, level = self._planned.at
+        is_needed[scenario, level] = is_needed[scenario, level + self._planned.is_end] = True
+        return is_needed
+
+    def log_factors(self, places: Places) -> Host:
+        """The log of the factor that a reading leaves out at each place."""
+        return self.steps.scales[places.at] + self.steps.shifts[places.at] * places.offsets
+
+    @cached_property
+    def noise(self) -> float:
+        """The round-off of the whole march, relative to the state."""
+        louder = math.exp(max(self._first.step_shift - _QUIET_SHIFT, 0))
+        return _STEP_NOISE * louder * math.sqrt(self.history * self.problem.start.cycles)
+
+    @property
+    def _depth(self) -> int:
+        is_periodic = isinstance(self.problem.start, Periodic)
+        return self.history if is_periodic else self.steps.schedule.size
+
+    def resolutions(self) -> Iterator[Resolution]:
+        return resolutions(self.demand, self.accuracy, self._depth * self.problem.start.cycles)
+
+    @cached_property
+    def _first(self) -> Resolution:
+        return next(self.resolutions())
+
+    @property
+    def may_reduce(self) -> bool:
+        """Whether a basis is worth a try."""
+        is_batch = self.scenarios.size >= LEAST_SCENARIOS
+        return is_batch and not self.needs.theta and self.accuracy >= _FINEST_IN_A_BASIS
+
+    @property
+    def expects_basis(self) -> bool:
+        """Whether a few of the scenarios show few enough kinds of step for one."""
+        some = np.arange(0, self.scenarios.size, 1 + self.scenarios.size // _SCENARIOS_SAMPLED)
+        return self.may_reduce and bool(Families.of(self.steps, some, self._first.digits))
+
+    def layout(self, resolution: Resolution) -> Layout:
+        """The nodes that the march carries: coarse ones, if that repays moving the rows to them."""
+        longest, grain, least, _, _, top = self.lengths
+        fine = self._fine_layout(resolution, least)
+        if self.demand.is_rough:
+            return fine
+        top = max(top, _CARRIER_HEADROOM * resolution.band.width / least)
+        extent, band = max(self.demand.extent, grain), resolution.carrier
+        coarse = CarrierLayout(
+            self.steps.abscissa, band, 2 * longest, grain, top, extent, resolution.plain
+        )
+        if self.needs.any_x or not self.lengths.most:
+            return coarse
+        saving = (fine.size - coarse.size) * self._work_per_node(resolution)
+        is_costly = _TRANSFER * coarse.size * fine.size > max(saving, _TERMS_PER_GROUP)
+        return fine if is_costly else coarse
+
+    def inversion_layout(self, resolution: Resolution, x: float) -> Layout:
+        """The nodes for inverting at `x` and beyond. A rough law has only the one line."""
+        is_planned = self.demand.is_rough or not self.needs.any_x
+        least = self.lengths.least if is_planned else min(x, self.lengths.grain)
+        return self._fine_layout(resolution, least)
+
+    def _fine_layout(self, resolution: Resolution, least: float) -> Layout:
+        longest, grain, _, most, shortest, top = self.lengths
+        abscissa, band = self.steps.abscissa, resolution.band
+        if not self.demand.is_rough:
+            return Layout(abscissa, band, longest, least, top)
+        # A tilt stretches the tail beyond the extent that was predicted.
+        extent = math.inf if self.needs.theta else max(self.demand.extent, most, grain)
+        return RoughLayout(
+            abscissa, band, longest, shortest, top, extent, resolution.carrier, least
+        )
+
+    def _work_per_node(self, resolution: Resolution) -> float:
+        """In terms of Cauchy sums: two sums for a step, and about as much for a site within one."""
+        reading = 2 * np.sum(~self._planned.is_end) * resolution.window_contour.weights.size
+        stepping = 2 * self._depth * self.scenarios.size * resolution.step_contour.weights.size
+        cycles = _CYCLES_RUN if isinstance(self.problem.start, Periodic) else 1
+        # Roots cost more sums when hc itself comes from Cauchy's formula.
+        return float(reading + cycles * stepping) * (3 if self.demand.is_rough else 1)
+
+    def work(self, resolution: Resolution) -> float:
+        """That of one attempt, if no basis is used."""
+        layout, fine = self.layout(resolution), self._fine_layout(resolution, self.lengths.least)
+        transfer = _TRANSFER * fine.size * (self.lengths.most > 0 and layout != fine)
+        return layout.size * (self._work_per_node(resolution) + transfer)
+
+    def bytes(self, resolution: Resolution) -> int:
+        """The rows that read the states, and the tables of results that are compared."""
+        nodes = self._fine_layout(resolution, self.lengths.least).size
+        per_column = _BYTES_PER_ROW_ENTRY * nodes + _BYTES_PER_VALUE * self.needs.sites.size
+        return int(self.needs.x.size * per_column)
+
+
+def solvers(problem: Problem, needs: Needs) -> list[Solver]:
+    """A solver for each group of the scenarios in which `needs` has sites."""
+    scenarios = scenario_of(needs.sites[run_starts(needs.sites.real)])
+    problem, sites = problem.restricted(needs.sites)
+    needs = needs._replace(sites=sites)
+    x, theta, start = needs.x[~problem.is_zero(needs.x)], needs.theta, problem.start
+    history = start.history(problem.schedule)
+    cycles = _CYCLES_RESOLVED if isinstance(start, Periodic) else 1
+    longest = max(cycles * history.capacities.max(), x.max(initial=0)) or problem.scale
     if theta:
-        steps = Steps.tilted(schedule, theta, start.log_bound(np.array([theta])))
+        steps = Steps.tilted(problem.schedule, theta, start.log_bound(np.array([theta])))
     else:  # over the whole march, the damping amplifies errors by exp(1/2) at most
-        steps = Steps.damped(schedule, 0.5 / longest)
-    demands = predict(history, start.law, steps.abscissa, x.max(initial=0), accuracy, problem.job)
+        steps = Steps.damped(problem.schedule, 0.5 / longest)
+    digits = digits_for(needs.accuracy)
+    ripples, least_band, unresolved = without_faint_ripples(
+        problem, history, sites, needs.leeway, digits
+    )
+    x_max = x.max(initial=0)
+    demands = predict(history, problem, steps.abscissa, x_max, digits, ripples, least_band)
     if theta:
         longest = max(longest, joint(demands).extent, 1 / theta, 1 / (problem.decay - theta))
-    at, offsets = steps.schedule.locate(sites)
-    works = np.append(offsets * steps.schedule.speeds[at], history.durations * history.speeds)
-    briefest = max(
-        min(works.min(where=works > 0, initial=np.inf), scales.min()), _BRIEFEST * longest
+    lengths = _lengths(problem, steps, needs._replace(x=x), longest)
+    whole = Solver(
+        problem,
+        scenarios,
+        needs,
+        steps,
+        joint(demands),
+        lengths,
+        history.size,
+        unresolved,
+        bool(np.any(ripples.dampings == 0)),
     )
-    loads = history.rates / np.where(history.speeds > 0, history.speeds, np.inf)
-    grain = min(4 * scales.min(), longest)
-    lengths = Lengths(
-        longest,
-        grain,
-        min(x.min(initial=np.inf), grain),
-        HEADROOM * max(1 / briefest, loads.max()),
-        bool(x.size),
-    )
-    whole = Solver(problem, steps, sites, joint(demands), lengths, accuracy, history.size)
     if problem.is_rough and x.size:
-        demands = _denser(whole, demands, x.min())
+        demands = _denser(whole, demands)
         whole = replace(whole, demand=joint(demands))
-    for scenarios in _groups(whole, demands):
-        chosen = np.flatnonzero(np.isin(scenario_of(sites), scenarios))
-        yield chosen, whole.take(scenarios, joint(demands[s] for s in scenarios))
+    return [whole.take(own, joint(demands[s] for s in own)) for own in _groups(whole, demands)]
 
 
-def _denser(whole: "Solver", demands: list[Demand], x: float) -> list[Demand]:
+def _lengths(problem: Problem, steps: Steps, needs: Needs, longest: float) -> Lengths:
+    history = problem.start.history(problem.schedule)
+    scale = min(law.scale for law in problem.laws or problem.schedule.laws)
+    at, offsets = steps.schedule.locate(needs.sites)
+    works = np.append(offsets * steps.schedule.speeds[at], history.durations * history.speeds)
+    briefest = max(min(works.min(where=works > 0, initial=np.inf), scale), _BRIEFEST * longest)
+    loads = history.rates / np.where(history.speeds > 0, history.speeds, np.inf)
+    grain = min(4 * scale, longest)
+    least = min(needs.x.min(initial=np.inf), grain)
+    shortest = max(least, grain / 4) if needs.any_x else least
+    top = HEADROOM * max(1 / briefest, loads.max())
+    return Lengths(longest, grain, least, needs.x.max(initial=0), shortest, top)
+
+
+def _denser(whole: Solver, demands: list[Demand]) -> list[Demand]:
     """The demands, with the density that their jumps ask for as far as that is cheap."""
     each = whole.work(next(whole.resolutions())) / len(demands)
     if (most := min(_CHEAP_ATTEMPT / each, _MOST_DENSITY)) <= 1:
         return demands
-    needed = density_against_images(whole.problem, whole.sites, x, whole.accuracy)
+    x = whole.lengths.shortest
+    needed = density_against_images(whole.problem, whole.needs.sites, x, whole.accuracy)
     densities = np.clip(needed, 1, most).tolist()
     return [replace(d, density=own) for d, own in zip(demands, densities, strict=True)]
 
 
-def _groups(whole: "Solver", demands: list[Demand]) -> Iterator[Host]:
+def _groups(whole: Solver, demands: list[Demand]) -> Iterator[Host]:
     """Take the most demanding scenarios off the top for as long as that saves work."""
+    everyone, first = np.arange(len(demands)), next(whole.resolutions())
+    if everyone.size == 1:
+        yield everyone
+        return
     # The work grows like the product of the two bandwidths, above floors that the digits set.
-    floor = next(whole.resolutions()).digits
-    costs = np.array([(d.space + floor) * (d.time + 2 * floor) for d in demands])
+    costs = np.array([(d.space + first.digits) * (d.time + 2 * first.digits) for d in demands])
+    terms_per_cost = whole.work(first) / (costs.size * costs.max())
+    # In a basis, more scenarios cost next to nothing.
+    most_counted = COST_IN_SCENARIOS if whole.expects_basis else everyone.size
     order = np.argsort(-costs, kind="stable")
-    unit = (
-        whole.work(next(whole.resolutions())) / costs.sum() * costs.mean() / costs.max()
-        if costs.size > 1
-        else 0
-    )
     while order.size:
-        savings = (costs[order[0]] - costs[order]) * np.arange(order.size, 0, -1)
+        above = np.minimum(np.arange(order.size), most_counted)
+        below = np.minimum(np.arange(order.size, 0, -1), most_counted)
+        together = costs[order[0]] * below[0]
+        savings = together - costs[order[0]] * above - costs[order] * below
         cut = int(np.argmax(savings))
         # Smaller batches are slower, so a split must also save a quarter of all.
-        if (
-            unit * savings[cut] < _TERMS_PER_GROUP
-            or savings[cut] < costs[order[0]] * order.size / 4
-        ):
+        if terms_per_cost * savings[cut] < _TERMS_PER_GROUP or savings[cut] < together / 4:
             yield np.sort(order)
             return
         yield from (np.sort(part) for part in _halved(order[:cut], costs))
@@ -161,190 +339,3 @@ def _groups(whole: "Solver", demands: list[Demand]) -> Iterator[Host]:
 def _halved(order: Host, costs: Host) -> list[Host]:
     """Scenarios by falling cost, cut wherever that has fallen to half."""
     return np.split(order, run_starts(np.floor(np.log2(costs[order[0]] / costs[order])))[1:])
-
-
-@dataclass(frozen=True)
-class Solver:
-    """The solution at the ascending `sites`, on one line."""
-
-    problem: Problem
-    steps: Steps
-    sites: Host
-    demand: Demand
-    lengths: Lengths
-    accuracy: float
-    #: The number of steps whose errors add up.
-    history: int
-
-    def take(self, scenarios: Host, demand: Demand) -> "Solver":
-        if scenarios.size == self.steps.schedule.scenarios:
-            return self
-        problem, sites = self.problem.restricted(
-            self.sites[np.isin(scenario_of(self.sites), scenarios)]
-        )
-        return replace(
-            self, problem=problem, steps=self.steps.take(scenarios), sites=sites, demand=demand
-        )
-
-    @cached_property
-    def _located(self) -> tuple[Places, Host]:
-        schedule = self.steps.schedule
-        at, offsets = schedule.locate(self.sites)
-        durations, speeds = schedule.durations[at], schedule.speeds[at]
-        is_end = offsets >= durations - ROUNDING * time_of(self.sites)
-        least = _BRIEFEST * np.where(speeds > 0, self.lengths.longest / speeds, durations)
-        return Places(
-            at, np.where(is_end, durations, np.maximum(offsets, least)), is_end
-        ), offsets < least
-
-    @property
-    def places(self) -> Places:
-        return self._located[0]
-
-    @property
-    def is_clamped(self) -> Host:
-        """The sites that were too close to the start of their interval, and were moved."""
-        return self._located[1]
-
-    @cached_property
-    def _own_factors(self) -> Host:
-        return (
-            self.steps.scales[self.places.at]
-            + self.steps.shifts[self.places.at] * self.places.offsets
-        )
-
-    @cached_property
-    def log_factors(self) -> Host:
-        """The log of the factor that `Reader.read` leaves out at each site."""
-        job, theta = self.problem.job, -self.steps.abscissa
-        if not job or theta < 0:
-            return self._own_factors
-        tail = job.tail_transform(np.array([-theta + 0j]))[0].real
-        return np.logaddexp(
-            self._own_factors + np.log1p(theta * tail), np.log(self.problem.job_alone * tail)
-        )
-
-    @cached_property
-    def noise(self) -> float:
-        """The round-off of the whole march, relative to the state."""
-        louder = math.exp(max(next(self.resolutions()).step_shift - _QUIET_SHIFT, 0))
-        return _STEP_NOISE * louder * math.sqrt(self.history * self.problem.start.cycles)
-
-    @property
-    def _depth(self) -> int:
-        return (
-            self.history if isinstance(self.problem.start, Periodic) else self.steps.schedule.size
-        )
-
-    def resolutions(self) -> Iterator[Resolution]:
-        return resolutions(self.demand, self.accuracy, self._depth * self.problem.start.cycles)
-
-    def layout(self, resolution: Resolution) -> Layout:
-        """The nodes that the march carries: coarse ones, if that repays moving the rows to them."""
-        fine = self._inversion_layout(resolution)
-        longest, grain, shortest, top, inverts = self.lengths
-        top = max(top, _CARRIER_HEADROOM * resolution.band.width / shortest)
-        extent, band = max(self.demand.extent, grain), resolution.carrier
-        coarse = CarrierLayout(
-            self.steps.abscissa, band, 2 * longest, grain, top, extent, resolution.plain
-        )
-        saving = (fine.size - coarse.size) * self._work_per_node(resolution)
-        is_costly = inverts and _TRANSFER * coarse.size * fine.size > max(saving, _TERMS_PER_GROUP)
-        return fine if self.demand.is_rough or is_costly else coarse
-
-    def _inversion_layout(self, resolution: Resolution) -> Layout:
-        longest, _, shortest, top, _ = self.lengths
-        return Layout(self.steps.abscissa, resolution.band, longest, shortest, top)
-
-    def inversion(
-        self, line: Line, resolution: Resolution, x: Host, derivative: bool = False
-    ) -> Host:
-        """Rows that give exp(-abscissa x) sf(x) from the nodes of `line`, or the density so."""
-        layout = self._inversion_layout(resolution)
-        fine = line if layout == line.layout or not x.size else Line(HOST, layout)
-        rows = fine.inversion(x)
-        if not derivative:
-            return rows if fine is line else line.transferred(rows, fine)
-        # The density has the transform P(W > 0) - s f(s), and the last node knows P(W > 0).
-        at_zero, rows = (rows @ fine.host_weights).real, -fine.host_nodes * rows
-        rows = rows if fine is line else line.transferred(rows, fine)
-        rows[:, -1] += at_zero * line.host_nodes[-1] / line.host_weights[-1]
-        return rows
-
-    def _work_per_node(self, resolution: Resolution) -> float:
-        """In terms of Cauchy sums: two sums for a step, and about as much for a site within one."""
-        reading = 2 * np.sum(~self.places.is_end) * resolution.window_contour.weights.size
-        steps = self._depth * self.steps.schedule.scenarios
-        stepping = 2 * steps * resolution.step_contour.weights.size
-        cycles = _CYCLES_RUN if isinstance(self.problem.start, Periodic) else 1
-        # Roots cost more sums when hc itself comes from Cauchy's formula.
-        return float(reading + cycles * stepping) * (3 if self.demand.is_rough else 1)
-
-    def work(self, resolution: Resolution) -> float:
-        layout, fine = self.layout(resolution), self._inversion_layout(resolution)
-        transfer = _TRANSFER * fine.size * (self.lengths.inverts and layout != fine)
-        return layout.size * (self._work_per_node(resolution) + transfer)
-
-    def bytes(self, resolution: Resolution, columns: int) -> int:
-        """The rows that read the states, and the tables of results that are compared."""
-        nodes = self._inversion_layout(resolution).size
-        return columns * (_BYTES_PER_ROW_ENTRY * nodes + _BYTES_PER_VALUE * len(self.sites))
-
-    def _read(self, device: Device, resolution: Resolution, rows: Rows, powers: Host) -> Host:
-        line, start, joining = Line(device, self.layout(resolution)), self.problem.start, None
-        if job := self.problem.job:
-            added = np.exp(np.log(self.problem.job_alone) - self.log_factors)
-            joining = Joining(job, np.exp(self._own_factors - self.log_factors), added)
-        march = March(self.steps, line, resolution, start == EMPTY)
-        reader = Reader(march, self.places, rows(line, resolution), powers, joining)
-        return reader.read(
-            lambda some: start.take(some).on_line(line, resolution, self.steps.scales[some, 0])
-        )
-
-    def solve(
-        self, goal: Goal, rows: Rows, powers: Host, finish: Callable[[Host], Estimate], columns: int
-    ) -> Estimate:
-        """`finish` turns what `Reader.read` gives into values and their round-off, site by site.
-
-        A scenario is left out of later attempts once all its values have settled.
-        """
-        device, scenarios = goal.device, scenario_of(self.sites)
-        is_open = np.ones(self.steps.schedule.scenarios, dtype=bool)
-
-        def on_settled(settled: Host) -> None:
-            is_open[:] = False
-            is_open[scenarios[~settled.reshape(scenarios.size, -1).all(axis=1)]] = True
-
-        def attempts() -> Iterator[Estimate]:
-            for number, resolution in enumerate(self.resolutions()):
-                solver = self.take(np.flatnonzero(is_open), self.demand)
-                work = solver.work(resolution)
-                each = work / is_open.sum()  # effort goes by scenario, whatever the batch
-                if number == 0:
-                    at_most(
-                        "terms",
-                        3 * each,
-                        effort.REFUSED,
-                        "Use fewer intervals, or a looser tolerance.",
-                    )
-                    patience = max(_TIMES_THE_PATIENCE * effort.PATIENCE, _TIMES_THE_FIRST * each)
-                elif number > 1 and each > patience:
-                    return
-                reserve(solver.bytes(resolution, columns), "The march")
-                if device.is_host:
-                    is_long = solver.steps.schedule.durations.size > _STEPS_OF_A_DAY
-                    numba_host.expect(
-                        work * (2 if number == 0 else number > 1), may_compile=is_long
-                    )
-                read = solver._read(device, resolution, rows, powers)
-                if solver is not self:
-                    read, part = np.full((scenarios.size, read.shape[1]), np.nan), read
-                    read[is_open[scenarios]] = part
-                value, noise, _ = finish(read)
-                value[~is_open[scenarios]] = np.nan
-                yield Estimate(value, noise)
-
-        cause = ROUGH if self.demand.is_rough and not self.demand.is_capped else SHARP
-        return refine(
-            attempts(), goal.allowed, cause, rough=self.demand.is_rough, on_settled=on_settled
-        )

@@ -4,8 +4,10 @@ Steps of equal length, rate, speed and law are of one kind, and share all that d
 on the state. Nothing here looks at a result on the device.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +18,13 @@ from ...._backend.kernels.stretches import Stretches
 from ...._backend.threads import quiet_product
 from ...._base.accuracy import Estimate, exact
 from ...._base.grouping import distinct_rows
+from ...._base.progress import track
 from ...._base.types import Array, Host
 from ...._inversion.contours import Contour
 from ...._inversion.line import Line
 from ...._inversion.panels import ORDER, Panels, Surface, fit
 from .plan import Resolution
-from .scaling import Steps
+from .scaling import Kinds, Steps
 
 #: The states that one leg keeps, in tiles of the device. On the host that is 28 MiB, which the
 #: allocator still reuses; 32 tiles and 7 were both slower on a year of days.
@@ -38,7 +41,25 @@ _LEAST_INTERPOLATED = 4 * ORDER
 _ROOT_NOISE = 3e-14
 
 
+class SolvedKinds(NamedTuple):
+    stretches: Stretches
+    #: hc on the line (laws, nodes), and the row of it for each of `stretches`.
+    tails: Array
+    laws: Host
+    #: Which of `stretches` each of the given kinds is.
+    numbers: Host
+
+
+class Kept(NamedTuple):
+    """Weighted transforms, and the row for each scenario at each edge, or -1."""
+
+    states: Array
+    rows: Host
+
+
 class March:
+    """The steps of a schedule on one line, at one resolution."""
+
     def __init__(
         self, steps: Steps, line: Line, resolution: Resolution, starts_empty: bool
     ) -> None:
@@ -64,17 +85,38 @@ class March:
         # A law that is never used may not exist this far left.
         return xp.where(xp.isfinite(tails), tails, xp.zeros_like(tails))
 
-    def tiles(self) -> list[tuple[Host, list[slice]]]:
-        """Groups of scenarios, each with the ranges of steps that one leg takes."""
+    def through(self, scenarios: Host, starts: Array, is_kept: Host) -> Kept:
+        """March `scenarios` from their weighted `starts`, and keep the states at some edges.
+
+        `is_kept` has the shape (scenarios, edges).
+        """
+        device, xp = self.device, self.device.xp
+        rows, parts, count = np.full(is_kept.shape, -1), [], 0
+        for own, levels in track(self._tiles(is_kept), "intervals"):
+            if not levels.start:
+                state = starts[own, :]
+            states = self.leg(scenarios[own], levels).run(state)[0]
+            state = states[:, -1, :]
+            edges = slice(levels.start, levels.stop + 1)
+            is_new = is_kept[own, edges] & (rows[own, edges] < 0)
+            rows[own, edges][is_new] = count + np.arange(is_new.sum())
+            count += int(is_new.sum())
+            flat = xp.reshape(states, (-1, states.shape[2]))
+            parts.append(flat if is_new.all() else device.take(flat, np.flatnonzero(is_new)))
+        return Kept(device.join(parts), rows)
+
+    def _tiles(self, is_kept: Host) -> list[tuple[slice, slice]]:
+        """The scenarios and the steps of each leg, up to the last edge that is kept."""
         nodes, xi_nodes = self.line.omega.size, self.contour.weights.size
         most = _TILES_PER_LEG * self.device.tile // (nodes + xi_nodes)
         if self.device.is_host:
             most = min(most, int(_MOST_HOST_TERMS / (2 * nodes * xi_nodes)))
-        count, tiles = self.schedule.scenarios, []
-        height = max(1, most // min(_LEAST_STEPS, self.schedule.size))
-        for scenarios in np.array_split(np.arange(count), -(-count // height)):
-            size = int(self.schedule.sizes[scenarios].max())
-            tiles.append((scenarios, list(slices(size, max(1, most // scenarios.size)))))
+        count, tiles = len(is_kept), []
+        groups = math.ceil(count / max(1, most // min(_LEAST_STEPS, self.schedule.size)))
+        for own in slices(count, math.ceil(count / groups)):
+            steps = max(1, int(np.flatnonzero(is_kept[own].any(axis=0))[-1]))
+            width = max(1, most // (own.stop - own.start))
+            tiles += [(own, levels) for levels in slices(steps, width)]
         return tiles
 
     def leg(self, scenarios: Host, levels: slice) -> Leg:
@@ -82,51 +124,31 @@ class March:
         is_taken = self._is_taken[scenarios, levels]
         # A leg without a step still needs one kind, for the shapes of its arrays.
         rows, columns = np.nonzero(is_taken) if is_taken.any() else np.zeros((2, 1), dtype=int)
-        at = scenarios[rows], levels.start + columns
-        lengths = self.schedule.durations[at]
-        stretches, tails, laws, kinds = self.kinds(
-            at, np.where(lengths > 0, lengths, 1), self.contour
-        )
+        kinds = self.steps.kinds((scenarios[rows], levels.start + columns))
+        kinds = kinds._replace(lengths=np.where(kinds.lengths > 0, kinds.lengths, 1))
+        stretches, tails, laws, numbers = self.solved_kinds(kinds, self.contour)
         order = np.full(is_taken.shape, -1)
-        order[is_taken] = kinds
+        order[is_taken] = numbers
         carries, feeds = (
             array[scenarios, levels] for array in (self.steps.carries, self.steps.feeds)
         )
         return Leg(
-            self.line.carrier,
-            stretches,
-            self.xi_weights,
-            tails,
-            laws,
-            order,
-            carries,
-            feeds,
+            self.line.carrier, stretches, self.xi_weights, tails, laws, order, carries, feeds
         )
 
-    def columns(self, at: tuple[Host, Host], lengths: Host) -> list[Host]:
-        """What makes a kind: those of `Stretches.table`, and the law."""
-        schedule = self.schedule
-        rates = schedule.rates[at] * (schedule.job_rates[at] > 0)
-        return [lengths, self.steps.shifts[at], rates, schedule.speeds[at], schedule.which[at]]
-
-    def kinds(
-        self, at: tuple[Host, Host], lengths: Host, contour: Contour
-    ) -> tuple[Stretches, Array, Host, Host]:
-        """The distinct stretches of `lengths` from the starts of the intervals `at`.
-
-        Also hc on the line, the row of it for each kind, and the kind of each stretch.
-        """
-        columns = self.columns(at, lengths)
-        examples, kinds = distinct_rows(*columns)
-        table = np.column_stack([column[examples] for column in columns[:4]])
-        numbers, laws = np.unique(columns[4][examples], return_inverse=True)
-        tails, xi_nodes = self.tails(tuple(numbers.tolist())), self.device.put(contour.nodes)
-        solve = partial(self._roots, xi_nodes, numbers, tails)
+    def solved_kinds(self, kinds: Kinds, contour: Contour) -> SolvedKinds:
+        """The distinct ones among `kinds`, with their roots on `contour`."""
+        examples, numbers = distinct_rows(*kinds)
+        distinct = kinds.take(examples)
+        table = np.column_stack(distinct[:4])
+        used, laws = np.unique(distinct.laws, return_inverse=True)
+        tails, xi_nodes = self.tails(tuple(used.tolist())), self.device.put(contour.nodes)
+        solve = partial(self._roots, xi_nodes, used, tails)
         if self.device.is_host and laws.size >= _LEAST_INTERPOLATED:
             roots = _interpolated_in_rate(solve, table, laws)
         else:
             roots = solve(table, laws)
-        return Stretches(self.device, table, xi_nodes, *roots), tails, laws, kinds
+        return SolvedKinds(Stretches(self.device, table, xi_nodes, *roots), tails, laws, numbers)
 
     def _roots(
         self, xi_nodes: Array, numbers: Host, tails: Array, table: Host, laws: Host

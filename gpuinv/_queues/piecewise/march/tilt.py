@@ -9,19 +9,22 @@ in which the current busy period began, and each part may have its own tilt.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.types import Host
 from ...._distributions import tilts
-from ...._distributions.goal import Goal, log_sum, logarithm, scatter
+from ...._distributions.goal import Goal, log_sum, logarithm, only_where, scatter
 from ...._inversion.refinement import better
 from ..sites import by_scenario
 from . import readout
 from .problem import Problem
-from .solver import solvers
+from .solution import answer
+from .solver import Needs, Places
 from .starts import EMPTY, Periodic
+from .states import States
 
 #: The places tried for each split, and the depth of splitting: eight parts at most. Tuned.
 _CUTS_TRIED, _MOST_SPLITS = 12, 3
@@ -91,20 +94,27 @@ def _by_tilts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
         theta, numbers = float(bounds.thetas[choice]), np.flatnonzero(served.any(axis=1))
         for run, recent, local in problem.recent(sites[numbers], theta):
             columns = np.flatnonzero(served[numbers[run]].any(axis=0))
-            for chosen, solver in solvers(recent, local, x[columns], accuracy, theta):
-                rows = numbers[run[chosen]]
-                mask = served[np.ix_(rows, columns)]
-                sizes = np.exp(bounds.logs[rows, choice] - solver.log_factors)[:, None]
-                scaled = readout.tails(solver, x[columns], mask, inner, sizes)
-                value, error, cause = logarithm(
-                    scaled, solver.log_factors[:, None] - theta * x[columns]
-                )
-                error[solver.is_clamped & (problem.job is None)] = np.inf
-                row, column = np.nonzero(mask)
-                parts.append(
-                    ((rows[row], columns[column]), Estimate(value[mask], error[mask], cause))
-                )
+            rows, own_x = numbers[run], x[columns]
+            mask, log_sizes = served[np.ix_(rows, columns)], bounds.logs[rows, choice]
+            read = partial(_scaled_tails, recent, own_x, mask, log_sizes)
+            scaled = answer(recent, Needs(local, own_x, accuracy, theta), read, inner)
+            value, error, cause = logarithm(scaled, log_sizes[:, None] - theta * own_x)
+            row, column = np.nonzero(mask)
+            parts.append(((rows[row], columns[column]), Estimate(value[mask], error[mask], cause)))
     return scatter(wanted.shape, parts, 0.0)
+
+
+def _scaled_tails(
+    problem: Problem,
+    x: Host,
+    wanted: Host,
+    log_sizes: Host,
+    states: States,
+    places: Places,
+    numbers: Host,
+) -> Estimate:
+    found = readout.tilted_tails(problem, states, places, x, log_sizes[numbers])
+    return only_where(wanted[numbers], found)
 
 
 def _part(problem: Problem, first: int, stop: int) -> Problem:

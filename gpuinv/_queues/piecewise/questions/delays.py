@@ -4,67 +4,101 @@ Each is the time that the server needs for some work: W(t), or that plus the job
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...._backend.device import HOST
 from ...._base.accuracy import Estimate, Tolerance, exact
-from ...._base.grouping import distinct_with_places, ranks
 from ...._base.types import Host
-from ...._distributions.blend import Blend
 from ...._distributions.dispatch import Dispatcher, Route
-from ...._distributions.goal import BELOW_SUPPORT, ONE_ROW, Goal, Kind, scatter, weighted_sum
+from ...._distributions.goal import (
+    BELOW_SUPPORT,
+    ONE_ROW,
+    Goal,
+    Kind,
+    blended,
+    convert,
+    likeliest_cause,
+    scatter,
+    weighted_sum,
+)
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
 from ...._inversion.quadrature import Pieces, integrate, order_for
 from ...._laws.mixtures import Mixed
 from ...joined import plus_atoms
-from ..schedule import ROUNDING, Schedule
+from ..march.spells import Spells
+from ..schedule import ROUNDING
 from ..sites import scenario_of, time_of
-from ..smooth_rate import Varying
 from .clock import Clock
-from .reading import MOST_KINKS, atoms_step, in_blocks, reach_and_rest
+from .kinks import moving_origins, standing_kinks, within
+from .reading import in_blocks, reach_and_rest
 from .workload import Workload
 
 #: A job with up to this many values is a mixture of shifted workloads, which keeps its jumps
-#: exact. With more, each jump is small, and the job's transform is used.
-_MOST_SHIFTS = 4096
+#: exact: the first limit where the chain gives those, and the second on a line. With more, the
+#: job's transform is used.
+_MOST_EXACT_SHIFTS, _MOST_SHIFTS = 4096, 64
 #: Quantiles of the work are found this much more accurately, as a slow server stretches errors.
 _STRETCH = 4.0
+#: P(W >= x) is read this part of x further left: past the rounding of a lattice's phases, and
+#: with an effect far below round-off where the tail has no jump.
+_JUST_BEFORE = 2e-12
+#: The first pieces of an integral over the delay are this many service times long; tuned.
+_FIRST_PIECE = 8.0
+
+
+def joined_tails(
+    work: Workload | Spells, job: SingleLaw, kind: Kind, rows: Host, x: Host, goal: Goal
+) -> Estimate:
+    """Probabilities of W + S."""
+    has_chain = isinstance(work, Workload) and work.has_chain
+    most = _MOST_EXACT_SHIFTS if has_chain else _MOST_SHIFTS
+    if job.atoms and job.atoms[0].size <= most and not job.unlisted:
+        return plus_atoms(work.at, job.atoms, kind, rows, x, goal)
+    if isinstance(job, Mixed) and job.is_rough:
+        terms = [(p, joined_tails(work, part, kind, rows, x, goal)) for p, part in job.parts]
+        return blended(kind, terms)
+    return work.joined_by(job).at(kind, rows, x, goal)
+
+
+def joined_moments(of_work: list[Estimate], jobs: Sequence[SingleLaw], which: Host) -> Estimate:
+    """E (W + S)^n, from E W^k for k = 1..n, with S of the law jobs[which]."""
+    order = len(of_work)
+    own = np.array([[job.moment(k) for k in range(order + 1)] for job in jobs])[which].T
+    terms = [(math.comb(order, k) * own[order - k], of_work[k - 1]) for k in range(1, order + 1)]
+    value, error, cause = weighted_sum([(1.0, exact(own[order])), *terms])
+    is_infinite = np.isinf(own[order]) | np.isinf(of_work[-1].value)
+    return Estimate(np.where(is_infinite, np.inf, value), np.where(is_infinite, 0, error), cause)
+
+
+def reach_of_job(job: SingleLaw, log_floor: float) -> float:
+    """An x beyond which the tail of a service time is below exp(log_floor); inf if it is heavy."""
+    if not job.decay:
+        return math.inf
+    rough = Goal(HOST, Tolerance(0, 0.1).allowed)
+    return 1.2 * float(job.quantiles(True, ONE_ROW, np.exp([log_floor]), rough).value[0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WithJob(Law):
     """W + S."""
 
-    workload: Workload | Varying
+    workload: Workload
     job: SingleLaw
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        job = self.job
-        if job.atoms and job.atoms[0].size <= _MOST_SHIFTS and not job.unlisted:
-            return plus_atoms(self.workload, job.atoms, kind, rows, x, goal)
-        if isinstance(job, Mixed) and job.is_rough:
-            return Blend(
-                tuple((weight, WithJob(self.workload, part)) for weight, part in job.parts)
-            ).pairs(kind, rows, x, goal)
-        return self.workload.joined_by(job).pairs(kind, rows, x, goal)
+        return joined_tails(self.workload, self.job, kind, rows, x, goal)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
-        terms = [
-            (math.comb(order, k) * self.job.moment(order - k), self.workload.moments(rows, k, goal))
-            for k in range(1, order + 1)
-        ]
-        if math.isinf(own := self.job.moment(order)):
-            return exact(np.full(rows.size, own))
-        return weighted_sum([(1.0, exact(np.full(rows.size, own))), *terms])
+        of_work = [self.workload.moments(rows, k, goal) for k in range(1, order + 1)]
+        return joined_moments(of_work, [self.job], np.zeros(rows.size, dtype=int))
 
     def variances(self, rows: Host, goal: Goal) -> Estimate:
-        return weighted_sum(
-            [(1.0, self.workload.variances(rows, goal)), (1.0, self.job.variances(ONE_ROW, goal))]
-        )
+        parts = self.workload.variances(rows, goal), self.job.variances(ONE_ROW, goal)
+        return weighted_sum([(1.0, part) for part in parts])
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         value, error, cause = self.workload.transforms(rows, s, goal)
@@ -79,160 +113,170 @@ class WithJob(Law):
         return least, most
 
     def reach(self, rows: Host, log_floor: float) -> Host:
-        if not self.job.decay:
-            return super().reach(rows, log_floor)
-        own = self.job.quantiles(
-            True, ONE_ROW, np.exp([log_floor]), Goal(HOST, Tolerance(0, 0.1).allowed)
-        )
-        return self.workload.reach(rows, log_floor) + 1.2 * own.value
+        return self.workload.reach(rows, log_floor) + reach_of_job(self.job, log_floor)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WithOwnJob(Dispatcher):
     """W(t) plus a job of the law of the interval [start, end) that holds t."""
 
-    workload: Workload | Varying
-    schedule: Schedule
+    workload: Workload
+    clock: Clock
 
     def _routes(self, rows: Host) -> list[Route]:
-        schedule, scenarios = self.schedule, scenario_of(rows)
-        which = schedule.which[scenarios, schedule.level_after(scenarios, time_of(rows))]
+        which, laws = _own_laws(self.clock, rows), self.clock.schedule.laws
         return [
-            Route(which == n, WithJob(self.workload, schedule.laws[n]), rows[which == n])
+            Route(which == n, WithJob(self.workload, laws[n]), rows[which == n])
             for n in np.unique(which)
         ]
 
 
+def _own_laws(clock: Clock, rows: Host) -> Host:
+    scenarios = scenario_of(rows)
+    intervals = clock.interval_at(scenarios, time_of(rows))
+    return clock.of_interval(clock.schedule.which, scenarios, intervals)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Delay(Law):
-    """The time from t until `work` is done, and for a wait until the server also runs."""
+    """A wait lasts until the workload is done and the server runs.
 
-    work: Law
+    A sojourn lasts until the job's own work is done too, and never ends before its wait.
+    """
+
+    workload: Workload
     clock: Clock
     is_wait: bool
 
     @property
-    def horizon(self) -> float | None:
-        edges = self.clock.schedule.edges
-        return (
-            2 * float(edges.max(where=np.isfinite(edges), initial=1e-300))
-            if self.clock.has_endless_outage
-            else None
-        )
+    def work(self) -> Law:
+        return self.workload if self.is_wait else WithOwnJob(self.workload, self.clock)
+
+    def _chances_of_no_work(self, rows: Host) -> Host:
+        """With this chance the delay is just the wait."""
+        if self.is_wait:
+            return np.ones(rows.size)
+        chances = np.array([law.mass_at_zero for law in self.clock.schedule.laws])
+        return chances[_own_laws(self.clock, rows)]
 
     def _time_for(self, rows: Host, work: Host) -> Host:
-        """The delay that goes with an amount of work."""
-        clock, (scenarios, t) = self.clock, self.clock.snapped(rows)
-        done = clock.capacity(scenarios, t)
-        times = clock.time_when(scenarios, done + work)
-        if self.is_wait:
-            times = np.maximum(times, clock.time_when(scenarios, done, last=True))
-        return np.where(
-            (times - t > ROUNDING * t) | (work > 0), np.maximum(times - t, 0), 0
-        ).astype(float)
+        """The delay that goes with an amount of work. No delay ends in an outage at t."""
+        clock, scenarios, t = self.clock, scenario_of(rows), time_of(rows)
+        until_running = clock.time_for(scenarios, t, 0 * t, runs=True)
+        return np.maximum(clock.time_for(scenarios, t, work, runs=self.is_wait), until_running)
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        """By (18): the work's tail at C(t + x) - C(t). No delay ends within an outage at t."""
-        clock, (sites, row) = self.clock, distinct_with_places(rows)
-        scenarios, t = clock.snapped(sites)
-        done = clock.capacity(scenarios, t)[row]
-        shortest = self._time_for(sites, np.zeros(sites.size))[row]
-        scenarios, t = scenarios[row], t[row]
-        is_on, parts = ~(t + x < (t + shortest) * (1 - ROUNDING)), []
-        if is_on.any():
-            scenarios, later = scenarios[is_on], (t + x)[is_on]
-            work = np.maximum(clock.capacity(scenarios, later) - done[is_on], 0).astype(float)
-            found = self.work.pairs(kind, rows[is_on], work, goal)
-            if kind == "density":
-                speeds = clock.speed(scenarios, later)
-                value, error = (np.where(speeds > 0, speeds * part, 0) for part in found[:2])
-                found = Estimate(value, error, found.cause)
-            parts.append((is_on, found))
+        """By (18): the work's tail at C(t + x) - C(t). Here x may be inf."""
+        scenarios, t = scenario_of(rows), time_of(rows)
+        work, speeds = self.clock.work(scenarios, t, x), self.clock.speed(scenarios, t + x)
+        is_off = (speeds == 0) & np.isfinite(work)
+        if kind == "density":
+            found = self.work.at(kind, rows[~is_off], work[~is_off], goal)
+            return scatter(x.shape, [(~is_off, weighted_sum([(speeds[~is_off], found)]))], 0.0)
+        # While the server is off, a job with no work of its own stays even if just none is left.
+        empty = np.where(is_off, self._chances_of_no_work(rows), 0)
+        is_plain, is_edge = (empty == 0) | ((empty == 1) & (work > 0)), (empty > 0) & (empty < 1)
+        is_plain &= (work > 0) | ~is_off
+        before = work - _JUST_BEFORE * work - 4 * ROUNDING * self._done(rows)
+        points = np.where(empty == 1, before, work)
+        parts = [(is_plain, self.work.at(kind, rows[is_plain], points[is_plain], goal))]
+        if (is_edge := is_edge & (work > 0)).any():
+            own = rows[is_edge], work[is_edge], before[is_edge], empty[is_edge]
+            parts.append(
+                (is_edge, convert("sf", kind, self._at_outage(*own, goal.through("sf", kind))))
+            )
         return scatter(x.shape, parts, BELOW_SUPPORT[kind])
+
+    def _done(self, rows: Host) -> Host:
+        return (
+            self.clock.capacity(scenario_of(rows), time_of(rows)) if self.clock.has_changes else 0
+        )
+
+    def _at_outage(self, rows: Host, work: Host, before: Host, empty: Host, goal: Goal) -> Estimate:
+        """P(W + S > x) + P(S = 0) P(W = x)."""
+        inner = replace(goal, allowed=lambda value: goal.allowed(value) / 3)
+        joined = self.work.at("sf", rows, work, inner)
+        at_least, above = (self.workload.at("sf", rows, x, inner) for x in (before, work))
+        value = joined.value + empty * np.maximum(at_least.value - above.value, 0)
+        error = joined.error + empty * (at_least.error + above.error)
+        return Estimate(value, error, likeliest_cause([joined, at_least, above]))
+
+    def masses_at_infinity(self, rows: Host, goal: Goal) -> Estimate:
+        if not self.clock.closes.any():
+            return super().masses_at_infinity(rows, goal)
+        return self.pairs("sf", rows, np.full(rows.size, np.inf), goal)
 
     def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
         """The time that the server needs for the quantile of the work, which rises with it."""
-        fastest = max(1.0, 1 / self.clock.schedule.speeds.max(initial=1e-300))
-        inner = replace(
-            goal,
-            allowed=lambda work: (
-                goal.allowed(work)
-                / (_STRETCH * fastest ** (goal.least_allowed(0.0) == goal.least_allowed(1.0)))
-            ),
-        )
+        if not self.is_wait and self._chances_of_no_work(rows).any():
+            return super().quantiles(upper, rows, q, goal)
+        is_absolute = goal.least_allowed(0.0) == goal.least_allowed(1.0)
+        slowness = max(1.0, 1 / self.clock.schedule.speeds.max(initial=1e-300))
+        stretch = _STRETCH * (slowness if is_absolute else 1)
+        inner = replace(goal, allowed=lambda work: goal.allowed(work) / stretch)
         work, error, cause = self.work.quantiles(upper, rows, q, inner)
+        margin = np.nan_to_num(error, posinf=1e300)
         value, low, high = (
-            self._time_for(rows, np.maximum(work + sign * np.nan_to_num(error, posinf=1e300), 0))
-            for sign in (0, -1, 1)
+            self._time_for(rows, np.maximum(work + shift, 0)) for shift in (0, -margin, margin)
         )
-        return Estimate(
-            value, np.where(low == high, 0, np.maximum(high - value, value - low)), cause
-        )
+        return Estimate(value, np.where(low == high, 0, np.fmax(high - value, value - low)), cause)
 
     def support(self, rows: Host) -> tuple[Host, Host]:
         least, most = self.work.support(rows)
-        return self._time_for(rows, least), self._time_for(rows, most)
+        shortest, longest = self._time_for(rows, least), self._time_for(rows, most)
+        if self.is_wait:
+            return shortest, longest
+        waits = replace(self, is_wait=True).support(rows)
+        return np.maximum(shortest, waits[0]), np.maximum(longest, waits[1])
 
     def scales(self, rows: Host) -> Host:
         fastest = self.clock.schedule.speeds.max(axis=1)[scenario_of(rows)]
         return self.work.scales(rows) / np.where(fastest > 0, fastest, 1)
 
+    def reach(self, rows: Host, log_floor: float) -> Host:
+        return self._time_for(rows, self.work.reach(rows, log_floor))
+
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         """Those of the work if the speed stays as it is, else the integral of k w^(k-1) sf(w)."""
-        scenarios, t = scenario_of(rows), time_of(rows)
-        speeds = self.clock.speed(scenarios, t)
+        clock, scenarios, t = self.clock, scenario_of(rows), time_of(rows)
+        speeds = clock.speed(scenarios, t)
         factors = np.where(speeds > 0, speeds, 1) ** -float(order)
-        inner = replace(
-            goal, allowed=lambda value: goal.allowed(value * factors.max()) / factors.max()
-        )
+        most = factors.max()
+        inner = replace(goal, allowed=lambda value: goal.allowed(value * most) / most)
         plain = self.work.moments(rows, order, inner)
-        is_endless = np.isinf(plain.value) | (
-            np.isinf(self.support(rows)[1]) & self._stops_for_ever(scenarios)
+        most_delay = self.support(rows)[1]
+        is_endless = np.isinf(plain.value) | (np.isinf(most_delay) & clock.closes[scenarios])
+        value = np.where(is_endless, np.inf, plain.value * factors)
+        error = np.where(is_endless, 0, plain.error * factors)
+        change = clock.next_change(scenarios, t)
+        pending = np.flatnonzero(~is_endless & (np.isfinite(change) | (speeds == 0)))
+        if not pending.size:
+            return Estimate(value, error, plain.cause)
+        reach, rest = reach_and_rest(self.work, rows[pending], goal)
+        longest = np.minimum(self._time_for(rows[pending], reach), most_delay[pending])
+        is_changing = (t[pending] + longest > change[pending]) | (speeds[pending] == 0)
+        if not is_changing.any():
+            return Estimate(value, error, plain.cause)
+        chosen, longest = pending[is_changing], longest[is_changing]
+        found = self._integral(
+            rows[chosen], longest, lambda w: order * w ** (order - 1), 1, np.inf, goal
         )
-        found = Estimate(
-            np.where(is_endless, np.inf, plain.value * factors),
-            np.where(is_endless, 0, plain.error * factors),
-            plain.cause,
-        )
-        pending = np.flatnonzero(~is_endless)
-        reach, rest = (
-            reach_and_rest(self.work, rows[pending], goal) if pending.size else (t[:0], t[:0])
-        )
-        longest = self._time_for(rows[pending], reach)
-        changing = np.isin(
-            np.arange(pending.size),
-            self.clock.speed_changes(scenarios[pending], t[pending], t[pending] + longest)[0],
-        )
-        if (changing := changing | (speeds[pending] == 0)).any():
-            chosen = pending[changing]
-            value, error, cause = self._integral(
-                rows[chosen], longest[changing], lambda w: order * w ** (order - 1), 1, np.inf, goal
-            )
-            found.value[chosen] = value[:, 0]
-            found.error[chosen] = error[:, 0] + (rest * longest**order)[changing]
-            return found._replace(cause=cause)
-        return found
-
-    def _stops_for_ever(self, scenarios: Host) -> Host:
-        speeds = self.clock.schedule.speeds
-        return (speeds.max(axis=1) if self.clock.is_cyclic else speeds[:, -1])[scenarios] == 0
+        value[chosen] = found.value[:, 0]
+        error[chosen] = found.error[:, 0] + rest[is_changing] * longest**order
+        return Estimate(value, error, found.cause)
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         """The integral of exp(-s w) sf(w). From `longest` on, sf is the mass at infinity."""
-        longest = np.minimum(
-            self._time_for(rows, reach_and_rest(self.work, rows, goal)[0]), self.horizon or np.inf
-        )
+        clock, scenarios = self.clock, scenario_of(rows)
+        longest = self._time_for(rows, reach_and_rest(self.work, rows, goal)[0])
+        last_edge = clock.schedule.edges[scenarios, -2]
+        longest = np.where(np.isinf(longest), np.maximum(last_edge - time_of(rows), 0), longest)
         inner = goal.to(Tolerance(goal.least_allowed(0.0, 1.0) / np.abs(s).max()))
         value, error, cause = self._integral(
             rows, longest, lambda w: np.exp(-s[:, None] * w), s.size, 1 / np.abs(s).max(), inner
         )
-        if self.horizon:
-            value = (
-                value
-                + self.pairs("sf", rows, longest, inner).value[:, None]
-                * np.exp(-s * longest[:, None])
-                / s
-            )
+        escaping = self.masses_at_infinity(rows, goal).value[:, None]
+        value = value + escaping * np.exp(-s * longest[:, None]) / s
         return Estimate(value, error + np.where(s.real < 0, np.inf, 0), cause)
 
     def _integral(
@@ -244,58 +288,40 @@ class Delay(Law):
         finest: float,
         goal: Goal,
     ) -> Estimate:
-        """The integral of weight(w) sf(w) up to `longest`, cut where the speed changes."""
-        accuracy = max(
-            goal.least_allowed(self.scales(rows).min())
-            / np.abs(weight(longest[:, None, None]) * longest[:, None, None]).max(initial=1e-300)
-            / 4,
-            1e-12,
-        )
+        """The integral of weight(w) sf(w) up to `longest`. `weight` varies over `finest` or more."""
+        ends = longest[:, None, None]
+        largest = np.abs(weight(ends) * ends).max(initial=1e-300)
+        accuracy = max(goal.least_allowed(self.scales(rows).min()) / largest / 4, 1e-12)
+        for_tails = goal.to(Tolerance(min(accuracy, 1e-6)))
+        fastest = self.clock.schedule.speeds.max(initial=1e-300)
+        first_piece = _FIRST_PIECE * min(self.clock.finest_scale / fastest, finest)
 
         def ask(block: slice) -> Estimate:
-            own, ends = rows[block], longest[block]
-            scenarios, t = scenario_of(own), time_of(own)
-            ranges, changes = self.clock.speed_changes(scenarios, t, t + ends)
-            cuts = [(ranges, changes - t[ranges])]
-            if step := atoms_step(self.clock.schedule.laws):
-                cuts.append(self._kinks(own, ends, step))
-            pieces = Pieces.cut(0 * ends, ends, *cuts)
-            pieces = pieces.graded(np.minimum(8 * self.scales(own), 8 * finest)[pieces.ranges])
+            own = rows[block]
+            pieces = self._pieces(own, longest[block]).graded(first_piece)
 
             def integrand(some: Pieces, order: int) -> Iterator[Estimate]:
                 w = some.nodes(order)
-                found = self.pairs(
-                    "sf",
-                    np.repeat(own[some.ranges], order),
-                    w.ravel(),
-                    goal.to(Tolerance(min(accuracy, 1e-6))),
-                )
-                value = found.value.reshape(-1, 1, order)
-                error = found.error.reshape(-1, 1, order)
+                found = self.pairs("sf", np.repeat(own[some.ranges], order), w.ravel(), for_tails)
+                value, error = (part.reshape(-1, 1, order) for part in (found.value, found.error))
                 weights = weight(w[:, None, :])
                 yield Estimate(weights * value, np.abs(weights) * error, found.cause)
 
-            zeros = np.zeros((own.size, columns))
-            return integrate(
-                pieces,
-                np.arange(own.size),
-                integrand,
-                Estimate(zeros, zeros),
-                goal.allowed,
-                order_for(accuracy),
-            )
+            zeros, owners = np.zeros((own.size, columns)), np.arange(own.size)
+            nothing = Estimate(zeros, zeros)
+            return integrate(pieces, owners, integrand, nothing, goal.allowed, order_for(accuracy))
 
-        return in_blocks(rows, ask)
+        return in_blocks(rows.size, None, ask)
 
-    def _kinks(self, rows: Host, longest: Host, step: float) -> tuple[Host, Host]:
-        """The delays that go with whole steps of work."""
-        scenarios, t = self.clock.snapped(rows)
-        done = self.clock.capacity(scenarios, t)
-        ranges, k = ranks(
-            np.minimum(
-                (self.clock.capacity(scenarios, t + longest) - done) // step, MOST_KINKS
-            ).astype(int)
-        )
-        return ranges, self.clock.time_when(scenarios[ranges], done[ranges] + (k + 1) * step) - t[
-            ranges
-        ]
+    def _pieces(self, rows: Host, longest: Host) -> Pieces:
+        """The delays up to `longest`, cut where the speed changes and at the kinks of the work."""
+        clock, scenarios, t = self.clock, scenario_of(rows), time_of(rows)
+        changing, changes = clock.speed_changes(scenarios, t, t + longest)
+        moving, origins = moving_origins(self.workload, clock, scenarios, t * (1 + ROUNDING))
+        row = np.append(np.arange(rows.size), moving)
+        starts = np.append(0 * t, origins - clock.capacity(scenarios, t)[moving])
+        kinks = standing_kinks(self.workload, clock, self.is_wait)
+        own, values = within(kinks, -starts, clock.work(scenarios, t, longest)[row] - starts)
+        row = row[own]
+        delays = clock.time_for(scenarios[row], t[row], np.maximum(starts[own] + values, 0))
+        return Pieces.cut(0 * longest, longest, (changing, changes - t[changing]), (row, delays))

@@ -15,7 +15,6 @@ from ...._base.types import Host
 from ...._distributions.goal import Block, Goal, Kind, blended, scatter, weighted_sum
 from ...._distributions.law import Law
 from ..sites import by_scenario, site
-from .windows import OverWindows
 
 #: The points that go to the scenarios at once, with temporaries of some 400 MB.
 _POINTS_PER_BLOCK = 2**22
@@ -23,35 +22,19 @@ _POINTS_PER_BLOCK = 2**22
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled(Law):
-    """A row is a time, or the number of a window, in which scenarios count by their arrivals."""
+    """A row is a time. Windows and counts pool within their own integrals."""
 
     members: Law
     weights: Host
-
-    @property
-    def is_discrete(self) -> bool:
-        return self.members.is_discrete
-
-    @property
-    def horizon(self) -> float | None:
-        return self.members.horizon
-
-    def masses(self, rows: Host) -> Host:
-        """The weights (scenarios, rows), before they are scaled to sum to 1."""
-        sites = site(np.arange(self.weights.size)[:, None], rows)
-        if isinstance(self.members, OverWindows):
-            return self.weights[:, None] * self.members.arrivals(sites.ravel()).reshape(sites.shape)
-        return np.broadcast_to(self.weights[:, None], sites.shape)
 
     def _terms(
         self, rows: Host, ask: Callable[[Host, Host], Estimate], fill: float = 0.0
     ) -> list[tuple[Host, Estimate]]:
         """For each scenario, its shares and what `ask` gives for its sites and their positions."""
-        distinct, row = distinct_with_places(rows)
-        masses, terms = self.masses(distinct), []
+        terms = []
         blocks = list(slices(self.weights.size, max(1, _POINTS_PER_BLOCK // rows.size)))
         for block in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
-            shares = (masses[block] / masses.sum(axis=0))[:, row]
+            shares = np.repeat(self.weights[block, None], rows.size, axis=1)
             if (at := np.nonzero(shares))[0].size:
                 found = ask(site(block.start + at[0], rows[at[1]]), at[1])
                 value, error, cause = scatter(
@@ -71,7 +54,7 @@ class Pooled(Law):
 
     def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
         """The members' own grids are summed as they come, since they are quicker than pairs."""
-        if kind == "logsf" or isinstance(self.members, OverWindows):
+        if kind == "logsf":
             yield from super().grid(kind, rows, x, goal)
             return
         reserve(16 * rows.size * x.size, "The pooled grid")
@@ -90,6 +73,11 @@ class Pooled(Law):
             np.arange(rows.size),
             goal.device.put(value if kind == "density" else np.minimum(value, 1)),
             error,
+        )
+
+    def masses_at_infinity(self, rows: Host, goal: Goal) -> Estimate:
+        return weighted_sum(
+            self._terms(rows, lambda sites, _: self.members.masses_at_infinity(sites, goal))
         )
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:

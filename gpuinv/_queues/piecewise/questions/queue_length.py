@@ -10,102 +10,127 @@ Probabilities, moments and transforms are all this integral, each with its own w
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ...._backend.device import HOST
 from ...._backend.elementary import mean_decay
-from ...._base.accuracy import Estimate, Tolerance, exact
-from ...._base.grouping import ranks
+from ...._base.accuracy import Estimate, Tolerance
+from ...._base.grouping import distinct_with_places, padded_groups
 from ...._base.types import EPS, Host
 from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, scatter
-from ...._distributions.law import Law
-from ...._inversion import chebyshev
+from ...._inversion import quadrature
 from ...._inversion.quadrature import Pieces, integrate, order_for
 from ...._inversion.refinement import better
-from ..sites import scenario_of, site, time_of
-from .clock import Clock, between
-from .reading import MOST_KINKS, NEGLIGIBLE_TAIL, atoms_step, by_row, in_blocks, reach_and_rest
+from ..sites import site
+from .clock import Clock
+from .crossings import Crossed
+from .past import Past
+from .reading import NEGLIGIBLE_TAIL, Members, in_blocks, reach_and_rest
+from .workload import Workload
 
 #: A typical number of jobs. It sets the floor of the tolerance on moments, and starts searches.
-_TYPICAL = 8.0
-#: Cycles that the integral may run back. The rest counts as error.
-_MOST_CYCLES = 2000
-
-#: At looser tolerances than this, the singularity at a = t is mostly too weak to matter; tuned.
-_WITHOUT_SHORT_PIECE = 1e-8
+_TYPICAL_COUNT = 8.0
 #: The probability at which a relative tolerance is turned into one for the workload; tuned.
-_TYPICAL = 1e-2
+_TYPICAL_TAIL = 1e-2
+#: At x = 0 most laws make the tail singular. For errors below the first value, the pieces there
+#: begin at the second part of a service time, which spares a round of division; tuned.
+_TIGHT, _SHORT_PIECE = 1e-8, 1 / 4
 #: The part of the tolerance that the workload gets, and its least error: for a probability, and for
 #: a moment, whose integral sums many tails. All were tuned.
 _FOR_TAILS, _FOR_MOMENTS = (1 / 2, 1e-13), (1 / 200, 1e-12)
 #: Under tilts, tails below this part of the absolute tolerance are dropped; tuned.
 _DROPPED = 1e-8
+#: The error in the tails of a quantile, relative to its level. A closer tie is rare.
+LEVEL_ACCURACY = 1e-5
 
 #: From Lambda (pieces, 1, nodes) and the rows of those pieces, weights (pieces, columns, nodes).
 Weights = Callable[[Host, Host], Host]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class QueueLength(Law):
-    workload: Law
-    clock: Clock
+class Formula(NamedTuple):
+    """`fixed` + `of_busy` P(W > 0) + the integral with `weights`, in the shape (rows, columns)."""
 
-    @property
-    def is_discrete(self) -> bool:
-        return True
+    fixed: Host
+    of_busy: Host
+    weights: Weights
+    #: For probabilities, the largest count of each row.
+    largest: Host | None = None
+
+    def take(self, rows: Host) -> "Formula":
+        def weights(arrivals: Host, own: Host) -> Host:
+            return self.weights(arrivals, rows[own])
+
+        largest = None if self.largest is None else self.largest[rows]
+        return Formula(self.fixed[rows], self.of_busy[rows], weights, largest)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QueueLength(Crossed):
+    workload: Workload
+    clock: Clock
+    #: The probability of each scenario, if they are pooled.
+    weights: Host | None
 
     def scales(self, rows: Host) -> Host:
-        return np.full(rows.size, _TYPICAL)
+        return np.full(rows.size, _TYPICAL_COUNT)
 
     def support(self, rows: Host) -> tuple[Host, Host]:
-        least, most = self.workload.support(rows)
-        has_jobs = self.clock.is_cyclic | (
-            self.clock.arrivals(scenario_of(rows), time_of(rows)) > 0
-        )
-        return 1.0 * (least > 0), np.where(has_jobs & (most > 0), np.inf, most > 0)
+        members, schedule = Members.of(rows, self.weights), self.clock.schedule
+        least, most = self.workload.support(members.sites)
+        has_jobs = np.logical_or.accumulate(schedule.rates > 0, axis=1)[
+            schedule.locate(members.sites)[0]
+        ]
+        has_jobs = self.clock.is_cyclic | (has_jobs & (members.times > 0))
+        fewest, largest = np.ones(rows.size), np.zeros(rows.size)
+        np.minimum.at(fewest, members.owners, least > 0)
+        np.maximum.at(largest, members.owners, np.where(has_jobs & (most > 0), np.inf, most > 0))
+        return fewest, largest
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """As a table, with all counts of a row side by side."""
         domain: Kind = "density" if kind == "density" else "sf"
-        inner = goal.through(domain, kind)
-        found = by_row(rows, x, lambda some, n: self._probabilities(domain, some, n, inner))
-        return convert(
-            domain, kind, found._replace(error=found.error + SMALLEST_FLOAT * (kind == "logsf"))
-        )
+        distinct, row = distinct_with_places(rows)
+        table, is_real = padded_groups(row)
+        n = x[table]
 
-    def _probabilities(self, domain: Kind, rows: Host, n: Host, goal: Goal) -> Estimate:
         def weights(arrivals: Host, own: Host) -> Host:
-            counts = n[own, :, None]
-            above = _poisson(counts - 1, arrivals)
-            return above if domain == "sf" else _poisson(counts - 2, arrivals) - above
+            above = _poisson(n[own, :, None] - 1, arrivals)
+            return above if domain == "sf" else _poisson(n[own, :, None] - 2, arrivals) - above
 
-        of_busy = 1.0 * (n == 0) if domain == "sf" else (n == 1) - 1.0 * (n == 0)
-        return self._sum(rows, 1.0 * (n == 0) * (domain == "density"), of_busy, weights, goal, n)
+        if domain == "sf":
+            formula = Formula(0 * n, 1.0 * (n == 0), weights, n.max(axis=1))
+        else:
+            formula = Formula(1.0 * (n == 0), (n == 1) - 1.0 * (n == 0), weights, n.max(axis=1))
+        value, error, cause = self._sums(distinct, formula, goal.through(domain, kind))
+        found = Estimate(value[is_real], error[is_real] + SMALLEST_FLOAT * (kind == "logsf"), cause)
+        is_possible = (n < self.support(distinct)[1][:, None] + (domain == "density"))[is_real]
+        found = Estimate(found.value * is_possible, np.where(is_possible, found.error, 0), cause)
+        return convert(domain, kind, scatter(x.shape, [(table[is_real], found)], np.nan))
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
-        """The weight is E (M + 2)^k - (M + 1)^k for a Poisson M: a polynomial in Lambda."""
-        increments = np.diff([m**order for m in range(1, order + 2)]).astype(float)
-        series = [np.diff(increments, j)[0] / math.factorial(j) for j in range(order)]
+        """The weight is E (M + 2)^k - (M + 1)^k for a Poisson M: a polynomial in Lambda.
 
-        def ask(block: slice) -> Estimate:
-            ones = np.ones((rows[block].size, 1))
-            return self._sum(
-                rows[block],
-                0 * ones,
-                ones,
-                lambda arrivals, _: np.polyval(series[::-1], arrivals),
-                goal,
-            )
-
-        value, error, cause = in_blocks(rows, ask)
-        schedule = self.clock.schedule
-        is_infinite = (
-            self.clock.is_cyclic
-            and np.isinf(schedule.moment_rates(order + 1)).any(axis=1)[scenario_of(rows)]
-        )
+        Its coefficients are differences that cancel, so they are taken in whole numbers.
+        """
+        differences, series = [(m + 1) ** order - m**order for m in range(1, order + 1)], []
+        for j in range(order):
+            series.append(differences[0] / math.factorial(j))
+            differences = [b - a for a, b in pairwise(differences)]
+        ones = np.ones((rows.size, 1))
+        formula = Formula(0 * ones, ones, lambda arrivals, _: np.polyval(series[::-1], arrivals))
+        value, error, cause = self._sums(rows, formula, goal)
+        is_infinite = np.zeros(rows.size, dtype=bool)
+        if self.clock.is_cyclic:
+            members = Members.of(rows, self.weights)
+            is_heavy = np.isinf(self.clock.schedule.moment_rates(order + 1)).any(axis=1)
+            is_infinite = np.bincount(members.owners, is_heavy[members.scenarios]) > 0
+        value, error = value[:, 0], error[:, 0]
         return Estimate(
-            np.where(is_infinite, np.inf, value[:, 0]), np.where(is_infinite, 0, error[:, 0]), cause
+            np.where(is_infinite, np.inf, value), np.where(is_infinite, 0, error), cause
         )
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
@@ -114,258 +139,196 @@ class QueueLength(Law):
         def weights(arrivals: Host, _: Host) -> Host:
             return np.exp(arrivals * np.expm1(-s)[:, None] - s[:, None])
 
-        def ask(block: slice) -> Estimate:
-            ones = np.ones((rows[block].size, s.size), dtype=complex)
-            return self._sum(
-                rows[block],
-                0 * ones,
-                ones,
-                weights,
-                goal.to(Tolerance(goal.least_allowed(0.0, 1.0) / 2)),
-            )
+        ones = np.ones((rows.size, s.size), dtype=complex)
+        inner = goal.to(Tolerance(goal.least_allowed(0.0, 1.0) / 2))
+        value, error, cause = self._sums(rows, Formula(0 * ones, ones, weights), inner)
+        error = error * np.abs(mean_decay(s)) + np.where(s.real < 0, np.inf, 0)
+        return Estimate(value * mean_decay(s), error, cause)
 
-        value, error, cause = in_blocks(rows, ask)
-        return Estimate(
-            value * mean_decay(s),
-            error * np.abs(mean_decay(s)) + np.where(s.real < 0, np.inf, 0),
-            cause,
+    def _sums(self, rows: Host, formula: Formula, goal: Goal) -> Estimate:
+        every = np.arange(rows.size)
+        return in_blocks(
+            rows.size, self.weights, lambda b: self._sum(rows[b], formula.take(every[b]), goal)
         )
 
-    def _sum(
-        self,
-        rows: Host,
-        fixed: Host,
-        of_busy: Host,
-        weights: Weights,
-        goal: Goal,
-        n: Host | None = None,
-    ) -> Estimate:
-        """fixed + of_busy P(W > 0) + the integral. Rows that miss are redone with tilts."""
-        share, finest = _FOR_MOMENTS if n is None else _FOR_TAILS
-        accuracy = max(share * goal.least_allowed(_TYPICAL), finest)
-        found = _Integral(self, rows, weights, goal, Tolerance(accuracy), n).plus(fixed, of_busy)
-        missed = np.flatnonzero(
-            (found.error > goal.allowed(found.value) + SMALLEST_FLOAT).any(axis=1)
-        )
-        relative = (
-            goal.least_allowed(1.0) - goal.least_allowed(0.0) or goal.least_allowed(1.0) / 100
-        )
-        is_small = goal.wants_digits("sf") or n is None
-        if (
-            missed.size
-            and is_small
-            and self.clock.schedule.decay
-            and not any(law.is_rough for law in self.clock.schedule.laws)
-        ):
-            floor = max(goal.least_allowed(0.0) * _DROPPED, SMALLEST_FLOAT)
-            inner = Tolerance(floor, min(relative, goal.least_allowed(1.0)) / 4)
-            again = _Integral(
-                self,
-                rows[missed],
-                lambda arrivals, own: weights(arrivals, missed[own]),
-                goal,
-                inner,
-                None if n is None else n[missed],
-            )
-            first = Estimate(found.value[missed], found.error[missed])
-            found.value[missed], found.error[missed], _ = better(
-                first, again.plus(fixed[missed], of_busy[missed])
-            )
+    def _sum(self, rows: Host, formula: Formula, goal: Goal) -> Estimate:
+        """Without a solution the workload checks itself, and rows that miss are redone with tilts."""
+        is_tail = formula.largest is not None
+        share, finest = _FOR_TAILS if is_tail else _FOR_MOMENTS
+        inner = Tolerance(max(share * goal.least_allowed(_TYPICAL_TAIL), finest))
+        found = self._integral(rows, formula, inner, goal)
+        is_missed = found.error > goal.allowed(found.value) + SMALLEST_FLOAT
+        missed, schedule = np.flatnonzero(is_missed.any(axis=1)), self.clock.schedule
+        can_tilt = schedule.decay and not any(law.is_rough for law in schedule.laws)
+        is_small = goal.wants_digits("sf") or not is_tail
+        if not (missed.size and is_small and can_tilt) or self.workload.solution:
+            return found
+        at_zero, at_one = goal.least_allowed(0.0), goal.least_allowed(1.0)
+        relative = min(at_one - at_zero or at_one / 100, at_one) / 4
+        inner = Tolerance(max(at_zero * _DROPPED, SMALLEST_FLOAT), relative)
+        again = self._integral(rows[missed], formula.take(missed), inner, goal)
+        first = Estimate(found.value[missed], found.error[missed])
+        found.value[missed], found.error[missed], _ = better(first, again)
         return found
 
+    def _integral(self, rows: Host, formula: Formula, inner: Tolerance, goal: Goal) -> Estimate:
+        """`formula`, with the workload to the tolerance `inner`."""
+        for_workload, accuracy = goal.to(inner), inner.rtol or inner.atol
+        past, rest = self._past(rows, formula.largest, inner.atol, for_workload)
+        busy = self._busy(past.members, formula.of_busy.any(axis=1), for_workload)
+        error = np.abs(formula.of_busy) * busy.error[:, None] + EPS * formula.fixed.real
+        value = formula.fixed + formula.of_busy * busy.value[:, None]
+        known = Estimate(value, error + rest[:, None], busy.cause)
+        owners = past.members.owners[past.ranges.members]
 
-class _Integral:
-    """One pass, with the workload to the tolerance `inner`. A range is the part in one cycle."""
-
-    def __init__(
-        self,
-        law: QueueLength,
-        rows: Host,
-        weights: Weights,
-        goal: Goal,
-        inner: Tolerance,
-        n: Host | None,
-    ) -> None:
-        self.workload, self.clock, self.rows, self.n = law.workload, law.clock, rows, n
-        self.weights, self.goal, self.inner = weights, goal, inner
-        self.floor = min(NEGLIGIBLE_TAIL, inner.atol)
-        clock, scenarios, t = law.clock, scenario_of(rows), time_of(rows)
-        ends = clock.schedule.ends[scenarios]
-        cycles = np.ones(rows.size, dtype=int)
-        self.rest = np.zeros(rows.size)
-        if clock.is_cyclic:
-            cycles, self.rest = self._cycles(scenarios, ends)
-        self.owners, back = ranks(cycles)
-        self.scenarios = scenarios[self.owners]
-        self.stops = np.where(back > 0, ends[self.owners], t[self.owners])
-        #: Lambda(0, t) and C(t), counted from the start of each range's cycle.
-        self.arrived, self.done = (
-            total(self.scenarios, t[self.owners])
-            + (back * total(self.scenarios, ends[self.owners]) if clock.is_cyclic else 0)
-            for total in (clock.arrivals, clock.capacity)
-        )
-
-    def _most_arrivals(self) -> Host:
-        """The Lambda from which no Poisson weight is above the floor."""
-        if self.n is None:
-            return np.full(self.rows.size, np.inf)
-        most, nats = self.n.max(axis=1), -math.log(self.floor)
-        return most + np.sqrt(2 * nats * most) + nats + 5  # Bernstein's bound, and a margin
-
-    def _cycles(self, scenarios: Host, ends: Host) -> tuple[Host, Host]:
-        """How many cycles back the integrand lasts, and a bound on the tail beyond those."""
-        clock, inner = self.clock, self.goal.to(self.inner)
-        by_arrivals = self._most_arrivals() / clock.arrivals(scenarios, ends).astype(float)
-        rest: Host
-        reach, rest = self.workload.reach(site(scenarios, ends), math.log(self.floor)), 0.0
-        if self.n is None:
-            reach, rest = reach_and_rest(self.workload, site(scenarios, ends), inner)
-        by_work = reach / clock.capacity(scenarios, ends).astype(float)
-        # What is left from a cycle's end back is at most what was left at that end.
-        needed = np.nan_to_num(np.fmin(by_arrivals, by_work), nan=0, posinf=np.inf) + 3
-        rest = np.where(
-            needed > _MOST_CYCLES,
-            np.inf,
-            rest * needed * clock.arrivals(scenarios, ends).astype(float),
-        )
-        return np.minimum(needed, _MOST_CYCLES).astype(int), rest
-
-    def _pieces(self) -> Pieces:
-        """The arrival times a that matter, cut at breaks and kinks and graded for quadrature."""
-        clock, scenarios = self.clock, self.scenarios
-        schedule, most = clock.schedule, self._most_arrivals()[self.owners]
-        # With a smooth rate this is a sketch, so the factor leaves room.
-        starts = schedule.time_when(
-            schedule.rates, scenarios, np.maximum(self.arrived - 2 * most, 0)
-        ).astype(float)
-        starts = np.minimum(
-            schedule.edges[scenarios, schedule.level_after(scenarios, starts)]
-            * (not clock.rate_function),
-            self.stops,
-        )
-        cuts = [between(clock.breaks, scenarios, starts, self.stops)]
-        if step := atoms_step(schedule.laws):  # kinks where C(t) - C(a) is a multiple of the step
-            first = np.ceil((self.done - clock.capacity(scenarios, self.stops)) / step)
-            ranges, k = ranks(
-                np.clip(np.minimum(self.done // step, MOST_KINKS) + 1 - first, 0, None).astype(int)
-            )
-            cuts.append(
-                (
-                    ranges,
-                    clock.time_when(
-                        scenarios[ranges], self.done[ranges] - (first[ranges] + k) * step
-                    ),
+        def integrand(some: Pieces, order: int) -> Iterator[Estimate]:
+            value, error, cause = past.waiting(some, order, for_workload)
+            arrivals = np.maximum(past.arrivals(some.ranges[:, None], some.nodes(order)), 1e-300)
+            for part in HOST.tiles(len(value), order * formula.fixed.shape[1]):
+                weights = formula.weights(arrivals[part, None, :], owners[some.ranges[part]])
+                yield Estimate(
+                    weights * value[part, None], np.abs(weights) * error[part, None], cause
                 )
-            )
-        pieces = self._relevant(Pieces.cut(starts, self.stops, *cuts))
-        longest = clock.longest_piece(scenarios[pieces.ranges], (pieces.low + pieces.high) / 2)
-        return self._relevant(self._near_rows(self._about_peaks(pieces.graded(longest))))
 
-    def _relevant(self, pieces: Pieces) -> Pieces:
-        """Without pieces that have no arrivals, or are too long ago."""
-        clock, scenarios = self.clock, self.scenarios[pieces.ranges]
-        before, after = (clock.arrivals(scenarios, end) for end in pieces[1:])
-        pieces = pieces.take(
-            (after > before)
-            & (
-                self.arrived[pieces.ranges] - after
-                < self._most_arrivals()[self.owners[pieces.ranges]]
-            )
+        pieces = self._pieces(past, accuracy)
+        order = order_for(min(accuracy, goal.least_allowed(_TYPICAL_TAIL)), past.jobs(pieces))
+        return integrate(pieces, owners, integrand, known, goal.allowed, order)
+
+    def _pieces(self, past: Past, accuracy: float) -> Pieces:
+        return past.pieces(self.clock.finest_scale * (_SHORT_PIECE if accuracy < _TIGHT else 1))
+
+    def _past(self, rows: Host, largest: Host | None, atol: float, goal: Goal) -> tuple[Past, Host]:
+        """The past of `rows`, and for each a bound on what lies before it."""
+        clock, members, solution = (
+            self.clock,
+            Members.of(rows, self.weights),
+            self.workload.solution,
         )
-        if not pieces.low.size:
-            return pieces
-        scenarios = self.scenarios[pieces.ranges]
-        reach = self.workload.reach(site(scenarios, pieces.high), math.log(self.floor))
-        return pieces.take(
-            self.done[pieces.ranges] - clock.capacity(scenarios, pieces.high) <= reach
+        log_floor = solution.reaches.log_floor if solution else math.log(min(NEGLIGIBLE_TAIL, atol))
+        scenarios, member = np.unique(members.scenarios, return_inverse=True)
+        latest = clock.schedule.ends[scenarios] if clock.is_cyclic else np.zeros(scenarios.size)
+        np.maximum.at(latest, member, members.times)
+        ends = site(
+            scenarios[:, None], np.minimum(clock.schedule.edges[scenarios, 1:], latest[:, None])
         )
-
-    def _near_rows(self, pieces: Pieces) -> Pieces:
-        """At a = t the workload is read at x = 0, where most laws make it singular.
-
-        A short piece there spares a second round. Later rows take the same cut, to share sites.
-        """
-        if self.inner.atol > _WITHOUT_SHORT_PIECE:
-            return pieces
-        (which,) = np.nonzero(np.isin(site(self.scenarios[pieces.ranges], pieces.high), self.rows))
-        return pieces.cut_again((which, (pieces.high - (pieces.high - pieces.low) / 16)[which]))
-
-    def _about_peaks(self, pieces: Pieces) -> Pieces:
-        """The weight of n peaks at Lambda = n with the width sqrt(n), which no piece may dwarf."""
-        if self.n is None:
-            return pieces
-        roots = [
-            np.sqrt(
-                np.maximum(
-                    self.arrived[pieces.ranges]
-                    - self.clock.arrivals(self.scenarios[pieces.ranges], end),
-                    0,
-                ).astype(float)
+        reaches = np.full(clock.schedule.rates.shape, np.inf)
+        reaches[scenarios] = self.workload.reach(ends.ravel(), log_floor).reshape(ends.shape)
+        rests, most_arrivals = (
+            np.full(members.sites.size, math.exp(log_floor)),
+            np.full(rows.size, np.inf),
+        )
+        if largest is not None:  # from here on no Poisson weight is above the floor, by Bernstein
+            most_arrivals = largest + np.sqrt(-2 * log_floor * largest) - log_floor + 5
+        elif clock.is_cyclic and np.isinf(reaches[scenarios]).any():
+            # What is left from a cycle's end back is at most what was left at that end.
+            reach, rest = reach_and_rest(self.workload, ends[:, -1], goal)
+            capacities, arrivals = (
+                a.rounded[scenarios, -1] for a in (clock.capacities, clock.arrivals)
             )
-            for end in pieces[1:]
-        ]
-        # sqrt(Lambda) has the deviation 1/2 about sqrt(n). A part spans 12 of those.
-        counts = np.ceil((roots[0] - roots[1]) / 6).astype(int)
-        which, part = ranks(np.maximum(counts - 1, 0))
-        points = pieces.low[which] + (pieces.high - pieces.low)[which] * (part + 1) / counts[which]
-        return pieces.cut_again((which, points))
+            reaches[scenarios] = (reach + capacities)[:, None]
+            rests = (rest * (reach / capacities + 2) * arrivals)[member]
+        past = Past(self.workload, clock, members, reaches, most_arrivals)
+        return past, np.bincount(
+            members.owners, members.weights * np.where(past.is_cut_short, np.inf, rests)
+        )
 
-    def _integrand(self, pieces: Pieces, order: int) -> Iterator[Estimate]:
-        """rate(a) weights(Lambda(a, t)) P(W(a) > C(t) - C(a)) at the nodes of `pieces`."""
-        clock, ranges = self.clock, pieces.ranges
-        scenarios, a = self.scenarios[ranges, None], pieces.nodes(order)
-        # Distances from a piece's end do not share the rounding of a late time of day.
-        high, middle = pieces.high[:, None], (pieces.low + pieces.high)[:, None] / 2
-        back = (pieces.high - pieces.low)[:, None] * (1 - chebyshev.nodes(order)) / 2
-        x = (self.done[ranges, None] - clock.capacity(scenarios, high)).astype(float) + clock.speed(
-            scenarios, middle
-        ) * back
-        if clock.rate_function:
-            rates = clock.rate(scenarios, a)
-            arrivals = (
-                self.arrived[ranges, None]
-                - clock.arrivals(scenarios, high.astype(np.longdouble) - back)
-            ).astype(float)
-        else:
-            rates = clock.rate(scenarios, middle)
-            arrivals = (self.arrived[ranges, None] - clock.arrivals(scenarios, high)).astype(
-                float
-            ) + rates * back
-        found = self.workload.pairs(
-            "sf", site(scenarios, a).ravel(), np.maximum(x, 0).ravel(), self.goal.to(self.inner)
-        )
-        value, error = ((rates * part.reshape(a.shape))[:, None, :] for part in found[:2])
-        for part in HOST.tiles(ranges.size, order * (1 if self.n is None else self.n.shape[1])):
-            weights = self.weights(
-                np.maximum(arrivals[part, None, :], 1e-300), self.owners[ranges[part]]
-            )
-            yield Estimate(weights * value[part], np.abs(weights) * error[part], found.cause)
+    def _busy(self, members: Members, is_needed: Host, goal: Goal) -> Estimate:
+        """P(W > 0) for each row where it `is_needed`, and 0 elsewhere."""
+        owners, sites, weights = (column[is_needed[members.owners]] for column in members)
+        found = self.workload.at("sf", sites, np.zeros(sites.size), goal)
+        value, error = (np.bincount(owners, weights * a, is_needed.size) for a in found[:2])
+        return Estimate(value, error, found.cause)
 
-    def plus(self, fixed: Host, of_busy: Host) -> Estimate:
-        """`fixed` + `of_busy` P(W > 0) + the integral, each of the shape (rows, columns)."""
-        busy, needs_busy = exact(np.zeros(self.rows.size)), of_busy.any(axis=1)
-        if needs_busy.any():
-            some = self.rows[needs_busy]
-            busy = scatter(
-                self.rows.shape,
-                [
-                    (
-                        needs_busy,
-                        self.workload.pairs(
-                            "sf", some, np.zeros(some.size), self.goal.to(self.inner)
-                        ),
-                    )
-                ],
-                0.0,
+    def crossings(self, rows: Host, levels: Host, goal: Goal) -> Estimate:
+        return in_blocks(
+            rows.size, self.weights, lambda b: self._crossings(rows[b], levels[b], goal)
+        )
+
+    def _crossings(self, rows: Host, levels: Host, goal: Goal) -> Estimate:
+        """The integrand is read once, at fixed nodes. A bisection then changes only its weights."""
+        distinct, row = distinct_with_places(rows)
+        accuracy = LEVEL_ACCURACY * float(np.minimum(levels, 1 - levels).min())
+        for_workload = goal.to(Tolerance(accuracy))
+        past, rest = self._past(distinct, None, accuracy, for_workload)
+        busy = self._busy(past.members, np.ones(distinct.size, dtype=bool), for_workload)
+        pieces = self._pieces(past, accuracy)
+        order = order_for(accuracy, past.jobs(pieces))
+        mixture = _PoissonMixture.of(past, pieces, order, for_workload)
+        parts = []
+        for own in padded_groups(row)[0].T:  # one level of each row at a time
+            parts.append((own, mixture.crossings(levels[own], busy, rest)))
+        return scatter(rows.shape, parts, np.nan)
+
+
+class _PoissonMixture(NamedTuple):
+    """P(N > n) as the sum of `masses` times Poisson(n - 1; `arrivals`), each of (pieces, nodes)."""
+
+    owners: Host
+    arrivals: Host
+    log_arrivals: Host
+    masses: Host
+    #: For each piece, the error of its nodes and that of its rule, for a weight of 1.
+    errors: Host
+    cause: str
+
+    @classmethod
+    def of(cls, past: Past, pieces: Pieces, order: int, goal: Goal) -> "_PoissonMixture":
+        value, error, cause = past.waiting(pieces, order, goal)
+        weights = (pieces.high - pieces.low)[:, None] * quadrature.weights(order)
+        errors = np.vecdot(weights, error) + quadrature.rule_errors(value) * (
+            pieces.high - pieces.low
+        )
+        arrivals = np.maximum(past.arrivals(pieces.ranges[:, None], pieces.nodes(order)), 1e-300)
+        owners = past.members.owners[past.ranges.members[pieces.ranges]]
+        return cls(owners, arrivals, np.log(arrivals), weights * value, errors, cause)
+
+    def _tails(self, n: Host, busy: Estimate) -> Estimate:
+        """P(N > n) for one n >= -1 in each row."""
+        k, by_piece = np.maximum(n - 1, 0)[self.owners, None], np.empty((2, self.owners.size))
+        log_factorials = special.gammaln(np.maximum(n, 1))[self.owners, None]
+        for part in HOST.tiles(self.owners.size, 4 * self.masses.shape[1]):
+            weights = k[part] * self.log_arrivals[part]
+            weights -= self.arrivals[part]
+            weights -= log_factorials[part]
+            np.exp(weights, out=weights)
+            by_piece[0, part] = np.vecdot(weights, self.masses[part])
+            by_piece[1, part] = weights.sum(axis=1)
+        by_piece[1] *= self.errors * _PEAK_OVER_MEAN / self.masses.shape[1]
+        value, error = (np.bincount(self.owners, sums, n.size) for sums in by_piece)
+        value = np.where(n > 0, value, np.where(n == 0, busy.value, 1))
+        return Estimate(value, np.where(n > 0, error, busy.error * (n == 0)))
+
+    def crossings(self, levels: Host, busy: Estimate, rest: Host) -> Estimate:
+        """Where the tail, joined by straight lines, falls to the level of each row."""
+        # By Markov's inequality on the mean, and since no count far exceeds the arrivals.
+        mean = busy.value + np.bincount(self.owners, np.abs(self.masses).sum(axis=1), levels.size)
+        most = np.zeros(levels.size)
+        np.maximum.at(most, self.owners, self.arrivals[:, -1])
+        nats = -np.log(levels)
+        high = np.ceil(np.minimum(mean / levels, most + np.sqrt(2 * nats * most) + nats + 1)) + 1
+        low = np.full(levels.size, -1.0)
+        above, below = Estimate(np.ones(low.size), 0 * low), Estimate(0 * low, np.inf + 0 * low)
+        while (is_open := (high - low > 1) | np.isinf(below.error)).any():
+            n = np.where(high - low > 1, np.floor((low + high) / 2), high)
+            found = self._tails(n, busy)
+            is_above = is_open & (found.value > levels) & (n < high)
+            is_below = is_open & ~is_above
+            low, high = np.where(is_above, n, low), np.where(is_below, n, high)
+            above.value[is_above], above.error[is_above] = (
+                found.value[is_above],
+                found.error[is_above],
             )
-        error = np.abs(of_busy) * busy.error[:, None] + (self.floor + self.rest)[:, None]
-        known = Estimate(
-            fixed + of_busy * busy.value[:, None], error + EPS * fixed.real, busy.cause
+            below.value[is_below] = found.value[is_below]
+            below.error[is_below] = np.fmin(found.error[is_below], 1)
+        drop = above.value - below.value
+        error = (np.maximum(above.error, below.error) + rest) / drop
+        return Estimate(
+            low + (above.value - levels) / drop, np.where(drop > 0, error, np.inf), self.cause
         )
-        order = order_for(self.inner.rtol or self.inner.atol)
-        return integrate(
-            self._pieces(), self.owners, self._integrand, known, self.goal.allowed, order
-        )
+
+
+#: The weight at which a piece's error counts, over the mean of its weights; a margin.
+_PEAK_OVER_MEAN = 2.0
 
 
 def _poisson(counts: Host, means: Host) -> Host:

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._backend.device import slices
 from ...._base.accuracy import Estimate, Tolerance
-from ...._base.grouping import distinct_with_places, padded_groups
 from ...._base.progress import track
 from ...._base.types import Host
-from ...._distributions.goal import Goal, likeliest_cause, scatter
+from ...._distributions.goal import Goal, likeliest_cause
 from ...._distributions.lattices import lattice_step
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
+from ..sites import scenario_of, site, time_of
 
 #: A tail below this is left out of integrals. Summed over any day, it stays under round-off.
 NEGLIGIBLE_TAIL = 1e-17
@@ -21,10 +22,52 @@ NEGLIGIBLE_TAIL = 1e-17
 _FAINTEST_SEEN = 3e-13
 #: Octaves of x that are looked at. A power law that needs more makes its moments warn.
 _OCTAVES = 30
-#: The rows that go together. Their nodes number about a million.
-_ROWS_PER_BLOCK = 2048
-#: The kinks of a lattice fade. Those this many steps from their cause are left to division.
-MOST_KINKS = 200
+#: The sites whose integrals go together. Their nodes number about a million.
+_SITES_PER_BLOCK = 10_000
+#: The kinks of a lattice fade. Those this many steps from their cause are left to division: where
+#: the chain gives them exactly, and where a line has rounded them.
+MOST_KINKS, MOST_ROUNDED_KINKS = 200, 8
+#: A piece of an integral over time may hold this many jobs or service times; tuned so that 32
+#: nodes see all that happens at its ends.
+JOBS_PER_PIECE = 24.0
+
+
+class Members(NamedTuple):
+    """The sites that some rows are about: one each, or in a pooled queue one in each scenario."""
+
+    owners: Host
+    sites: Host
+    weights: Host
+
+    @classmethod
+    def of(cls, rows: Host, weights: Host | None) -> "Members":
+        """A pooled row is a plain time, or the number of a window."""
+        if weights is None:
+            return cls(np.arange(rows.size), rows, np.ones(rows.size))
+        scenarios = np.flatnonzero(weights)
+        sites = site(scenarios[:, None], rows).ravel()
+        owners = np.tile(np.arange(rows.size), scenarios.size)
+        return cls(owners, sites, np.repeat(weights[scenarios], rows.size))
+
+    @property
+    def scenarios(self) -> Host:
+        return scenario_of(self.sites)
+
+    @property
+    def times(self) -> Host:
+        return time_of(self.sites)
+
+
+def in_blocks(size: int, weights: Host | None, ask: Callable[[slice], Estimate]) -> Estimate:
+    """Ask for a block of rows at a time, which bounds the memory and shows progress."""
+    members = 1 if weights is None else weights.size
+    blocks = list(slices(size, max(1, _SITES_PER_BLOCK // members)))
+    parts = [ask(block) for block in (track(blocks, "times") if len(blocks) > 1 else blocks)]
+    value, error = (
+        np.concatenate([p.value for p in parts]),
+        np.concatenate([p.error for p in parts]),
+    )
+    return Estimate(value, error, likeliest_cause(parts))
 
 
 def reach_and_rest(law: Law, rows: Host, goal: Goal) -> tuple[Host, Host]:
@@ -32,39 +75,13 @@ def reach_and_rest(law: Law, rows: Host, goal: Goal) -> tuple[Host, Host]:
     reach, rest = law.reach(rows, math.log(NEGLIGIBLE_TAIL)), np.full(rows.size, NEGLIGIBLE_TAIL)
     if (unknown := np.flatnonzero(np.isinf(reach))).size:
         x = law.scales(rows[unknown]).max() * 2.0 ** np.arange(_OCTAVES)
-        found = law.pairs(
-            "sf",
-            np.repeat(rows[unknown], x.size),
-            np.tile(x, unknown.size),
-            goal.to(Tolerance(1e-12)),
-        )
-        tails = found.value.reshape(-1, x.size)
-        octave = np.minimum(
-            np.sum(np.logical_and.accumulate(tails > _FAINTEST_SEEN, axis=1), axis=1), x.size - 1
-        )
-        reach[unknown], rest[unknown] = (
-            x[octave],
-            np.maximum(tails[np.arange(unknown.size), octave], _FAINTEST_SEEN / 10),
-        )
+        sites, points = np.repeat(rows[unknown], x.size), np.tile(x, unknown.size)
+        tails = law.pairs("sf", sites, points, goal.to(Tolerance(1e-12))).value.reshape(-1, x.size)
+        seen = np.logical_and.accumulate(tails > _FAINTEST_SEEN, axis=1).sum(axis=1)
+        octave = np.minimum(seen, x.size - 1)
+        reach[unknown] = x[octave]
+        rest[unknown] = np.maximum(tails[np.arange(unknown.size), octave], _FAINTEST_SEEN / 10)
     return reach, rest
-
-
-def in_blocks(rows: Host, ask: Callable[[slice], Estimate]) -> Estimate:
-    """Ask for a block of rows at a time, which bounds the memory and shows progress."""
-    blocks = list(slices(rows.size, _ROWS_PER_BLOCK))
-    parts = [ask(block) for block in (track(blocks, "times") if len(blocks) > 1 else blocks)]
-    value, error = (np.concatenate(column) for column in list(zip(*parts, strict=True))[:2])
-    return Estimate(value, error, likeliest_cause(parts))
-
-
-def by_row(rows: Host, x: Host, ask: Callable[[Host, Host], Estimate]) -> Estimate:
-    """Pairs as a table: `ask` takes distinct rows, and their x of the shape (rows, columns)."""
-    rows, row = distinct_with_places(rows)
-    table, is_real = padded_groups(row)
-    value, error, cause = in_blocks(rows, lambda block: ask(rows[block], x[table[block]]))
-    return scatter(
-        x.shape, [(table[is_real], Estimate(value[is_real], error[is_real], cause))], np.nan
-    )
 
 
 def atoms_step(laws: Iterable[SingleLaw]) -> float | None:

@@ -1,187 +1,351 @@
-"""The delay of a job drawn from all that arrive in a window: (19) in docs/method.md."""
+"""The delay of a job drawn from all that arrive in a window: (19) in docs/method.md.
+
+A job that arrives at a is delayed by more than w if the work ahead exceeds C(a + w) - C(a). Where
+the speed is the same at a and at a + w, that amount does not depend on a. Such spells of a window
+are read from a solution as one transform. All else is a quadrature over a.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._base.accuracy import Estimate, Tolerance
-from ...._base.grouping import distinct_with_places, ranks, run_starts
+from ...._base.grouping import distinct_rows, distinct_with_places, groups_of, ranks
 from ...._base.types import Host
-from ...._distributions.goal import Goal, Kind, convert, scatter
+from ...._distributions.goal import Goal, Kind, convert, scatter, weighted_sum
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._inversion.quadrature import Pieces, integrate, order_for
-from ..sites import scenario_of, site, time_of
-from .clock import Clock, between
-from .reading import MOST_KINKS, atoms_step, by_row, in_blocks
+from ..march.spells import Spells
+from ..schedule import ROUNDING
+from ..sites import site
+from .clock import Clock
+from .delays import joined_moments, joined_tails
+from .kinks import kinks_of_window
+from .reading import JOBS_PER_PIECE, Members, in_blocks
+from .workload import Workload
 
-#: The latest edges whose kinks cut the pieces, on a lattice. Older ones have mostly faded.
-_EDGES_WITH_KINKS = 12
+#: A spell is the difference of two integrals from the start of its interval, which may be this
+#: many times as long. A shorter one would lose digits, and is left to the quadrature.
+_MOST_CANCELLATION = 8.0
+#: The support is taken this part of a span inside its ends, where the delay may jump.
+_INSIDE = 1e-12
+#: The probability at which a relative tolerance sets the order of the quadrature; tuned.
+_TYPICAL_TAIL = 1e-2
+
+
+class Spans(NamedTuple):
+    """Parts of windows, each within one interval and with arrivals."""
+
+    #: The number of the row, or of the pair of a row and a delay, that it belongs to.
+    owners: Host
+    scenarios: Host
+    levels: Host
+    low: Host
+    high: Host
+    #: The chance that its owner's job arrives within a unit of its time.
+    densities: Host
+
+    def take(self, chosen: Host) -> "Spans":
+        return Spans(*(column[chosen] for column in self))
+
+    def cut(self, *cuts: tuple[Host, Host]) -> "Spans":
+        pieces = Pieces.cut(self.low, self.high, *cuts)
+        return self.take(pieces.ranges)._replace(low=pieces.low, high=pieces.high)
+
+    @property
+    def middles(self) -> Host:
+        return (self.low + self.high) / 2
+
+
+class Averages(NamedTuple):
+    """Spans gathered into sums of `spells`, whose `owners` ascend. A sum has one speed and law."""
+
+    spells: Spells
+    owners: Host
+    #: The chance of each sum, its work for a unit of delay, and the number of its law.
+    chances: Host
+    factors: Host
+    laws: Host
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OverWindows(Law):
-    """A row is a site whose time is the number of a window. It must have arrivals."""
+    """A row is the number of a window, within a site unless pooled. It must have arrivals."""
 
     delay: Law
+    workload: Workload
     clock: Clock
+    is_wait: bool
     starts: Host
     stops: Host
-    #: Values of the initial workload that have a probability of their own.
-    backlogs: Host
+    #: The probability of each scenario, if they are pooled.
+    weights: Host | None
+    #: With a solution, the ascending rows that may be asked for.
+    asked: Host | None = None
 
-    def _ranges(self, rows: Host) -> tuple[Host, Host, Host]:
-        window = time_of(rows).astype(int)
-        return scenario_of(rows), self.starts[window], self.stops[window]
+    def spans(self, rows: Host) -> Spans:
+        """The windows, cut at the edges of the intervals and where a backlog ends."""
+        schedule, members = self.clock.schedule, Members.of(rows, self.weights)
+        window = members.times.astype(int)
+        scenarios, starts, stops = members.scenarios, self.starts[window], self.stops[window]
+        first = schedule.level_after(scenarios, starts)
+        member, place = ranks(np.maximum(schedule.level_before(scenarios, stops) - first, 0) + 1)
+        scenarios, levels = scenarios[member], first[member] + place
+        low = np.maximum(schedule.edges[scenarios, levels], starts[member])
+        high = np.minimum(schedule.edges[scenarios, levels + 1], stops[member])
+        rates, owners = (
+            members.weights[member] * schedule.rates[scenarios, levels],
+            members.owners[member],
+        )
+        arrivals = rates * np.maximum(high - low, 0)
+        densities = rates / np.bincount(owners, arrivals, rows.size)[owners]
+        spans = Spans(owners, scenarios, levels, low, high, densities).take(arrivals > 0)
+        if not (cleared := self.workload.cleared[spans.scenarios]).any():
+            return spans
+        return spans.cut((np.arange(cleared.size), cleared))
 
-    def arrivals(self, rows: Host) -> Host:
-        scenarios, starts, stops = self._ranges(rows)
-        return (
-            self.clock.arrivals(scenarios, stops) - self.clock.arrivals(scenarios, starts)
-        ).astype(float)
-
-    @property
-    def horizon(self) -> float | None:
-        return self.delay.horizon
+    def has_arrivals(self, rows: Host) -> Host:
+        return np.bincount(self.spans(rows).owners, minlength=rows.size) > 0
 
     def scales(self, rows: Host) -> Host:
-        scenarios, _, stops = self._ranges(rows)
-        return self.delay.scales(site(scenarios, stops))
+        members = Members.of(rows, self.weights)
+        ends = site(members.scenarios, self.stops[members.times.astype(int)])
+        return np.bincount(members.owners, members.weights * self.delay.scales(ends))
+
+    def reach(self, rows: Host, log_floor: float) -> Host:
+        spans, reaches = self.spans(rows), np.zeros(rows.size)
+        np.maximum.at(
+            reaches, spans.owners, self.delay.reach(site(spans.scenarios, spans.high), log_floor)
+        )
+        return reaches
 
     def support(self, rows: Host) -> tuple[Host, Host]:
-        """Delays fall between two breaks, so the extremes are at the ends of the pieces."""
-        pieces = self._pieces(rows, None)
-        inside = (pieces.high - pieces.low) * 1e-12
-        sites = site(
-            scenario_of(rows)[pieces.ranges], np.array([pieces.low + inside, pieces.high - inside])
-        )
-        ends = np.array(self.delay.support(sites.ravel())).reshape(2, 2, -1)
-        firsts = run_starts(pieces.ranges)
-        least = np.minimum.reduceat(ends[0].min(axis=0) - 4 * inside, firsts)
-        return np.maximum(least, 0), np.maximum.reduceat(ends[1].max(axis=0), firsts)
+        """The extreme delays are linear in the arrival between kinks, so they lie at those."""
+        rows, row = distinct_with_places(rows)
+        spans = self.spans(rows)
+        if self.clock.has_changes and not self.is_wait:
+            spans = spans.cut(*self._where_own_service_meets_a_change(spans))
+        inside = (spans.high - spans.low) * _INSIDE
+        sites = site(spans.scenarios, np.array([spans.low + inside, spans.high - inside]))
+        shortest, longest = (a.reshape(2, -1) for a in self.delay.support(sites.ravel()))
+        least, most = np.full(rows.size, np.inf), np.zeros(rows.size)
+        np.minimum.at(least, spans.owners, shortest.min(axis=0) - 4 * inside)
+        np.maximum.at(most, spans.owners, longest.max(axis=0))
+        return np.maximum(least, 0)[row], most[row]
+
+    def _where_own_service_meets_a_change(self, spans: Spans) -> Iterator[tuple[Host, Host]]:
+        clock, laws = self.clock, self.clock.schedule.laws
+        least = np.array([law.support(np.zeros(1))[0][0] for law in laws])
+        least = least[clock.schedule.which[spans.scenarios, spans.levels]]
+        latest = spans.high + clock.time_for(spans.scenarios, spans.high, least)
+        span, changes = clock.speed_changes(spans.scenarios, spans.low, latest)
+        scenarios = spans.scenarios[span]
+        yield span, clock.time_when(scenarios, clock.capacity(scenarios, changes) - least[span])
+
+    def masses_at_infinity(self, rows: Host, goal: Goal) -> Estimate:
+        if not self.clock.closes.any():
+            return super().masses_at_infinity(rows, goal)
+        return self.pairs("sf", rows, np.full(rows.size, np.inf), goal)
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        """By (19). Where the integrand's kinks move with x, each x gets pieces of its own."""
+        """Rows whose speed holds for long enough are read whole. Others are cut for each x."""
         if kind == "density":  # an atom of the delay that moves with the arrival adds to it
             return slopes(self, rows, x, float(self.scales(rows).min()), goal)
-        inner, parts = goal.through("sf", kind), []
-        scenarios, starts, stops = self._ranges(rows)
-        has_kinks = np.isin(
-            np.arange(x.size), self.clock.speed_changes(scenarios, starts, stops + x)[0]
-        )
-        has_kinks |= bool(self.backlogs.size or atoms_step(self.clock.schedule.laws))
-        if (plain := ~has_kinks).any():  # all x of such a window share its pieces
-            parts.append((plain, by_row(rows[plain], x[plain], partial(self._tails, inner, False))))
-        if has_kinks.any():
-            own, w = rows[has_kinks], x[has_kinks, None]
-            value, error, cause = in_blocks(
-                own, lambda block: self._tails(inner, True, own[block], w[block])
-            )
-            parts.append((has_kinks, Estimate(value[:, 0], error[:, 0], cause)))
+        inner, is_whole, parts = goal.through("sf", kind), np.zeros(x.size, dtype=bool), []
+        if self.asked is not None:
+            row: Host = np.searchsorted(self.asked, rows)
+            if (is_whole := x <= self._steady_for[row]).any():
+                parts.append((is_whole, self._read(self._whole, row[is_whole], x[is_whole], inner)))
+        if not is_whole.all():
+            own, w = rows[~is_whole], x[~is_whole]
+            found = in_blocks(w.size, self.weights, lambda b: self._by_parts(own[b], w[b], inner))
+            parts.append((~is_whole, found))
         return convert("sf", kind, scatter(x.shape, parts, np.nan))
 
-    def _tails(self, goal: Goal, has_kinks: bool, rows: Host, w: Host) -> Estimate:
-        def at_nodes(sites: Host, ranges: Host, inner: Goal) -> Estimate:
-            return self.delay.pairs("sf", np.repeat(sites, w.shape[1]), w[ranges].ravel(), inner)
+    @cached_property
+    def _asked_spans(self) -> Spans:
+        return self.spans(self.asked)
 
-        return self._average(
-            rows, self._pieces(rows, w[:, 0] if has_kinks else None), at_nodes, w.shape[1], goal
+    @cached_property
+    def _steady_for(self) -> Host:
+        """For each asked row, the longest delay for which all its spans are spells; or -1."""
+        spans, longest = self._asked_spans, np.full(self.asked.size, np.inf)  # type: ignore[union-attr]
+        # A job that would begin just as the speed changes is left to the general rule.
+        until_change = (
+            self.clock.next_change(spans.scenarios, spans.low) * (1 - ROUNDING) - spans.high
         )
+        delays = np.minimum(until_change, self._farthest / self._speeds(spans))
+        np.minimum.at(longest, spans.owners, np.where(self._is_readable(spans), delays, -1))
+        return longest
+
+    @cached_property
+    def _whole(self) -> Averages:
+        spans = self._asked_spans.take(self._steady_for[self._asked_spans.owners] >= 0)
+        return self._averages(spans, self._speeds(spans))
+
+    @property
+    def _farthest(self) -> float:
+        solution = self.workload.solution
+        return solution.farthest if solution and not solution.is_bounded else np.inf
+
+    def _speeds(self, spans: Spans) -> Host:
+        return self.clock.schedule.speeds[spans.scenarios, spans.levels]
+
+    def _is_readable(self, spans: Spans) -> Host:
+        """Whether a solution holds the integral of the workload over each span."""
+        if not self.workload.solution:
+            return np.zeros(spans.low.size, dtype=bool)
+        since_edge = spans.high - self.clock.schedule.edges[spans.scenarios, spans.levels]
+        is_long = since_edge <= _MOST_CANCELLATION * (spans.high - spans.low)
+        is_cleared = spans.middles > self.workload.cleared[spans.scenarios]
+        return is_long & is_cleared & (self._speeds(spans) > 0)
+
+    def _averages(self, spans: Spans, factors: Host) -> Averages:
+        """One sum for each owner, factor and law among the readable `spans`."""
+        laws = self.clock.schedule.which[spans.scenarios, spans.levels]
+        examples, sums = distinct_rows(spans.owners, factors, laws)
+        order = np.argsort(spans.owners[examples], kind="stable")
+        examples, sums = examples[order], np.argsort(order)[sums]
+        chances = np.bincount(sums, spans.densities * (spans.high - spans.low))
+        spells = self.workload.over(
+            spans.scenarios, spans.low, spans.high, sums, spans.densities / chances[sums]
+        )
+        return Averages(spells, spans.owners[examples], chances, factors[examples], laws[examples])
+
+    def _read(self, averages: Averages, owners: Host, w: Host, goal: Goal) -> Estimate:
+        """For each of `owners`, the part of its tail at `w` that its sums hold."""
+        first: Host = np.searchsorted(averages.owners, owners)
+        pair, place = ranks(np.searchsorted(averages.owners, owners, side="right") - first)
+        sums, parts = first[pair] + place, []
+        x = averages.factors[sums] * w[pair]
+        if self.is_wait:
+            parts.append((slice(None), averages.spells.at("sf", sums, x, goal)))
+        for own in [] if self.is_wait else groups_of(averages.laws[sums]):
+            job = self.clock.schedule.laws[averages.laws[sums[own[0]]]]
+            parts.append((own, joined_tails(averages.spells, job, "sf", sums[own], x[own], goal)))
+        found, chances = scatter(x.shape, parts, 0.0), averages.chances[sums]
+        value, error = (np.bincount(pair, chances * a, w.size) for a in (found.value, found.error))
+        return Estimate(value, error, found.cause)
+
+    def _by_parts(self, rows: Host, w: Host, goal: Goal) -> Estimate:
+        """Each pair of a row and a delay is cut where a + w meets a change of speed."""
+        clock, spans = self.clock, self.spans(rows)
+        delays = w[spans.owners]
+        span, changes = clock.speed_changes(
+            spans.scenarios, spans.low + delays, spans.high + delays
+        )
+        spans = spans.cut((span, changes - delays[span]))
+        delays, middles = w[spans.owners], spans.middles
+        work = clock.work(spans.scenarios, middles, delays)
+        is_spell = self._speeds(spans) == clock.speed(spans.scenarios, middles + delays)
+        is_spell &= self._is_readable(spans) & (work <= self._farthest)
+        known = Estimate(np.zeros(w.size), np.zeros(w.size))
+        if is_spell.any():
+            averages = self._averages(spans.take(is_spell), work[is_spell])
+            known = self._read(averages, np.arange(w.size), np.ones(w.size), goal)
+
+        def tails(sites: Host, owners: Host, inner: Goal) -> Estimate:
+            return self.delay.pairs("sf", sites, w[owners], inner)
+
+        return self._average(spans.take(~is_spell), w, tails, known, goal)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
-        ask = partial(self._by_site, lambda sites, inner: self.delay.moments(sites, order, inner))
-        value, error, cause = in_blocks(
-            rows,
-            lambda block: self._average(rows[block], self._pieces(rows[block], None), ask, 1, goal),
-        )
-        return Estimate(value[:, 0], error[:, 0], cause)
+        return in_blocks(rows.size, self.weights, lambda b: self._moments(rows[b], order, goal))
+
+    def _moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        """Spans whose jobs all leave before the speed changes have the moments of the work."""
+        spans, known = self.spans(rows), Estimate(np.zeros(rows.size), np.zeros(rows.size))
+        is_spell = self._is_readable(spans) & ~self.clock.closes[spans.scenarios]
+        if self.clock.has_changes and (solution := self.workload.solution):
+            longest = self.delay.reach(
+                site(spans.scenarios, spans.high), solution.reaches.log_floor
+            )
+            change = self.clock.next_change(spans.scenarios, spans.low)
+            is_spell &= spans.high + longest <= change
+        if is_spell.any():
+            steady = spans.take(is_spell)
+            known = self._read_moments(
+                self._averages(steady, self._speeds(steady)), rows.size, order, goal
+            )
+
+        def moments(sites: Host, _: Host, inner: Goal) -> Estimate:
+            return _by_distinct_site(sites, lambda some: self.delay.moments(some, order, inner))
+
+        return self._average(spans.take(~is_spell), np.zeros(rows.size), moments, known, goal)
+
+    def _read_moments(self, averages: Averages, size: int, order: int, goal: Goal) -> Estimate:
+        every = np.arange(averages.owners.size)
+        orders = [order] if self.is_wait else range(1, order + 1)
+        of_work = [averages.spells.moments(every, k, goal) for k in orders]
+        found = of_work[-1]
+        if not self.is_wait:
+            found = joined_moments(of_work, self.clock.schedule.laws, averages.laws)
+        weights = averages.chances / averages.factors**order
+        value, error = (np.bincount(averages.owners, weights * a, size) for a in found[:2])
+        return Estimate(value, error, found.cause)
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
-        ask = partial(self._by_site, lambda sites, inner: self.delay.transforms(sites, s, goal))
+        def transforms(sites: Host, *_: object) -> Estimate:
+            return _by_distinct_site(sites, lambda some: self.delay.transforms(some, s, goal))
+
+        def ask(block: slice) -> Estimate:
+            zeros = np.zeros((rows[block].size, s.size))
+            spans, known = self.spans(rows[block]), Estimate(zeros, zeros)
+            return self._average(spans, zeros[:, 0], transforms, known, loose)
+
         loose = goal.to(Tolerance(goal.least_allowed(0.0, 1.0) / np.abs(s).max()))
-        return in_blocks(
-            rows,
-            lambda block: self._average(
-                rows[block], self._pieces(rows[block], None), ask, s.size, loose
-            ),
-        )
-
-    @staticmethod
-    def _by_site(
-        ask: Callable[[Host, Goal], Estimate], sites: Host, _: Host, goal: Goal
-    ) -> Estimate:
-        sites, place = distinct_with_places(sites)
-        value, error, cause = ask(sites, goal)
-        return Estimate(value[place], error[place], cause)
-
-    def _pieces(self, rows: Host, w: Host | None) -> Pieces:
-        """The windows, cut at their breaks, and at the kinks of the tail at the delays `w`."""
-        clock, (scenarios, starts, stops) = self.clock, self._ranges(rows)
-        cuts = [between(clock.breaks, scenarios, starts, stops)]
-        delays = np.zeros(rows.size) if w is None else w
-        ranges, changes = clock.speed_changes(scenarios, starts + delays, stops + delays)
-        cuts.append((ranges, changes - delays[ranges]))
-        for ranges, work in self._marks(scenarios, starts, stops, delays):
-            cuts.append((ranges, clock.time_when(scenarios[ranges], work) - delays[ranges]))
-        pieces = Pieces.cut(starts, stops, *cuts)
-        before, after = (clock.arrivals(scenarios[pieces.ranges], end) for end in pieces[1:])
-        pieces = pieces.take(after > before)
-        return pieces.graded(
-            clock.longest_piece(scenarios[pieces.ranges], (pieces.low + pieces.high) / 2)
-        )
-
-    def _marks(
-        self, scenarios: Host, starts: Host, stops: Host, delays: Host
-    ) -> Iterator[tuple[Host, Host]]:
-        """Values of C(a + w) at which the tail has a kink or a jump, each with its window."""
-        clock, every = self.clock, np.arange(scenarios.size)
-        origins = [(every, np.full(every.size, backlog)) for backlog in self.backlogs]
-        if not (step := atoms_step(clock.schedule.laws)):
-            yield from origins
-            return
-        ranges, edges = between(clock.breaks, scenarios, 0 * starts - 1, stops)
-        is_recent = (
-            np.searchsorted(ranges, ranges, side="right") - np.arange(ranges.size)
-            <= _EDGES_WITH_KINKS
-        )
-        origins.append((ranges[is_recent], clock.capacity(scenarios[ranges], edges)[is_recent]))
-        low, high = (clock.capacity(scenarios, end + delays) for end in (starts, stops))
-        for ranges, work in origins:
-            first = np.maximum(np.ceil((low[ranges] - work) / step), 0)
-            last = np.minimum((high[ranges] - work) // step, MOST_KINKS)
-            which, k = ranks(np.maximum(last + 1 - first, 0).astype(int))
-            # Kinks that coincide but for rounding become one.
-            yield (
-                ranges[which],
-                np.round((work[which] / step + first[which] + k) * 2.0**36) * (step / 2.0**36),
-            )
+        return in_blocks(rows.size, self.weights, ask)
 
     def _average(
         self,
-        rows: Host,
-        pieces: Pieces,
-        at_nodes: Callable[[Host, Host, Goal], Estimate],
-        columns: int,
+        spans: Spans,
+        delays: Host,
+        at_sites: Callable[[Host, Host, Goal], Estimate],
+        known: Estimate,
         goal: Goal,
     ) -> Estimate:
-        """`at_nodes` takes sites and the row of each, and gives `columns` values for each."""
-        scenarios, arrivals = scenario_of(rows), self.arrivals(rows)
+        """`known`, plus the mean over `spans` of what `at_sites` gives for sites and their owners.
+
+        The integrand has the kinks of the tail at each owner's entry of `delays`.
+        """
+        if not spans.low.size:
+            return known
+        clock, w = self.clock, delays[spans.owners]
+        whole = Pieces(np.arange(w.size), spans.low, spans.high)
+        kinks = kinks_of_window(self.workload, clock, self.is_wait, spans.scenarios, whole, w)
+        speeds = np.maximum(self._speeds(spans), clock.speed(spans.scenarios, spans.middles + w))
+        rates = clock.schedule.rates[spans.scenarios, spans.levels]
+        longest = JOBS_PER_PIECE / np.maximum(rates, speeds / clock.finest_scale)
+        pieces = whole.cut_again(*kinks)
         inner = replace(goal, allowed=lambda value: goal.allowed(value) / 2)
 
         def integrand(some: Pieces, order: int) -> Iterator[Estimate]:
-            own, a = scenarios[some.ranges, None], some.nodes(order)
-            at = a if self.clock.rate_function else (some.low + some.high)[:, None] / 2
-            weights = (self.clock.rate(own, at) / arrivals[some.ranges, None])[:, None, :]
-            found = at_nodes(site(own, a).ravel(), np.repeat(some.ranges, order), inner)
-            value, error = (part.reshape(-1, order, columns).swapaxes(1, 2) for part in found[:2])
-            is_infinite = np.isinf(value).any(axis=2, keepdims=True)
-            yield Estimate(
-                np.where(is_infinite, np.inf, weights * value), weights * error, found.cause
+            own = spans.take(some.ranges)
+            sites = site(own.scenarios[:, None], some.nodes(order)).ravel()
+            found = at_sites(sites, np.repeat(own.owners, order), inner)
+            value, error = (a.reshape(own.low.size, order, -1).swapaxes(1, 2) for a in found[:2])
+            value = np.where(np.isinf(value).any(axis=2, keepdims=True), np.inf, value)
+            yield weighted_sum(
+                [(own.densities[:, None, None], Estimate(value, error, found.cause))]
             )
 
-        zeros, order = np.zeros((rows.size, columns)), order_for(goal.least_allowed(1e-2))
-        return integrate(
-            pieces, np.arange(rows.size), integrand, Estimate(zeros, zeros), goal.allowed, order
+        shape = len(known.value), -1
+        columns = Estimate(known.value.reshape(shape), known.error.reshape(shape), known.cause)
+        pieces, order = (
+            pieces.graded(longest[pieces.ranges]),
+            order_for(goal.least_allowed(_TYPICAL_TAIL)),
         )
+        value, error, cause = integrate(
+            pieces, spans.owners, integrand, columns, goal.allowed, order
+        )
+        return Estimate(value.reshape(known.value.shape), error.reshape(known.value.shape), cause)
+
+
+def _by_distinct_site(sites: Host, ask: Callable[[Host], Estimate]) -> Estimate:
+    sites, place = distinct_with_places(sites)
+    value, error, cause = ask(sites)
+    return Estimate(value[place], error[place], cause)

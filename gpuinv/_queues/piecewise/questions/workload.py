@@ -2,24 +2,33 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...._base import checks
+from ...._base.accuracy import Estimate
+from ...._base.grouping import distinct_rows, distinct_with_places
 from ...._base.types import Host
 from ...._distributions.blend import Blend
 from ...._distributions.dispatch import Dispatcher, Route
 from ...._distributions.family import Member
+from ...._distributions.goal import Goal, scatter
 from ...._distributions.lattices import constant_of
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
+from ...._inversion import chebyshev
 from ...._laws.atoms import ZERO, constant
 from ...whole_steps import common_step
 from ..lattice.law import FORGOTTEN, OnLattice
 from ..march.law import Marched
 from ..march.problem import Problem
+from ..march.reach import Reaches
+from ..march.segments import Segments, along
+from ..march.solution import Solution
+from ..march.spells import Spells
 from ..march.starts import EMPTY, Given, Periodic
+from ..march.states import Sums
 from ..nested import MOST_NESTED_INTERVALS, Nested
 from ..schedule import ROUNDING, Schedule
 from ..sites import scenario_of, site, time_of
@@ -28,6 +37,8 @@ from ..sites import scenario_of, site, time_of
 _MOST_BACKLOGS = 32
 #: A job that joins at t = 0 is read this many service times later, which changes nothing.
 _AT_ONCE = 1e-30
+#: Each distinct x takes a row of exponentials. Beyond this many, interpolating is quicker.
+_MOST_DISTINCT_X = 4096
 
 
 def check_times(t: Host, end: float, name: str = "t") -> None:
@@ -42,6 +53,7 @@ class Workload(Dispatcher):
     """`schedule` includes what came before a restart; t = 0 is `elapsed` into it.
 
     With a `job`, it is the workload just after that job has arrived, and only gives `pairs`.
+    With a `solution`, it reads that one attempt and solves nothing.
     """
 
     schedule: Schedule
@@ -49,6 +61,9 @@ class Workload(Dispatcher):
     method: str = "march"
     elapsed: float = 0.0
     job: SingleLaw | None = None
+    solution: Solution | None = None
+    #: Whether points that the lattice chain cannot afford are left unanswered.
+    is_chain_alone: bool = False
 
     @classmethod
     def of(
@@ -92,45 +107,142 @@ class Workload(Dispatcher):
         return Problem(self.schedule.stalled_for(backlog), EMPTY, self.job)
 
     @cached_property
+    def backlogs(self) -> Host:
+        """What is left at t = 0 of each initial workload that has a probability of its own."""
+        if isinstance(self.initial, Periodic):
+            return np.empty(0)
+        values = self.initial.point_masses.without_zero().values
+        left = values - self.schedule.integral_at(self.schedule.speeds, site([0], self.elapsed))
+        return left[left > 0]
+
+    @cached_property
+    def cleared(self) -> Host:
+        """For each scenario, the time until which the march has a constant backlog taken out."""
+        backlog = 0 if isinstance(self.initial, Periodic) else constant_of(self.initial) or 0
+        every = np.arange(self.schedule.scenarios)
+        if not backlog:
+            return np.zeros(every.size)
+        times = self.schedule.time_when(self.schedule.speeds, every, np.full(every.size, backlog))
+        return np.maximum(times.astype(float) - self.elapsed, 0)
+
+    @cached_property
+    def _several_backlogs(self) -> tuple[Host, Host] | None:
+        """The values and probabilities of an initial workload that is solved once for each."""
+        if isinstance(self.initial, Periodic) or self.initial.unlisted:
+            return None
+        atoms = self.initial.atoms
+        return atoms if atoms and 1 < atoms[0].size <= _MOST_BACKLOGS else None
+
+    @property
+    def is_one_problem(self) -> bool:
+        """Whether one march of `problem` answers everywhere."""
+        return self.method == "march" and not self._several_backlogs
+
+    @cached_property
+    def _lattice_step(self) -> float | None:
+        if self.method != "march" or self.job or self.solution:
+            return None
+        if isinstance(self.initial, Periodic):
+            return common_step(self.problem.laws)
+        is_constant = constant_of(self.initial) is not None or self._several_backlogs
+        return common_step(self.schedule.active_laws) if is_constant else None
+
+    @property
+    def has_chain(self) -> bool:
+        return self._lattice_step is not None
+
+    @cached_property
     def _later(self) -> Law:
         """The law at times t > 0 of the whole schedule."""
-        initial = self.initial
-        solved = (Nested if self.method == "nested" else Marched)(self.problem)
-        may_be_exact = self.method == "march" and self.job is None
+        initial, step = self.initial, self._lattice_step
+        if several := self._several_backlogs:
+            laws = (replace(self, initial=constant(value))._later for value in several[0])
+            return Blend(tuple(zip(several[1], laws, strict=True)))
+        solved = (Nested if self.method == "nested" else Marched)(self.problem, self.solution)
+        on_lattice = partial(OnLattice, is_alone=self.is_chain_alone)
         if isinstance(initial, Periodic):
-            step = may_be_exact and common_step(self.problem.laws)
             law: Law = solved
             if step and (cycles := initial.warm_up(math.log(FORGOTTEN))):
                 before = initial.cycle.repeated(cycles)
-                law = OnLattice(before.then(self.schedule), step, 0.0, solved, before.ends)
+                law = on_lattice(before.then(self.schedule), step, 0.0, solved, before.ends)
             return FromConstant(self.schedule, 0.0, law, self.job or ZERO, initial.works > 0)
-        if (backlog := constant_of(initial)) is not None:
-            law = FromConstant(self.schedule, backlog, solved, self.job or ZERO)
-            step = may_be_exact and common_step(self.schedule.active_laws)
-            return OnLattice(self.schedule, step, backlog, law) if step else law
-        if (atoms := initial.atoms) and atoms[0].size <= _MOST_BACKLOGS and not initial.unlisted:
-            laws = (replace(self, initial=constant(value))._later for value in atoms[0])
-            return Blend(tuple(zip(atoms[1], laws, strict=True)))
-        return solved
+        if (backlog := constant_of(initial)) is None:
+            return solved
+        law = FromConstant(self.schedule, backlog, solved, self.job or ZERO)
+        return on_lattice(self.schedule, step, backlog, law) if step else law
 
     def _routes(self, rows: Host) -> list[Route]:
         """Later sites go to a solver, and those at t = 0 to the law that holds at the start."""
         sites = rows + 1j * self.elapsed
         is_later = time_of(sites) > 0
         later, first = Route(is_later, self._later, sites[is_later]), sites[~is_later]
+        if not first.size:
+            return [later]
         if isinstance(self.initial, Periodic):  # W(0) is the workload at the end of a cycle
             cycle = self.initial.cycle
-            closing = Workload(cycle, self.initial, job=self.job)._later if first.size else ZERO
+            is_restart = cycle is not self.schedule
+            closing = (Workload(cycle, self.initial, job=self.job) if is_restart else self)._later
             return [later, Route(~is_later, closing, first + 1j * cycle.ends[scenario_of(first)])]
         if self.job:
             return [later, Route(~is_later, self._later, first + 1j * _AT_ONCE * self.job.scale)]
         return [later, Route(~is_later, self.initial, time_of(first))]
 
-    def reach(self, rows: Host, log_floor: float) -> Host:
+    def reaches(self, sites: Host, log_floor: float, *, cuts_off: bool = False) -> Reaches:
+        """Up to ascending sites of the whole schedule. `cuts_off` is as for `Reaches.of`."""
         start = self.initial if isinstance(self.initial, Periodic) else Given(self.initial)
-        return Marched(Problem(self.schedule, start)).reach(
-            rows + 1j * (self.elapsed + 1e-300), log_floor
+        return Reaches.of(Problem(self.schedule, start), sites, log_floor, cuts_off=cuts_off)
+
+    def reach(self, rows: Host, log_floor: float) -> Host:
+        sites = rows + 1j * (self.elapsed + 1e-300)
+        if self.solution and log_floor >= self.solution.reaches.log_floor:
+            return self.solution.reaches.at(sites)
+        return self.reaches(distinct_with_places(sites)[0], log_floor).at(sites)
+
+    def over(self, scenarios: Host, low: Host, high: Host, sums: Host, weights: Host) -> Spells:
+        """Weighted sums of spells from `low` to `high`, each in one interval. It needs a solution."""
+        assert self.solution
+        schedule, low, high = self.problem.schedule, low + self.elapsed, high + self.elapsed
+        edges = schedule.edges[scenarios, schedule.level_after(scenarios, (low + high) / 2)]
+        # A spell that begins within its interval is a difference of two integrals.
+        late = np.flatnonzero(low > edges * (1 + 2 * ROUNDING))
+        sites = site(np.append(scenarios, scenarios[late]), np.append(high, low[late]))
+        signed = Sums(
+            np.append(sums, sums[late]), np.append(weights, -weights[late]), sums.max() + 1
         )
+        return Spells(self.problem, self.solution, sites, signed)
+
+    def along(self, segments: Segments, order: int, goal: Goal) -> Estimate:
+        """P(W > x) at `order` Chebyshev nodes of each segment.
+
+        Segments of few distinct x are read from a solution as they are. Others go point by point,
+        where many points are interpolated.
+        """
+        segments, parts = segments.merged(), []
+        is_read = np.zeros(segments.late.size, dtype=bool)
+        if self.solution and is_read.size:
+            is_read = self._is_readable(self.solution, segments, order)
+        if self.solution and is_read.any():
+            own = segments.take(is_read)
+            own = own._replace(origins=own.origins + 1j * self.elapsed)
+            parts.append((is_read, along(self.solution, own, order)))
+        if not is_read.all():
+            own = segments.take(~is_read)
+            sites = own.origins[:, None] + 1j * own.offsets(order)
+            value, error, cause = self.at("sf", sites.ravel(), own.x(order).ravel(), goal)
+            found = Estimate(value.reshape(sites.shape), error.reshape(sites.shape), cause)
+            parts.append((~is_read, found))
+        return scatter((is_read.size, order), parts, 0.0)
+
+    def _is_readable(self, solution: Solution, segments: Segments, order: int) -> Host:
+        if distinct_rows(segments.near, segments.far)[0].size * order > _MOST_DISTINCT_X:
+            return np.zeros(segments.late.size, dtype=bool)
+        middles = time_of(segments.origins) + (segments.late + segments.early) / 2
+        is_cleared = middles > self.cleared[scenario_of(segments.origins)]
+        nearest = segments.near + (segments.far - segments.near) * chebyshev.fractions(order)[0]
+        is_inside = solution.is_bounded | (segments.far <= solution.farthest)
+        # Next to a jump only the general way knows what the band hides.
+        has_jumps = self.problem.is_rough and not self.problem.schedule.speeds.all()
+        return is_cleared & is_inside & (nearest >= solution.least) & (not has_jumps)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

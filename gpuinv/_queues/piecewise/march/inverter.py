@@ -1,0 +1,129 @@
+"""From weighted transforms on a line to tails and densities: (9) in docs/method.md."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backend.device import HOST
+from ...._base.types import Host
+from ...._distributions.jumps import PointMasses
+from ...._distributions.single import SingleLaw
+from ...._inversion.line import Line
+from ...._laws.atoms import Atoms
+from .scaling import Kinds
+from .solver import Solver
+from .step import March
+
+
+class Rows(NamedTuple):
+    """Re(`matrix` @ weighted f) is a function at some x, but for the kinks that the band rounds.
+
+    `gaps` (laws, x) is what the band leaves out of the kinks of each law, for the strength 1.
+    """
+
+    matrix: Host
+    gaps: Host | None
+
+
+class Inverter:
+    """The rows that read one line. They give each function times exp(-abscissa x)."""
+
+    def __init__(self, solver: Solver, march: March) -> None:
+        self.solver, self.line, self.resolution = solver, march.line, march.resolution
+        self._laws = march.schedule.laws
+        self._last: tuple[bytes, Rows] | None = None
+
+    @cached_property
+    def busy(self) -> Host:
+        """The row for P(W > 0), the limit of s f(s), which it takes from the last node.
+
+        In an outage the limit may be approached too slowly for that.
+        """
+        row = np.zeros((1, self.line.omega.size), dtype=complex)
+        row[0, -1] = self.line.host_nodes[-1] / self.line.host_weights[-1]
+        return row
+
+    def tails(self, x: Host) -> Rows:
+        """For x >= 0. The blocks of a batch ask for the same x in turn, so the last is kept."""
+        if not self._last or self._last[0] != x.tobytes():
+            self._last = x.tobytes(), self._tails(x)
+        return self._last[1]
+
+    def _tails(self, x: Host) -> Rows:
+        is_zero = self.solver.problem.is_zero(x)
+        matrix = np.zeros((x.size, self.line.omega.size), dtype=complex)
+        matrix[is_zero] = self.busy
+        if is_zero.all():
+            return Rows(matrix, None)
+        fine = self._fine_line(x[~is_zero])
+        matrix[~is_zero] = self._folded(fine.inversion(x[~is_zero]), fine)
+        return Rows(matrix, self._gaps(matrix, x) if self.has_kinks else None)
+
+    def densities(self, x: Host) -> Host:
+        """For x > 0. The density has the transform P(W > 0) - s f(s)."""
+        fine = self._fine_line(x)
+        rows = fine.inversion(x)
+        matrix = self._folded(-fine.host_nodes * rows, fine)
+        return matrix + (rows @ fine.host_weights).real[:, None] * self.busy
+
+    def _fine_line(self, x: Host) -> Line:
+        """A line with the nodes that inverting at `x` takes. It may be the carried one."""
+        layout = self.solver.inversion_layout(self.resolution, float(x.min()))
+        return self.line if layout == self.line.layout else Line(HOST, layout)
+
+    def _folded(self, rows: Host, fine: Line) -> Host:
+        return rows if fine is self.line else self.line.transferred(rows, fine)
+
+    @cached_property
+    def _atoms(self) -> list[PointMasses]:
+        return [law.point_masses.without_zero() for law in self._laws]
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether the kinks of (21) are taken out. Under a tilt they are left in."""
+        is_tilted = self.line.layout.abscissa < 0
+        return (
+            not is_tilted
+            and self.solver.problem.is_rough
+            and any(a.values.size for a in self._atoms)
+        )
+
+    @cached_property
+    def _kink_transforms(self) -> Host:
+        """For each law, the weighted transform of E min(S, x) over its atoms: hc(s) / s."""
+        s, phase = self.line.host_nodes, self.line.layout.band.resolved_phase
+        tails = [
+            masses.sum() * Atoms(values, masses).resolved_tail_transform(s, phase)
+            if values.size
+            else 0 * s
+            for values, masses in self._atoms
+        ]
+        return np.array(tails) * self.line.host_weights / s
+
+    def _gaps(self, matrix: Host, x: Host) -> Host:
+        """E min(S, x) less its inversion: (21) in docs/method.md."""
+        exact = np.array([_limited_means(atoms, x) for atoms in self._atoms])
+        inverted = (self._kink_transforms @ matrix.T).real
+        return (exact * np.exp(-self.line.layout.abscissa * x) - inverted) * (x > 0)
+
+    def joined(self, job: SingleLaw, rows: Host) -> tuple[Host, Host]:
+        """`rows` for W + S: those that act on the transform of W, and what the job adds alone."""
+        s, phase = self.line.host_nodes, self.line.layout.band.resolved_phase
+        tails = job.resolved_tail_transform(s, phase)
+        return rows * (1 - s * tails), (rows @ (tails * self.line.host_weights)).real
+
+
+def kink_strengths(kinds: Kinds, busy: Host, whole: Host) -> Host:
+    """-(rate / c) P(W = 0), from `busy`, which is P(W > 0) or its integral, and the same of 1."""
+    loads = kinds.rates / np.where(kinds.speeds > 0, kinds.speeds, np.inf)
+    return loads * (busy - whole)
+
+
+def _limited_means(atoms: PointMasses, x: Host) -> Host:
+    """The sum of mass min(value, x)."""
+    values, masses = atoms
+    below = np.searchsorted(values, x)
+    passed = np.append(0, np.cumsum(masses * values))
+    beyond = np.append(np.cumsum(masses[::-1])[::-1], 0)
+    return passed[below] + x * beyond[below]

@@ -1,0 +1,77 @@
+"""How far out the workload's tail reaches in each interval, by (10) in docs/method.md."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backend.device import HOST
+from ...._base.accuracy import Tolerance
+from ...._base.grouping import run_starts
+from ...._base.types import Host
+from ...._distributions.goal import ONE_ROW, Goal
+from ...._distributions.single import SingleLaw
+from ...._distributions.tilts import coarse_ladder
+from ...._laws.atoms import Atoms
+from ..schedule import Schedule
+from ..sites import scenario_of, site, time_of
+from .problem import Problem
+from .starts import Given
+
+#: A heavy law is rounded up to values this far apart, which raises its load by half of that.
+_ROUNDING_UP = 1.01
+#: Those values span this factor. Smaller ones are rounded up to the least.
+_SPAN = 1e9
+
+
+class Reaches(NamedTuple):
+    """For each interval of some `scenarios`, an x beyond which the tail is below exp(log_floor).
+
+    It is inf where none is known.
+    """
+
+    scenarios: Host
+    schedule: Schedule
+    table: Host
+    log_floor: float
+
+    @classmethod
+    def of(
+        cls, problem: Problem, sites: Host, log_floor: float, *, cuts_off: bool = False
+    ) -> "Reaches":
+        """Up to the ascending `sites`. It ignores a job.
+
+        With `cuts_off`, a heavy tail gets a reach too, by leaving out jobs that are too rare to
+        count. That holds for probabilities, but not for moments.
+        """
+        scenarios = scenario_of(sites[run_starts(sites.real)])
+        problem = replace(problem, job=None).restricted(sites)[0]
+        schedule = problem.schedule
+        if cuts_off and not problem.decay and isinstance(problem.start, Given):
+            jobs = max(float((schedule.rates * schedule.durations).sum(axis=1).max()), 1.0)
+            laws = tuple(_cut_off(law, math.exp(log_floor) / jobs) for law in schedule.laws)
+            problem = replace(problem, schedule=replace(schedule, laws=laws))
+        table = np.full(schedule.durations.shape, np.inf)
+        if problem.decay and (thetas := coarse_ladder(problem.decay, problem.scale)).size:
+            table = np.nan_to_num(
+                problem.growth(thetas).reach(log_floor), nan=np.inf, posinf=np.inf
+            )
+        return cls(scenarios, schedule, table, log_floor)
+
+    def at(self, sites: Host) -> Host:
+        members = np.searchsorted(self.scenarios, scenario_of(sites))
+        return self.table[self.schedule.locate(site(members, time_of(sites)))[0]]
+
+
+def _cut_off(law: SingleLaw, chance: float) -> SingleLaw:
+    """A bounded law that is at least `law`, but for its largest values of that `chance`."""
+    if law.decay or not law.is_formula:
+        return law
+    goal = Goal(HOST, Tolerance(0, 0.1).allowed)
+    largest = float(law.quantiles(True, ONE_ROW, np.array([chance]), goal).value[0])
+    if not 0 < largest < _SPAN * law.scale:
+        return law
+    values = largest * _ROUNDING_UP ** -np.arange(math.log(_SPAN, _ROUNDING_UP))[::-1]
+    tails = law.pairs("sf", ONE_ROW.repeat(values.size), values, goal).value
+    return Atoms(values, np.maximum(-np.diff(tails, prepend=1), 0))

@@ -1,0 +1,122 @@
+"""The workload's tail along segments in the plane of time and x, which (17) integrates over."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backend.elementary import as_real
+from ...._base.accuracy import Estimate
+from ...._base.grouping import distinct_rows, padded_groups
+from ...._base.types import Array, Host
+from ...._inversion import chebyshev
+from ..schedule import ROUNDING
+from ..sites import scenario_of, site, time_of
+from .inverter import kink_strengths
+from .read import Origins, read_transforms
+from .solution import Solution
+from .solver import Places
+from .states import States, Stretched
+
+#: A table of all transforms at all x is quicker than single products, unless it is this many times
+#: as large; measured.
+_MOST_WASTE = 30
+#: Values of x that agree in this many bits are one, so that equal lags share their rows.
+_BITS_OF_X = 48
+
+
+class Segments(NamedTuple):
+    """Each runs back in time within one interval, whose start is the site `origins`.
+
+    It goes from the offset `late` and the workload `near`, to the offset `early` and `far`.
+    """
+
+    origins: Host
+    late: Host
+    early: Host
+    near: Host
+    far: Host
+
+    def take(self, chosen: Host) -> "Segments":
+        return Segments(*(column[chosen] for column in self))
+
+    def offsets(self, order: int) -> Host:
+        return chebyshev.sample_points(self.late, self.early, order)
+
+    def x(self, order: int) -> Host:
+        return chebyshev.sample_points(self.near, self.far, order)
+
+    def merged(self) -> "Segments":
+        """With values of x that differ by rounding made equal."""
+        fractions, exponents = np.frexp([self.near, self.far])
+        near, far = np.ldexp(np.round(fractions * 2.0**_BITS_OF_X), exponents - _BITS_OF_X)
+        return self._replace(near=near, far=far)
+
+
+def along(solution: Solution, segments: Segments, order: int) -> Estimate:
+    """P(W > x) at `order` Chebyshev nodes of each segment. Past `solution.farthest` it is 0."""
+    middles = segments.origins + 0.5j * (segments.late + segments.early)
+
+    def read(states: States, places: Places, numbers: Host) -> Estimate:
+        own = _within(states, places, segments.take(numbers))
+        shapes = own.early, own.near, own.far
+
+        def reading(origins: Origins, chosen: Host) -> Host:
+            return _tails(states, origins, own.take(chosen), order, solution.farthest)
+
+        value = states.read(Stretched(places.at, own.late), reading, shapes)
+        error = states.solver.noise + states.errors(places.at) + states.solver.demand.unresolved
+        return Estimate(value, np.broadcast_to(error[:, None], value.shape))
+
+    return solution.read(middles, read)
+
+
+def _within(states: States, places: Places, segments: Segments) -> Segments:
+    """With offsets that count from the solver's own edge, which a backlog may have moved."""
+    edges = states.solver.steps.schedule.edges[places.at]
+    shifts = time_of(segments.origins) - edges
+    shifts *= np.abs(shifts) > ROUNDING * edges
+    late, early = (np.maximum(offsets + shifts, 0) for offsets in (segments.late, segments.early))
+    return segments._replace(
+        origins=site(scenario_of(segments.origins), edges), late=late, early=early
+    )
+
+
+def _tails(
+    states: States, origins: Origins, segments: Segments, order: int, farthest: float
+) -> Host:
+    """Segments that differ in x alone share their transforms, and equal x share their rows."""
+    march, inverter = states.march, states.inverter
+    device, xp = march.device, march.device.xp
+    examples, track = distinct_rows(segments.near, segments.far)
+    x = segments.take(examples).x(order).ravel()
+    matrix, gaps = inverter.tails(np.minimum(x, farthest))
+    reader = march.line.reader(np.vstack([matrix, inverter.busy]))
+    columns = order * track[:, None] + np.arange(order)
+
+    examples, path = distinct_rows(origins.rows, *origins.kinds, segments.late, segments.early)
+    members, is_real = padded_groups(path)
+    # For each node of each path, the columns of all segments on it, and last that of P(W > 0).
+    wanted = columns[members].swapaxes(1, 2).reshape(-1, members.shape[1])
+    wanted = np.column_stack([wanted, np.full(len(wanted), x.size)])
+
+    def products(numbers: Host, transforms: Array) -> Array:
+        own = wanted[numbers]
+        if x.size <= _MOST_WASTE * own.shape[1]:
+            table = xp.reshape(march.line.read(transforms, reader), (-1,))
+            places = own + (x.size + 1) * np.arange(numbers.size)[:, None]
+            return xp.reshape(device.take(table, places.ravel()), own.shape)
+        pairs = as_real(transforms)
+        return xp.stack([xp.vecdot(pairs, device.take(reader, c)) for c in own.T], axis=1)
+
+    offsets = segments.take(examples).offsets(order).ravel()
+    nodes = origins.take(np.repeat(examples, order))
+    found = read_transforms(march, nodes, offsets, products)
+    found *= np.exp(nodes.kinds.shifts * offsets)[:, None]
+    values, wanted = found[:, :-1], wanted[:, :-1]
+    if gaps is not None:
+        strengths = kink_strengths(nodes.kinds, found[:, -1], nodes.feeds)
+        values += strengths[:, None] * gaps[nodes.kinds.laws[:, None], wanted]
+    values *= np.where(x <= farthest, np.exp(march.line.layout.abscissa * x), 0)[wanted]
+    table = np.empty(columns.shape)
+    table[members[is_real]] = values.reshape(len(members), order, -1).swapaxes(1, 2)[is_real]
+    return table

@@ -1,0 +1,285 @@
+"""The result of one march: the state at the edges of the intervals, ready to be read."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...._backend.device import slices
+from ...._backend.kernels import numba_host
+from ...._backend.memory import reserve
+from ...._base.checks import to_host
+from ...._base.grouping import distinct_rows, groups_of, padded_groups
+from ...._base.types import Array, Host
+from ..sites import scenario_of
+from .basis import LEAST_SCENARIOS, Basis, RateNodes, in_basis
+from .inverter import Inverter
+from .read import Origins
+from .scaling import Kinds
+from .solver import Places, Solver
+from .step import March
+
+#: The part of the accuracy that a basis may drop. The rest is for the comparison of attempts.
+_DROPPED_SHARE = 0.1
+#: The states that are solved and kept together, in tiles of the device: on the host, 64 MiB.
+_TILES_OF_STATES = 32
+#: The rank that is assumed when a batch is divided to fit in that memory.
+_USUAL_RANK = 40
+#: A job with no more steps than this never waits for Numba to compile: a day by the minute.
+_STEPS_OF_A_DAY = 2000
+#: Reading a basis for some stretches of one shape pays if they number this part of its own
+#: stretches, which share their Cauchy sums and so are cheaper; measured.
+_LEAST_SHARING = 0.25
+
+
+class Stretched(NamedTuple):
+    """Stretches that begin at the edges `at`. One with the offset 0 is the state there."""
+
+    at: tuple[Host, Host]
+    offsets: Host
+
+
+#: The table (stretches, columns) for some origins. The second argument tells, for each of them,
+#: which of the stretches that were asked for has its shape. It must be linear in the origins.
+Reading = Callable[[Origins, Host], Host]
+
+
+class Sums(NamedTuple):
+    """Each stretch counts with its weight towards the sum `owners`, of which there are `size`."""
+
+    owners: Host
+    weights: Host
+    size: int
+
+
+@dataclass(frozen=True)
+class States:
+    """Some of a solver's scenarios, its ascending `members`, at one resolution."""
+
+    solver: Solver
+    march: March
+    inverter: Inverter
+    members: Host
+    #: Weighted transforms or their coordinates, and the row for each member at each edge.
+    kept: Array
+    rows: Host
+    basis: Basis | None = None
+    #: For each member, the error that the basis has left in the tail at each edge.
+    dropped: Host | None = None
+
+    @property
+    def scenarios(self) -> Host:
+        """The members, as the whole problem numbers them."""
+        return self.solver.scenarios[self.members]
+
+    def holds(self, sites: Host) -> Host:
+        """The places in `sites` of those in these scenarios."""
+        return np.flatnonzero(np.isin(scenario_of(sites), self.scenarios))
+
+    def errors(self, at: tuple[Host, Host]) -> Host:
+        """What the basis may have left in a tail within the intervals `at`."""
+        if self.dropped is None:
+            return np.zeros(at[0].size)
+        return self.dropped[np.searchsorted(self.members, at[0]), at[1] + 1]
+
+    def to(self, places: Places) -> Stretched:
+        """The stretches that lead to `places`. At the end of an interval none is needed."""
+        scenario, level = places.at
+        offsets = np.where(places.is_end, 0, places.offsets)
+        return Stretched((scenario, level + places.is_end), offsets)
+
+    def read(
+        self,
+        stretched: Stretched,
+        reading: Reading,
+        shapes: tuple[Host, ...] = (),
+        sums: Sums | None = None,
+    ) -> Host:
+        """What `reading` gives for each stretch, or the `sums` of that.
+
+        `shapes` holds whatever else `reading` depends on, besides the kind and the offset.
+        """
+        origins, every = self._origins(stretched), np.arange(stretched.offsets.size)
+        if self.basis is None:
+            return _added(reading(origins, every), every, sums)
+        common, rare = self._by_shape(origins.kinds, (stretched.offsets, *shapes))
+        parts = list(self._through_basis(origins, reading, common, sums))
+        for part in self.march.device.tiles(rare.size, self.march.line.omega.size // 16):
+            numbers = rare[part]
+            parts.append(self._expanded(origins.take(numbers), reading, numbers, sums))
+        table = np.zeros((sums.size if sums else every.size, parts[0][1].shape[1]))
+        for rows, values in parts:
+            table[rows] += values
+        return table
+
+    def _origins(self, stretched: Stretched) -> Origins:
+        (scenario, edge), steps = stretched.at, self.march.steps
+        rows = self.rows[np.searchsorted(self.members, scenario), edge]
+        is_moved = stretched.offsets > 0
+        at = scenario, np.where(is_moved, edge, 0)
+        kinds = Kinds(*(np.where(is_moved, column, 0) for column in steps.kinds(at)))
+        carries = np.where(is_moved, steps.carries[at], 1)
+        feeds = np.where(is_moved, steps.feeds[at], 0)
+        return Origins(
+            self.kept, rows, carries, feeds, kinds._replace(lengths=kinds.lengths + ~is_moved)
+        )
+
+    def _by_shape(
+        self, kinds: Kinds, shapes: tuple[Host, ...]
+    ) -> tuple[list[tuple[Host, RateNodes]], Host]:
+        """Groups of stretches that differ in state and rate alone, and the rest that are too few."""
+        assert self.basis
+        family = distinct_rows(kinds.lengths, kinds.shifts, kinds.speeds, kinds.laws)[1]
+        shape = distinct_rows(family, *shapes)[1]
+        least = _LEAST_SHARING * (self.basis.rank + 1)
+        is_rare = np.bincount(shape)[shape] < least
+        nodes: dict[int, RateNodes] = {}
+        common, candidates = [], np.flatnonzero(~is_rare)
+        for group in groups_of(shape[candidates]):
+            numbers = candidates[group]
+            own, length = int(family[numbers[0]]), float(kinds.lengths[numbers[0]])
+            if own not in nodes:
+                rates = kinds.rates[family == own]
+                nodes[own] = RateNodes.of(rates, length, self.march.resolution.digits)
+            if numbers.size >= least * nodes[own].rates.size:
+                common.append((numbers, nodes[own]))
+            else:
+                is_rare[numbers] = True
+        return common, np.flatnonzero(is_rare)
+
+    def _through_basis(
+        self,
+        origins: Origins,
+        reading: Reading,
+        common: list[tuple[Host, RateNodes]],
+        sums: Sums | None,
+    ) -> Iterator[tuple[Host, Host]]:
+        """Read the basis once for each shape and rate, and combine that by the coordinates."""
+        assert self.basis
+        if not common:
+            return
+        device, xp, size = self.march.device, self.march.device.xp, self.basis.rank + 1
+        counts = [nodes.rates.size for _, nodes in common]
+        examples = np.repeat([numbers[0] for numbers, _ in common], counts)
+        rates = np.concatenate([nodes.rates for _, nodes in common])
+        kinds = origins.kinds.take(examples)._replace(rates=rates)
+        tables = reading(self.basis.origins(kinds), np.repeat(examples, size))
+        tables = np.split(tables, size * np.cumsum(counts)[:-1])
+        for (group, nodes), table in zip(common, tables, strict=True):
+            matrix = device.put(table)
+            for part in device.tiles(group.size, len(table) // 8):
+                numbers = group[part]
+                weights = nodes.weights(origins.kinds.rates[numbers]).T
+                rows, members = numbers, np.arange(numbers.size)[:, None]
+                weights = weights[members]
+                if sums:  # adding the coordinates first spares most of the product
+                    rows, owners = np.unique(sums.owners[numbers], return_inverse=True)
+                    members, is_real = padded_groups(owners)
+                    weights = (
+                        weights[members, 0] * (sums.weights[numbers][members] * is_real)[..., None]
+                    )
+                coordinates = self._coordinates(origins.take(numbers[members].ravel()))
+                coordinates = xp.reshape(coordinates, (*members.shape, size))
+                mixed = _outer_sums(xp, device.put(weights), coordinates)
+                yield rows, to_host(xp.reshape(mixed, (rows.size, -1)) @ matrix)
+
+    def _coordinates(self, origins: Origins) -> Array:
+        """Those on `Basis.origins`: the state, and last the factor on the arrivals."""
+        device = self.march.device
+        factors = device.put(np.column_stack([origins.carries, origins.feeds]))
+        states = factors[:, :1] * device.take(self.kept, origins.rows)
+        return device.join([states, factors[:, 1:]], axis=1)
+
+    def _expanded(
+        self, origins: Origins, reading: Reading, numbers: Host, sums: Sums | None
+    ) -> tuple[Host, Host]:
+        """Read a few stretches from their whole states."""
+        assert self.basis
+        used, rows = np.unique(origins.rows, return_inverse=True)
+        states = self.basis.expanded(self.march.device.take(self.kept, used))
+        table = reading(origins._replace(states=states, rows=rows), numbers)
+        return (np.arange(sums.size) if sums else numbers), _added(table, numbers, sums)
+
+
+def _outer_sums(xp: Array, weights: Array, coordinates: Array) -> Array:
+    """The sum over axis 1 of the outer products along axis 2."""
+    transposed = xp.matrix_transpose(weights)
+    return transposed * coordinates if weights.shape[1] == 1 else transposed @ coordinates
+
+
+def _added(table: Host, numbers: Host, sums: Sums | None) -> Host:
+    """`table` has a row for each of the stretches `numbers`."""
+    if sums is None:
+        return table
+    places = sums.owners[numbers], np.arange(numbers.size)
+    return sparse.csr_array((sums.weights[numbers], places), (sums.size, numbers.size)) @ table
+
+
+def solve(solver: Solver, march: March, members: Host) -> Iterator[States]:
+    """March `members` of the solver's scenarios, as many at a time as the memory allows.
+
+    A large batch goes in a basis. Scenarios of which that drops too much try one of their own,
+    and those that are left in the end are marched in full.
+    """
+    inverter, edges = Inverter(solver, march), march.schedule.size + 1
+    budget = _TILES_OF_STATES * march.device.tile
+    left = []
+    for block in _blocks(members, budget // (edges * _USUAL_RANK)):
+        while solver.may_reduce and block.size >= LEAST_SCENARIOS:
+            states, missed = _reduced(solver, march, inverter, block)
+            if states:
+                yield states
+            is_slow, block = 2 * missed.size > block.size, missed
+            if is_slow:
+                break
+        left.append(block)
+    if not (members := np.concatenate(left)).size:
+        return
+    each = int(solver.needed_edges[members].sum(axis=1).max()) * march.line.omega.size
+    reserve(16 * each, "The states of one scenario")
+    if march.device.is_host:
+        steps = members.size * march.schedule.size
+        terms = 2 * steps * march.line.omega.size * march.contour.weights.size
+        numba_host.expect(terms, may_compile=steps > _STEPS_OF_A_DAY)
+    for block in _blocks(members, budget // each):
+        is_kept = solver.needed_edges[block]
+        kept = march.through(block, _starts(solver, march, block), is_kept)
+        yield States(solver, march, inverter, block, kept.states, kept.rows)
+
+
+def bytes_of_states(solver: Solver) -> int:
+    """About what one attempt keeps."""
+    resolution = next(solver.resolutions())
+    each = 8 * _USUAL_RANK if solver.expects_basis else 16 * solver.layout(resolution).size
+    return each * int(solver.needed_edges.sum())
+
+
+def _blocks(members: Host, most: int) -> list[Host]:
+    """Parts of about equal size."""
+    return np.array_split(members, len(list(slices(members.size, max(most, 1)))))
+
+
+def _starts(solver: Solver, march: March, members: Host) -> Array:
+    start, scales = solver.problem.start.take(members), march.steps.scales[members, 0]
+    return start.on_line(march.line, march.resolution, scales)
+
+
+def _reduced(
+    solver: Solver, march: March, inverter: Inverter, members: Host
+) -> tuple[States | None, Host]:
+    """The members that a basis serves, and the others."""
+    allowed = _DROPPED_SHARE * solver.accuracy
+    if not (found := in_basis(march, members, _starts(solver, march, members), allowed)):
+        return None, members
+    ends = march.schedule.sizes[members]
+    is_served = found.dropped[np.arange(members.size), ends] <= allowed
+    if not is_served.any():
+        return None, members
+    edges, count, rank = found.coordinates.shape
+    kept = march.device.xp.reshape(found.coordinates, (edges * count, rank))
+    rows = np.arange(edges) * count + np.flatnonzero(is_served)[:, None]
+    served, dropped = members[is_served], found.dropped[is_served]
+    states = States(solver, march, inverter, served, kept, rows, found.basis, dropped)
+    return states, members[~is_served]

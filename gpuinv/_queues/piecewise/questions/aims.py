@@ -1,0 +1,220 @@
+"""The plan of a question: from the tolerance on its answers to the solvers of its scenarios."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._base.types import Host
+from ...._distributions.goal import Goal, Kind
+from ...._laws.mixtures import mixed
+from ..march import moments
+from ..march.faint import Leeway
+from ..march.problem import Problem
+from ..march.reach import Reaches
+from ..march.solver import Needs, Solver, solvers
+from ..march.states import bytes_of_states
+from ..sites import scenario_of, site, time_of
+from .clock import Clock
+from .delays import reach_of_job
+from .question import Question
+from .queue_length import LEVEL_ACCURACY
+from .workload import Workload
+
+#: The probability at which a relative tolerance is turned into an absolute one; tuned.
+_TYPICAL_TAIL = 1e-2
+#: A derivative loses about this factor of a tail's accuracy; tuned.
+_SLOPE_LOSS = 100.0
+#: The finest accuracy of an untilted line, and that below which a quantile goes straight to tilts:
+#: its round-off, and twenty times that.
+_FINEST, _FINEST_FOR_QUANTILES = 1e-13, 2e-12
+#: Tails below this part of the accuracy are taken as 0.
+_NEGLIGIBLE = 1e-3
+#: A tail falls by a factor e within this many service times, mostly, at the usual levels; tuned on
+#: real days. A flatter one takes another attempt.
+_SERVICES_PER_FALL = 8.0
+#: The jobs that may still wait, for the accuracy of the mean queue. More take another attempt.
+_USUAL_QUEUE = 200.0
+#: How far a count's crossing may be left in doubt by faint ripples, in jobs. One in 500 is closer.
+_CROSSING_DOUBT = 4e-3
+#: Without a reach, x is resolved up to this many service times past the capacity.
+_FAR_OUT = 1e4
+#: The states of a pooled queue are kept together up to this many bytes.
+_MOST_POOLED_BYTES = 2**29
+#: Below this error, for a probability or in service times, the chain is quicker than the march.
+_CHAIN_FROM = 3e-7
+#: The rows of one block, unless they are pooled. A search takes some 2 kB for each.
+_ROWS_PER_BLOCK = 2**16
+
+
+class Aim(NamedTuple):
+    """What some answers need of the workload."""
+
+    #: The error that is allowed in a typical answer, and that in the tail which leads to it.
+    tolerance: float
+    accuracy: float
+    #: The change in an answer when the workload moves by one unit; 0 if no ripple may be left out.
+    sensitivity: float
+    #: The largest x that is read, besides those up to the reach; None if no x is read at all.
+    farthest: float | None = 0.0
+    #: Whether the answers are moments of a delay, for which no part of a heavy tail is negligible.
+    is_moment: bool = False
+    #: Whether smaller answers have smaller tolerances than the one above.
+    is_relative: bool = False
+
+
+class Planned(NamedTuple):
+    solvers: list[Solver]
+    reaches: Reaches
+    #: As in `Solution`.
+    farthest: float
+    is_bounded: bool
+    prefers_chain: bool
+
+    @property
+    def is_rough(self) -> bool:
+        return any(solver.demand.is_rough for solver in self.solvers)
+
+
+@dataclass(frozen=True)
+class Planner:
+    question: Question
+    workload: Workload
+    clock: Clock
+
+    @cached_property
+    def _problem(self) -> Problem:
+        """A sojourn's line must also hold the job, which may have any of the laws."""
+        problem, laws = self.workload.problem, self.clock.schedule.laws
+        if self.question.quantity != "sojourn_time":
+            return problem
+        return replace(problem, job=mixed(np.full(len(laws), 1 / len(laws)), laws))
+
+    @cached_property
+    def _speeds(self) -> tuple[float, float]:
+        """The slowest and the fastest at which work becomes the variable that is asked for."""
+        speeds = self.clock.schedule.speeds
+        if self.question.quantity == "workload" or not speeds.any():
+            return 1.0, 1.0
+        return float(speeds.min(where=speeds > 0, initial=np.inf)), float(speeds.max())
+
+    def for_probabilities(self, domain: Kind, x: Host, goal: Goal) -> Aim:
+        tolerance = goal.least_allowed(_TYPICAL_TAIL)
+        is_relative = goal.least_allowed(0.0) < tolerance / 2
+        hazard = self._problem.hazard
+        if self.question.is_count:  # the weights of (17) have the integral 1, or 2 for a pmf
+            return Aim(tolerance, tolerance / 4, hazard, is_relative=is_relative)
+        fastest = self._speeds[1]
+        farthest = fastest * float(x.max()) + self._problem.scale
+        if domain == "density":
+            accuracy = tolerance * self._problem.scale / fastest / _SLOPE_LOSS
+            return Aim(tolerance, accuracy, 0.0, farthest, is_relative=is_relative)
+        return Aim(tolerance, tolerance, hazard, farthest, is_relative=is_relative)
+
+    def for_quantiles(self, rows: Host, levels: Host, goal: Goal) -> Aim:
+        """An error in the tail moves a quantile by that over the density there."""
+        slowest, fastest = self._speeds
+        small, fall = (
+            self._problem.scale / fastest / 4,
+            _SERVICES_PER_FALL * self._problem.scale / slowest,
+        )
+        relative = min(goal.least_allowed(x) / x for x in (small, fall))
+        accuracy = float(np.minimum(levels, 1 - levels).min()) * min(relative, 1e-2)
+        tolerance = goal.least_allowed(small)
+        return Aim(tolerance, accuracy if accuracy >= _FINEST_FOR_QUANTILES else 0.0, 1 / slowest)
+
+    def for_crossings(self, levels: Host) -> Aim:
+        accuracy = LEVEL_ACCURACY * float(np.minimum(levels, 1 - levels).min())
+        return Aim(_CROSSING_DOUBT, accuracy, self._problem.hazard)
+
+    def for_moments(self, rows: Host, order: int, goal: Goal) -> Aim:
+        if self.question.is_count:
+            tolerance, weight = goal.least_allowed(1.0), order * _USUAL_QUEUE ** (order - 1)
+            accuracy = tolerance / _USUAL_QUEUE / weight
+            return Aim(tolerance, accuracy, weight * self._problem.hazard)
+        factor = self._speeds[0] ** order
+        of_work = replace(goal, allowed=lambda value: factor * goal.allowed(value / factor))
+        needs = moments.needs_of(self._problem, self._sites(rows), order, of_work)
+        assert needs.leeway
+        farthest = 0.0 if self.clock.has_changes else None
+        sensitivity = needs.leeway.sensitivity / factor
+        tolerance = needs.leeway.tolerance / factor
+        return Aim(tolerance, needs.accuracy, sensitivity, farthest, is_moment=True)
+
+    def blocks(self, rows: Host) -> list[Host]:
+        """The numbers of the rows that are planned and solved together."""
+        if self.question.weights is not None:
+            return [np.arange(rows.size)]
+        order = np.argsort(scenario_of(rows), kind="stable")
+        return [order[part] for part in self.clock.schedule.blocks(rows[order], _ROWS_PER_BLOCK)]
+
+    def _sites(self, rows: Host) -> Host:
+        """The ascending sites of the workload's own schedule, up to which it is solved."""
+        sites = self.question.latest_sites(rows)
+        scenarios, t = scenario_of(sites), time_of(sites) + self.workload.elapsed
+        problem = self._problem
+        if self.clock.is_cyclic:
+            # Time 0 is the end of a cycle, and so is the past of a count.
+            ends = problem.schedule.ends[scenarios]
+            return np.unique(site(scenarios, np.where((t == 0) | self.question.is_count, ends, t)))
+        soon = np.minimum(problem.schedule.edges[scenarios, 1], problem.scale)
+        return np.unique(site(scenarios, np.where(t > 0, t, soon)))
+
+    def plan(self, rows: Host, aim: Aim) -> Planned | None:
+        """None if one untilted line cannot serve, or if its states would not fit."""
+        if not (aim.accuracy and self.workload.is_one_problem):
+            return None
+        problem, sites, accuracy = self._problem, self._sites(rows), max(aim.accuracy, _FINEST)
+        log_floor = math.log(_NEGLIGIBLE * min(accuracy, 1e-4))
+        reaches = self.workload.reaches(sites, log_floor, cuts_off=not aim.is_moment)
+        farthest = float(reaches.table.max()) + (
+            reach_of_job(problem.job, log_floor) if problem.job else 0
+        )
+        far_out = (
+            problem.schedule.integral_at(problem.schedule.speeds, sites).max()
+            + _FAR_OUT * problem.scale
+        )
+        if not (is_bounded := farthest <= far_out):
+            farthest = max(far_out, aim.farthest or 0)
+        least = math.sqrt(min(accuracy, 1e-6)) * self.clock.finest_scale
+        x = np.empty(0) if aim.farthest is None else np.array([least, max(farthest, 4 * least)])
+        needs = Needs(
+            sites, x, accuracy, leeway=self._leeway(aim), any_x=True, any_time=self._reads_all(aim)
+        )
+        planned = [
+            solver
+            for part in problem.schedule.blocks(sites, sites.size + 1)
+            for solver in solvers(problem, needs._replace(sites=sites[part]))
+        ]
+        if (
+            self.question.weights is not None
+            and sum(map(bytes_of_states, planned)) > _MOST_POOLED_BYTES
+        ):
+            return None
+        is_tight = (
+            needs.leeway is None
+            or needs.leeway.tolerance < _CHAIN_FROM * needs.leeway.sensitivity * problem.scale
+        )
+        has_ripples = (
+            any(solver.has_lasting_ripples for solver in planned) and self.question.starts is None
+        )
+        return Planned(
+            planned, reaches, max(farthest, 4 * least), is_bounded, is_tight or has_ripples
+        )
+
+    def _reads_all(self, aim: Aim) -> bool:
+        """Whether times before the sites are read. P(W > 0) in an outage goes back to its start."""
+        return self.question.is_integral or aim.is_moment or not self._problem.schedule.speeds.all()
+
+    def _leeway(self, aim: Aim) -> Leeway | None:
+        if not aim.sensitivity:
+            return None
+        starts, stops = self.question.starts, self.question.stops
+        averaging = self._problem.scale if aim.is_moment else 0.0
+        if starts is not None and stops is not None:
+            averaging = self._speeds[0] * float(
+                np.min(stops - starts, where=stops > starts, initial=np.inf)
+            )
+        return Leeway(aim.tolerance, aim.sensitivity, averaging)

@@ -1,0 +1,191 @@
+"""The answer to a question, by the one way that every call takes: plan, solve, read, compare.
+
+The schedule is solved once at each resolution. The whole question, with its windows, pooling and
+searches, is read from those states, and the answers of successive resolutions are compared.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._base.accuracy import Estimate
+from ...._base.types import Host
+from ...._distributions.goal import Block, Goal, Kind, convert, scatter
+from ...._distributions.law import Law
+from ...._inversion.refinement import better
+from ..march.compare import compared, compared_together
+from ..march.solution import Solution
+from ..march.states import States
+from ..sites import scenario_of
+from .aims import Aim, Planned, Planner
+from .clock import Clock
+from .crossings import Crossed
+from .question import Question
+from .workload import Workload
+
+#: The answers with some numbers, from a law, to a goal.
+Ask = Callable[[Law, Host, Goal], Estimate]
+
+
+class _Call(NamedTuple):
+    """Answers of one kind: the row of each, how to get them, and what they need of the solution."""
+
+    rows: Host
+    ask: Ask
+    aim: Aim
+    goal: Goal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Checked(Crossed):
+    question: Question
+    workload: Workload
+    clock: Clock
+
+    @cached_property
+    def direct(self) -> Law:
+        """The question on a workload that solves and compares each table that it is asked for.
+
+        That is all that a plain table needs. It also has the tilts, which depend on the point.
+        """
+        return self.question.reading(self.workload, self.clock)
+
+    @cached_property
+    def _planner(self) -> Planner:
+        return Planner(self.question, self.workload, self.clock)
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.question.is_count
+
+    def scales(self, rows: Host) -> Host:
+        return self.direct.scales(rows)
+
+    def support(self, rows: Host) -> tuple[Host, Host]:
+        return self.direct.support(rows)
+
+    def masses_at_infinity(self, rows: Host, goal: Goal) -> Estimate:
+        return self.direct.masses_at_infinity(rows, goal)
+
+    def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
+        """The line depends on s, so no solution is shared."""
+        return self.direct.transforms(rows, s, goal)
+
+    def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
+        if self.question.is_integral:
+            return super().grid(kind, rows, x, goal)
+        return self.direct.grid(kind, rows, x, goal)
+
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        if not self.question.is_integral:
+            return self.direct.pairs(kind, rows, x, goal)
+        domain: Kind = "density" if kind == "density" else "sf"
+        inner = goal.through(domain, kind)
+
+        def ask(law: Law, numbers: Host, goal: Goal) -> Estimate:
+            return law.pairs(domain, rows[numbers], x[numbers], goal)
+
+        aim = self._planner.for_probabilities(domain, x, inner)
+        return convert(domain, kind, self._answers(_Call(rows, ask, aim, inner)))
+
+    def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
+        if self.is_discrete:
+            return super().quantiles(upper, rows, q, goal)
+
+        def ask(law: Law, numbers: Host, goal: Goal) -> Estimate:
+            return law.quantiles(upper, rows[numbers], q[numbers], goal)
+
+        aim = self._planner.for_quantiles(rows, q if upper else 1 - q, goal)
+        return self._answers(_Call(rows, ask, aim, goal))
+
+    def crossings(self, rows: Host, levels: Host, goal: Goal) -> Estimate:
+        def ask(law: Law, numbers: Host, goal: Goal) -> Estimate:
+            assert isinstance(law, Crossed)
+            return law.crossings(rows[numbers], levels[numbers], goal)
+
+        return self._answers(_Call(rows, ask, self._planner.for_crossings(levels), goal))
+
+    def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
+        if self._is_balance:
+            return self.direct.moments(rows, order, goal)
+
+        def ask(law: Law, numbers: Host, goal: Goal) -> Estimate:
+            return law.moments(rows[numbers], order, goal)
+
+        return self._answers(_Call(rows, ask, self._planner.for_moments(rows, order, goal), goal))
+
+    def variances(self, rows: Host, goal: Goal) -> Estimate:
+        if self._is_balance:
+            return self.direct.variances(rows, goal)
+        return super().variances(rows, goal)
+
+    @property
+    def _is_balance(self) -> bool:
+        """Whether the moments are just those of the work, which (15) gives in one table."""
+        is_stretched = self.question.quantity != "workload" and self.clock.has_changes
+        return not (self.question.is_integral or is_stretched)
+
+    def _answers(self, call: _Call) -> Estimate:
+        """Each way in turn, for the answers that those before it have missed."""
+        rows, goal, parts = call.rows, call.goal, []
+        for block in self._planner.blocks(rows):
+            planned = self._planner.plan(rows[block], call.aim)
+            found = Estimate(np.zeros(block.size), np.full(block.size, np.inf))
+            missed = np.arange(block.size)
+            for number, way in enumerate(self._ways(call, planned)):
+                again = way(block[missed])
+                if number:
+                    again = better(
+                        Estimate(found.value[missed], found.error[missed], found.cause), again
+                    )
+                found.value[missed], found.error[missed] = again.value, again.error
+                found = found._replace(cause=again.cause)
+                if not (missed := np.flatnonzero(~(found.error <= goal.allowed(found.value)))).size:
+                    break
+            parts.append((block, found))
+        return scatter(rows.shape, parts, np.nan)
+
+    def _ways(self, call: _Call, planned: Planned | None) -> Iterator[Callable[[Host], Estimate]]:
+        """The march serves nearly all calls. The chain is exact on a lattice, and tilts keep the
+        digits of small tails.
+        """
+
+        def by_march(numbers: Host) -> Estimate:
+            assert planned
+            return self._by_march(call, planned, numbers)
+
+        def by_chain(numbers: Host) -> Estimate:
+            law = self.question.reading(replace(self.workload, is_chain_alone=True), self.clock)
+            return call.ask(law, numbers, call.goal)
+
+        def by_tilts(numbers: Host) -> Estimate:
+            return call.ask(self.direct, numbers, call.goal)
+
+        if planned is None:
+            yield by_tilts
+            return
+        if self.workload.has_chain:
+            yield from (by_chain, by_march) if planned.prefers_chain else (by_march, by_chain)
+        else:
+            yield by_march
+        if call.aim.is_relative or not planned.is_rough:
+            yield by_tilts
+
+    def _by_march(self, call: _Call, planned: Planned, numbers: Host) -> Estimate:
+        rows = call.rows[numbers]
+
+        def read(parts: list[States], chosen: Host, goal: Goal) -> Estimate:
+            solution = Solution(parts, planned.reaches, planned.farthest, planned.is_bounded)
+            workload = replace(self.workload, solution=solution)
+            law = self.question.reading(workload, self.clock, np.unique(rows[chosen]))
+            return call.ask(law, numbers[chosen], goal)
+
+        # What a relative tolerance asks of smaller values is left to the tilts.
+        floor = call.aim.tolerance if call.aim.is_relative else 0.0
+        goal = replace(call.goal, allowed=lambda value: np.maximum(call.goal.allowed(value), floor))
+        if self.question.weights is None:
+            return compared(planned.solvers, scenario_of(rows), read, goal)
+        return compared_together(planned.solvers, rows.size, read, goal)
