@@ -1,6 +1,7 @@
 """Index arithmetic for ragged and repeated data on the host."""
 
 import numpy as np
+from scipy import sparse
 
 from .types import Host
 
@@ -56,6 +57,13 @@ def groups_of(labels: Host) -> list[Host]:
     """For each distinct label, the ascending places that have it."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, run_starts(labels[order])[1:]) if labels.size else []
+
+
+def sums_by(owners: Host, table: Host, size: int, weights: Host | None = None) -> Host:
+    """Row i of the result is the sum of the rows of `table` that i owns, times their `weights`."""
+    weights = np.ones(owners.size) if weights is None else weights
+    columns = np.arange(owners.size + 1)
+    return sparse.csc_array((weights, owners, columns), (size, owners.size)) @ table
 
 
 def padded_groups(groups: Host) -> tuple[Host, Host]:

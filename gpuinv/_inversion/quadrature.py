@@ -1,7 +1,8 @@
 """Many integrals at once, on pieces that are divided until their errors are small.
 
 A piece takes Fejér's rule on Chebyshev nodes, which avoids its ends. The last coefficients of
-the interpolant give its error.
+the interpolant give its error. Gauss's rule needs half the nodes but has no such estimate, so it
+is for a caller that compares the results of rising orders.
 """
 
 import math
@@ -10,9 +11,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._base.accuracy import Estimate
-from .._base.grouping import ranks
+from .._base.grouping import ranks, sums_by
 from .._base.types import Host
 from . import chebyshev
 from .refinement import Allowed
@@ -82,36 +84,75 @@ class Pieces(NamedTuple):
             np.repeat(self.ranges, _PARTS.size - 1), points[:, :-1].ravel(), points[:, 1:].ravel()
         )
 
-    def nodes(self, order: int) -> Host:
-        return chebyshev.sample_points(self.low, self.high, order)
+    def nodes(self, rule: "Rule") -> Host:
+        return rule.between(self.low, self.high)
 
 
-#: Gives the integrand at the nodes of some pieces, in order, as arrays (pieces, columns, nodes).
-Integrand = Callable[[Pieces, int], Iterable[Estimate]]
+class Rule(NamedTuple):
+    """Ascending nodes on [0, 1], and their weights."""
 
+    fractions: Host
+    weights: Host
+    has_estimate: bool
 
-def order_for(accuracy: float, size: float = math.inf) -> int:
-    """Nodes on a piece: 1.4 for each nat, which mostly spares a second round; tuned.
+    @property
+    def order(self) -> int:
+        return int(self.fractions.size)
 
-    Fewer do if the pieces are short, with a `size` of few lengths over which the integrand varies.
-    Its Chebyshev terms then fall like (size / 4)^k / k!, and the last three give the error.
-    """
-    nats = -math.log(max(accuracy, 1e-300))
-    usual, quarter = min(max(2 * round(0.7 * nats), 14), 32), max(size / 4, 1e-300)
-    enough = (k for k in range(1, usual - 3) if math.lgamma(k + 1) - k * math.log(quarter) > nats)
-    return next(enough, usual - 3) + 3
+    def between(self, start: Host, stop: Host) -> Host:
+        """The nodes of each interval, along a new last axis."""
+        return start[..., None] + (stop - start)[..., None] * self.fractions
+
+    def errors(self, values: Host) -> Host:
+        """For values at the nodes along the last axis, and an interval of width 1."""
+        if not self.has_estimate:
+            return np.zeros(values.shape[:-1])
+        return _ERROR_PER_TAIL * chebyshev.tail(values)
 
 
 @cache
-def weights(order: int) -> Host:
-    """For an interval of width 1: the mean of T_k is 1 / (1 - k^2) for even k."""
+def gauss(order: int) -> Rule:
+    nodes, weights = special.roots_legendre(order)
+    return Rule((1 + nodes) / 2, weights / 2, False)
+
+
+@cache
+def _fejer(order: int) -> Rule:
+    """The mean of T_k is 1 / (1 - k^2) for even k."""
     even = np.arange(0, order, 2)
-    return chebyshev.analysis(order)[:, ::2] @ (1 / (1 - even**2))
+    weights = chebyshev.analysis(order)[:, ::2] @ (1 / (1 - even**2))
+    return Rule(chebyshev.fractions(order), weights, True)
 
 
-def rule_errors(values: Host) -> Host:
-    """For values at the nodes along the last axis, and an interval of width 1."""
-    return _ERROR_PER_TAIL * chebyshev.tail(values)
+def rule_for(accuracy: float, size: float = math.inf) -> Rule:
+    """Fejér's rule with 1.4 nodes for each nat, which mostly spares a second round; tuned.
+
+    Fewer do on short pieces, whose `size` is as for `degree_for`.
+    """
+    nats = -math.log(max(accuracy, 1e-300))
+    usual = min(max(2 * round(0.7 * nats), 14), 32)
+    return _fejer(degree_for(nats, size, usual - 3) + 3)  # the last three terms give the error
+
+
+def degree_for(nats: float, size: float, most: int) -> int:
+    """The degree that follows a function over `size` of the lengths on which it varies.
+
+    Its Chebyshev terms fall like (size / 4)^k / k!.
+    """
+    log_quarter = math.log(max(size / 4, 1e-300))
+    return next((k for k in range(1, most) if math.lgamma(k + 1) - k * log_quarter > nats), most)
+
+
+#: Gives the integrand at the nodes of some pieces, in order, as arrays (pieces, columns, nodes).
+Integrand = Callable[[Pieces], Iterable[Estimate]]
+
+
+class _Parts(NamedTuple):
+    """Integrals, the errors of their nodes, and the errors of the rule; each (any, columns)."""
+
+    values: Host
+    node_errors: Host
+    rule_errors: Host
 
 
 def integrate(
@@ -120,51 +161,39 @@ def integrate(
     integrand: Integrand,
     known: Estimate,
     allowed: Allowed,
-    order: int,
+    rule: Rule,
 ) -> Estimate:
     """`known` (integrals, columns), plus the integrals over the ranges that each owns."""
-    tables: list[Host] = []
+    if not pieces.low.size:
+        return known
+    most = _MOST_GROWTH * pieces.low.size + _SPARE_PIECES
     causes = [known]
-    fresh, most = pieces, _MOST_GROWTH * pieces.low.size + _SPARE_PIECES
-    totals = [known.value, known.error, 0 * known.error]
-    for round_ in range(_MOST_ROUNDS if pieces.low.size else 0):
-        parts = []
-        for value, error, cause in integrand(fresh, order):
-            parts.append(
-                (
-                    value @ weights(order),
-                    error @ weights(order),
-                    rule_errors(value),
-                )
-            )
-            causes.append(Estimate(None, parts[-1][1], cause))
-        # For each piece: its integral, the error of its nodes, and that of the rule.
-        new = [
-            np.concatenate(column) * (fresh.high - fresh.low)[:, None]
-            for column in zip(*parts, strict=True)
-        ]
-        new[2] = np.where(np.isinf(new[0]), 0, new[2])
-        tables = [np.concatenate(pair) for pair in zip(tables, new, strict=True)] if tables else new
+    parts = _on_pieces(pieces, integrand, rule, causes)
+    for remaining in range(_MOST_ROUNDS - 1, -1, -1):
         owner = owners[pieces.ranges]
-        totals = [
-            np.array(start, dtype=table.dtype)
-            for start, table in zip(
-                (known.value, known.error, 0 * known.error), tables, strict=True
-            )
-        ]
-        for total, table in zip(totals, tables, strict=True):
-            np.add.at(total, owner, table)
-        limit = np.broadcast_to(allowed(totals[0]), totals[0].shape)
-        share = (limit / (4 * np.bincount(owner, minlength=len(limit)).clip(1)[:, None]))[owner]
-        is_bad = ((totals[2] > limit / 2)[owner] & (tables[2] > np.maximum(share, tables[1]))).any(
-            axis=1
-        )
-        if not is_bad.any() or round_ == _MOST_ROUNDS - 1 or owner.size + 5 * is_bad.sum() > most:
+        totals = _Parts(*(sums_by(owner, part, len(known.value)) for part in parts))
+        limit = np.broadcast_to(allowed(known.value + totals.values), known.value.shape)
+        share = limit / (4 * np.bincount(owner, minlength=len(limit)).clip(1)[:, None])
+        is_large = parts.rule_errors > np.maximum(share[owner], parts.node_errors)
+        is_bad = (is_large & (totals.rule_errors > limit / 2)[owner]).any(axis=1)
+        if not (is_bad.any() and remaining) or owner.size + (_PARTS.size - 2) * is_bad.sum() > most:
             break
-        fresh, tables = pieces.take(is_bad).divided(), [table[~is_bad] for table in tables]
+        fresh = pieces.take(is_bad).divided()
+        more = _on_pieces(fresh, integrand, rule, causes)
+        parts = _Parts(*(np.concatenate([a[~is_bad], b]) for a, b in zip(parts, more, strict=True)))
         pieces = Pieces(*map(np.concatenate, zip(pieces.take(~is_bad), fresh, strict=True)))
-    worst = max(
-        [*causes, Estimate(None, totals[2], _UNEVEN)],
-        key=lambda part: np.max(part.error, initial=0),
-    )
-    return Estimate(totals[0], totals[1] + totals[2], worst.cause)
+    causes.append(Estimate(None, totals.rule_errors, _UNEVEN))
+    worst = max(causes, key=lambda part: np.max(part.error, initial=0))
+    error = known.error + totals.node_errors + totals.rule_errors
+    return Estimate(known.value + totals.values, error, worst.cause)
+
+
+def _on_pieces(pieces: Pieces, integrand: Integrand, rule: Rule, causes: list[Estimate]) -> _Parts:
+    """The errors of the nodes are also added to `causes`."""
+    found = []
+    for value, error, cause in integrand(pieces):
+        found.append(_Parts(value @ rule.weights, error @ rule.weights, rule.errors(value)))
+        causes.append(Estimate(None, found[-1].node_errors, cause))
+    widths = (pieces.high - pieces.low)[:, None]
+    parts = _Parts(*(np.concatenate(column) * widths for column in zip(*found, strict=True)))
+    return parts._replace(rule_errors=np.where(np.isinf(parts.values), 0, parts.rule_errors))

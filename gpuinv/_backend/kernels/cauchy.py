@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 
 from ..._base.types import Array
 from ..device import Device
-from ..elementary import compose
+from ..elementary import as_complex, as_real, compose
 from . import numba_host
 
 #: With more rows of weights, a matrix product beats a fused kernel. Measured with Numba.
 _MOST_FUSED_ROWS = 24
+#: With more rows of weights than this many for each node, it pays to make one matrix of the two,
+#: which spares the passes over the result; measured.
+_ROWS_FOR_ONE_MATRIX = 1.0
 
 
 def cauchy_sum(device: Device, weights: Array, heights: Array, points: Array) -> Array:
@@ -62,10 +65,19 @@ class Reciprocals(NamedTuple):
     def sums(self, weights: Array) -> Array:
         """S for weights (..., rows, k)."""
         xp, rows = self.device.xp, weights.shape[-2]
+        if rows > _ROWS_FOR_ONE_MATRIX * self.heights.shape[0]:
+            return as_complex(as_real(weights) @ self._as_one_matrix())
         doubled = 2 * weights
         parts = xp.concat([xp.real(doubled), self.heights * xp.imag(doubled)], axis=-2)
         sums = compose(parts @ self.real, (parts @ self.reciprocal) * self.imag)
         return self.points * sums[..., :rows, :] + sums[..., rows:, :]
+
+    def _as_one_matrix(self) -> Array:
+        """The real matrix (..., 2 k, 2 n) that acts on weights and gives sums, as real pairs."""
+        xp = self.device.xp
+        terms = compose(self.real, self.reciprocal * self.imag)
+        rows = xp.stack([terms * (2 * self.points), terms * (2 * self.heights)[:, None]], axis=-2)
+        return as_real(xp.reshape(rows, (*terms.shape[:-2], -1, terms.shape[-1])))
 
 
 def portable_sum(device: Device, weights: Array, heights: Array, points: Array) -> Array:

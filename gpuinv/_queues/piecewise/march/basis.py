@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ...._backend.device import Device
 from ...._backend.elementary import as_complex, as_real
@@ -194,7 +194,7 @@ def _directions(device: Device, snapshots: Array, least: float) -> tuple[Host, H
         sketch = to_host(device.put(mixing) @ snapshots)
         if not np.isfinite(sketch).all():
             return None
-        columns, sizes, _ = linalg.svd(sketch.T, full_matrices=False, lapack_driver="gesvd")
+        columns, sizes, _ = np.linalg.svd(sketch.T, full_matrices=False)
         rank = max(1, int(np.sum(sizes > least)))
         if rank <= width - _SPARE:
             return columns.T[:rank], sizes[:rank]

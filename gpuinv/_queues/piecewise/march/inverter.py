@@ -1,5 +1,6 @@
 """From weighted transforms on a line to tails and densities: (9) in docs/method.md."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -66,6 +67,24 @@ class Inverter:
         rows = fine.inversion(x)
         matrix = self._folded(-fine.host_nodes * rows, fine)
         return matrix + (rows @ fine.host_weights).real[:, None] * self.busy
+
+    def moments(self, order: int, reaches: Host) -> Host:
+        """For each reach X, the row for the integral of k x^(k-1) P(W > x) up to X: (24).
+
+        It begins a service time left of 0, where the tail is 0, so that the band cuts no jump.
+        """
+        x = np.append(-self.solver.problem.scale, reaches)
+        fine = self._fine_line(np.abs(x))
+        s, series = fine.host_nodes, np.zeros((x.size, fine.omega.size), dtype=complex)
+        # The antiderivative of k x^(k-1) exp(s x) is exp(s x) times this sum.
+        for j in range(order):
+            series += (
+                (-1) ** j * math.perm(order, j + 1) * x[:, None] ** (order - 1 - j) / s ** (j + 1)
+            )
+        rows = fine.inversion(np.abs(x))
+        rows[0] = rows[0].conj()
+        rows *= series * np.exp(s.real * x[:, None])
+        return self._folded(rows[1:] - rows[0], fine)
 
     def _fine_line(self, x: Host) -> Line:
         """A line with the nodes that inverting at `x` takes. It may be the carried one."""

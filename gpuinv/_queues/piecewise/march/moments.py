@@ -66,7 +66,12 @@ def last_of_each(sites: Host) -> Host:
 def finite(
     problem: Problem, sites: Host, order: int, goal: Goal, solution: Solution | None = None
 ) -> Estimate:
-    """What arrived less what was done, where that difference keeps its digits; else by tilts."""
+    """What arrived less what was done, where that difference keeps its digits; else by tilts.
+
+    A solution integrates its tails, if they end. The errors of its steps then do not add up.
+    """
+    if solution and solution.is_bounded:
+        return solution.read(sites, partial(_from_tails, solution.reaches.at(sites), order))
     if solution:
         return by_balance(problem, sites, order, goal, solution)
     problem, sites = problem.restricted(sites)
@@ -80,6 +85,21 @@ def finite(
             first, _by_tilts(problem, sites[missed], order, goal)
         )
     return found
+
+
+def _from_tails(reaches: Host, order: int, states: States, places: Places, own: Host) -> Estimate:
+    ends, column = rounded_up(reaches[own], states)
+    table = by_rows(states, places, states.inverter.moments(order, ends))
+    noise = states.solver.noise + states.errors(places.at)
+    value = table[np.arange(own.size), column]
+    return Estimate(value, noise * ends[column] ** order + _ripples(states, value, order))
+
+
+def rounded_up(reaches: Host, states: States) -> tuple[Host, Host]:
+    """A few ends of integration, within what the line resolves, and which of them each reach takes."""
+    scale, farthest = states.solver.problem.scale, states.solver.lengths.most
+    octaves = np.floor(np.log2(farthest / np.maximum(reaches, scale))).clip(0)
+    return np.unique(farthest / 2**octaves, return_inverse=True)
 
 
 def _by_tilts(whole: Problem, all_sites: Host, order: int, goal: Goal) -> Estimate:

@@ -49,6 +49,8 @@ _CARRIER_TAPER = 10.0
 #: A rough law's line has this part of the usual density, since its kinks leave more error than its
 #: images do; tuned.
 _ROUGH_DENSITY = 0.85
+#: Stretches up to this part of their interval take a shorter contour. A third one saved no more.
+SHORT = 0.25
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ class Plan:
 class Resolution:
     """One attempt: (12) in docs/method.md. `digits` is in nats; errors are near exp(-digits)."""
 
+    attempt: int
     digits: float
     #: The bandwidth in time, as frequency times the length of a stretch.
     time: float
@@ -100,6 +103,9 @@ class Resolution:
     levels: float
     #: The real part of a step's contour, times the step's length.
     step_shift: float
+    #: The bandwidths in time and in x that the attempt would have if the laws were smooth.
+    smooth_time: float
+    smooth_space: float
 
     @property
     def step_contour(self) -> Contour:
@@ -111,9 +117,20 @@ class Resolution:
     @property
     def window_contour(self) -> Contour:
         """For times within a factor of 2."""
+        return self._reading_contour(self.time)
+
+    @property
+    def short_contour(self) -> Contour:
+        """For times within a factor of 2, and within the part SHORT of their interval.
+
+        It keeps the frequencies of the whole interval, which takes a rough law fewer nodes.
+        """
+        return self._reading_contour(max(SHORT * self.time, self.smooth_time))
+
+    def _reading_contour(self, band: float) -> Contour:
         aliasing, shift = self.digits + _READING_MARGIN, _shift(self.digits)
         depth = self.digits + shift - _LEAK_SPARED
-        return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 2.0)
+        return window_contour(aliasing, aliasing / (2 * shift), band, depth, 2.0)
 
 
 def _shift(digits: float) -> float:
@@ -132,15 +149,18 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
         factor = stride(attempt + demand.is_rough, demand.is_rough)
         finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
         sparse = finer / _NATS_PER_SPARSE_NODE * min(factor, 3) ** 0.5
+        smooth_factor = stride(attempt, False)
+        # A front has an exponential tail too, and needs a little more than either alone.
+        smooth_space = smooth_factor * math.hypot(_LEAST_SPACE * digits, space)
+        smooth_time = smooth_factor * max(_LEAST_TIME * digits, time)
         if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
             flat = factor * max(_LEAST_SPACE * digits, space)
             density = _ROUGH_DENSITY * demand.density
             band = Band.for_inversion(flat / 2, max(finer, flat / 3), sparse, density)
-            gentle = stride(attempt, False) * _LEAST_SPACE * digits
+            gentle = smooth_factor * _LEAST_SPACE * digits
             carrier, plain = Band.for_inversion(gentle / 2, finer, sparse), band.dense
-        else:  # a front has an exponential tail too, and needs a little more than either alone
-            flat = factor * math.hypot(_LEAST_SPACE * digits, space)
-            band = Band.for_inversion(_WIDER * flat, finer + _DIGITS_GAINED, sparse)
+        else:
+            band = Band.for_inversion(_WIDER * smooth_space, finer + _DIGITS_GAINED, sparse)
             plain = max(sparse, factor * digits / _NATS_PER_NODE)
             dense = plain + factor * space / _BAND_PER_NODE
             carrier = Band(factor * (space + _CARRIER_TAPER), _CARRIER_TAPER, dense, sparse)
@@ -148,4 +168,6 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
         # Round-off need only meet the tolerance, unless two attempts have already disagreed.
         kept = digits if attempt < 2 else finer - _DIGITS_GAINED
         shift = _shift(kept - _ROUND_OFF_SPARED + _ROUND_OFF_GROWTH * math.log(levels))
-        yield Resolution(finer, in_time, band, carrier, plain, levels, shift)
+        yield Resolution(
+            attempt, finer, in_time, band, carrier, plain, levels, shift, smooth_time, smooth_space
+        )

@@ -18,6 +18,7 @@ from ...._base.grouping import fingerprints, ranks, run_starts
 from ...._base.progress import track
 from ...._base.types import Array, Host
 from ...._inversion.contours import Contour, octave
+from .plan import SHORT
 from .scaling import Kinds
 from .step import March
 
@@ -124,13 +125,17 @@ def _in_order(march: March, parts: list[tuple[Host, Array]]) -> Host:
 
 def _batches(march: March, origins: Origins, offsets: Host) -> Iterator[_Batch]:
     """All stretches of a positive length. A whole interval takes the contour of the steps."""
-    lengths = origins.kinds.lengths
-    if (whole := np.flatnonzero(offsets == lengths)).size:
-        yield from _on_contour(march, origins, offsets, whole, lengths[whole], march.contour)
-    if (partial := np.flatnonzero((offsets > 0) & (offsets != lengths))).size:
-        reaches = lengths[partial] * 2.0 ** octave(offsets[partial] / lengths[partial])
-        contour = march.resolution.window_contour
-        yield from _on_contour(march, origins, offsets, partial, reaches, contour)
+    lengths, resolution = origins.kinds.lengths, march.resolution
+    reaches = lengths * 2.0 ** octave(offsets / lengths)
+    is_whole, is_partial = offsets == lengths, (offsets > 0) & (offsets != lengths)
+    is_short = (reaches <= SHORT * lengths) & (resolution.smooth_time < resolution.time)
+    for is_served, contour in (
+        (is_whole, march.contour),
+        (is_partial & ~is_short, resolution.window_contour),
+        (is_partial & is_short, resolution.short_contour),
+    ):
+        if (numbers := np.flatnonzero(is_served)).size:
+            yield from _on_contour(march, origins, offsets, numbers, reaches[numbers], contour)
 
 
 def _on_contour(

@@ -8,7 +8,7 @@ from ...._backend.elementary import as_real
 from ...._base.accuracy import Estimate
 from ...._base.grouping import distinct_rows, padded_groups
 from ...._base.types import Array, Host
-from ...._inversion import chebyshev
+from ...._inversion.quadrature import Rule
 from ..schedule import ROUNDING
 from ..sites import scenario_of, site, time_of
 from .inverter import kink_strengths
@@ -39,11 +39,11 @@ class Segments(NamedTuple):
     def take(self, chosen: Host) -> "Segments":
         return Segments(*(column[chosen] for column in self))
 
-    def offsets(self, order: int) -> Host:
-        return chebyshev.sample_points(self.late, self.early, order)
+    def offsets(self, rule: Rule) -> Host:
+        return rule.between(self.late, self.early)
 
-    def x(self, order: int) -> Host:
-        return chebyshev.sample_points(self.near, self.far, order)
+    def x(self, rule: Rule) -> Host:
+        return rule.between(self.near, self.far)
 
     def merged(self) -> "Segments":
         """With values of x that differ by rounding made equal."""
@@ -52,8 +52,8 @@ class Segments(NamedTuple):
         return self._replace(near=near, far=far)
 
 
-def along(solution: Solution, segments: Segments, order: int) -> Estimate:
-    """P(W > x) at `order` Chebyshev nodes of each segment. Past `solution.farthest` it is 0."""
+def along(solution: Solution, segments: Segments, rule: Rule) -> Estimate:
+    """P(W > x) at the nodes of `rule` on each segment. Past `solution.farthest` it is 0."""
     middles = segments.origins + 0.5j * (segments.late + segments.early)
 
     def read(states: States, places: Places, numbers: Host) -> Estimate:
@@ -61,11 +61,13 @@ def along(solution: Solution, segments: Segments, order: int) -> Estimate:
         shapes = own.early, own.near, own.far
 
         def reading(origins: Origins, chosen: Host) -> Host:
-            return _tails(states, origins, own.take(chosen), order, solution.farthest)
+            return _tails(states, origins, own.take(chosen), rule, solution)
 
         value = states.read(Stretched(places.at, own.late), reading, shapes)
         error = states.solver.noise + states.errors(places.at) + states.solver.demand.unresolved
-        return Estimate(value, np.broadcast_to(error[:, None], value.shape))
+        # An x below the least that the line resolves was read at that least one.
+        moved = np.maximum(solution.least - own.x(rule), 0) * (own.far > 0)[:, None]
+        return Estimate(value, error[:, None] + states.solver.problem.hazard * moved)
 
     return solution.read(middles, read)
 
@@ -82,14 +84,14 @@ def _within(states: States, places: Places, segments: Segments) -> Segments:
 
 
 def _tails(
-    states: States, origins: Origins, segments: Segments, order: int, farthest: float
+    states: States, origins: Origins, segments: Segments, rule: Rule, solution: Solution
 ) -> Host:
     """Segments that differ in x alone share their transforms, and equal x share their rows."""
-    march, inverter = states.march, states.inverter
+    march, inverter, order = states.march, states.inverter, rule.order
     device, xp = march.device, march.device.xp
     examples, track = distinct_rows(segments.near, segments.far)
-    x = segments.take(examples).x(order).ravel()
-    matrix, gaps = inverter.tails(np.minimum(x, farthest))
+    x = segments.take(examples).x(rule).ravel()
+    matrix, gaps = inverter.tails(np.where(x > 0, np.clip(x, solution.least, solution.farthest), 0))
     reader = march.line.reader(np.vstack([matrix, inverter.busy]))
     columns = order * track[:, None] + np.arange(order)
 
@@ -108,7 +110,7 @@ def _tails(
         pairs = as_real(transforms)
         return xp.stack([xp.vecdot(pairs, device.take(reader, c)) for c in own.T], axis=1)
 
-    offsets = segments.take(examples).offsets(order).ravel()
+    offsets = segments.take(examples).offsets(rule).ravel()
     nodes = origins.take(np.repeat(examples, order))
     found = read_transforms(march, nodes, offsets, products)
     found *= np.exp(nodes.kinds.shifts * offsets)[:, None]
@@ -116,7 +118,7 @@ def _tails(
     if gaps is not None:
         strengths = kink_strengths(nodes.kinds, found[:, -1], nodes.feeds)
         values += strengths[:, None] * gaps[nodes.kinds.laws[:, None], wanted]
-    values *= np.where(x <= farthest, np.exp(march.line.layout.abscissa * x), 0)[wanted]
+    values *= np.where(x <= solution.farthest, np.exp(march.line.layout.abscissa * x), 0)[wanted]
     table = np.empty(columns.shape)
     table[members[is_real]] = values.reshape(len(members), order, -1).swapaxes(1, 2)[is_real]
     return table

@@ -64,6 +64,8 @@ class Needs(NamedTuple):
     #: The tilt, or 0 for none.
     theta: float = 0.0
     leeway: Leeway | None = None
+    #: A basis has a bound and no comparison for its error, so it aims this many times lower.
+    slack: float = 1.0
     #: Whether any x between those given may be read, and whether any time before the sites may.
     any_x: bool = False
     any_time: bool = False
@@ -113,6 +115,10 @@ class Solver:
     @property
     def accuracy(self) -> float:
         return self.needs.accuracy
+
+    @property
+    def basis_accuracy(self) -> float:
+        return self.needs.accuracy / self.needs.slack
 
     def take(self, members: Host, demand: Demand) -> "Solver":
         if members.size == self.scenarios.size:
@@ -183,7 +189,7 @@ class Solver:
     def may_reduce(self) -> bool:
         """Whether a basis is worth a try."""
         is_batch = self.scenarios.size >= LEAST_SCENARIOS
-        return is_batch and not self.needs.theta and self.accuracy >= _FINEST_IN_A_BASIS
+        return is_batch and not self.needs.theta and self.basis_accuracy >= _FINEST_IN_A_BASIS
 
     @property
     def expects_basis(self) -> bool:

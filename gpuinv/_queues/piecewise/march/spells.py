@@ -147,6 +147,19 @@ class Spells:
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         """E W^order for the sums `rows`."""
+        if not self.solution.is_bounded:
+            value, error, _ = self._by_balance(order, goal)
+            return Estimate(value[rows], error[rows])
+        reaches, (value, error) = np.zeros(self.sums.size), np.zeros((2, self.sums.size))
+        np.maximum.at(reaches, self.sums.owners, self.solution.reaches.at(self.sites))
+        for share in self._transforms:
+            ends, column = moments.rounded_up(reaches[share.sums], share.states)
+            matrix = share.states.inverter.moments(order, ends)
+            value[share.sums] += _products(share.values, matrix, np.arange(column.size), column)
+            error[share.sums] += share.errors * ends[column] ** order
+        return Estimate(np.maximum(value[rows], 0), error[rows])
+
+    def _by_balance(self, order: int, goal: Goal) -> Estimate:
         sites, place = np.unique(self.sites, return_inverse=True)
         found = moments.by_balance(
             self.problem, sites, order, goal, self.solution, is_integral=True
@@ -158,7 +171,7 @@ class Spells:
             np.bincount(owners, moments.are_infinite(self.problem, sites, order)[place]) > 0
         )
         value, error = np.where(is_infinite, np.inf, np.maximum(value, 0)), error * ~is_infinite
-        return Estimate(value[rows], error[rows])
+        return Estimate(value, error)
 
 
 def _products(values: Host, matrix: Host, row: Host, column: Host) -> Host:

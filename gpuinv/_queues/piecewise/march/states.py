@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...._backend.device import slices
 from ...._backend.kernels import numba_host
 from ...._backend.memory import reserve
 from ...._base.checks import to_host
-from ...._base.grouping import distinct_rows, groups_of, padded_groups
+from ...._base.grouping import distinct_rows, groups_of, padded_groups, sums_by
 from ...._base.types import Array, Host
 from ..sites import scenario_of
 from .basis import LEAST_SCENARIOS, Basis, RateNodes, in_basis
@@ -213,8 +212,7 @@ def _added(table: Host, numbers: Host, sums: Sums | None) -> Host:
     """`table` has a row for each of the stretches `numbers`."""
     if sums is None:
         return table
-    places = sums.owners[numbers], np.arange(numbers.size)
-    return sparse.csr_array((sums.weights[numbers], places), (sums.size, numbers.size)) @ table
+    return sums_by(sums.owners[numbers], table, sums.size, sums.weights[numbers])
 
 
 def solve(solver: Solver, march: March, members: Host) -> Iterator[States]:
@@ -270,7 +268,7 @@ def _reduced(
     solver: Solver, march: March, inverter: Inverter, members: Host
 ) -> tuple[States | None, Host]:
     """The members that a basis serves, and the others."""
-    allowed = _DROPPED_SHARE * solver.accuracy
+    allowed = _DROPPED_SHARE * solver.basis_accuracy
     if not (found := in_basis(march, members, _starts(solver, march, members), allowed)):
         return None, members
     ends = march.schedule.sizes[members]

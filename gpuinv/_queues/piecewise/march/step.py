@@ -39,6 +39,9 @@ _DEAREST_FORMULA = 4.0
 _LEAST_INTERPOLATED = 4 * ORDER
 #: The relative error allowed to those: the noise that 24 roots leave in a Chebyshev tail.
 _ROOT_NOISE = 3e-14
+#: A root's error is amplified like round-off, so it is kept this many nats below that of an attempt
+#: after its amplification; and no root is closer than the second value.
+_SPARE_ROOT_DIGITS, _FINEST_ROOT = 1.0, 1e-15
 
 
 class SolvedKinds(NamedTuple):
@@ -143,15 +146,19 @@ class March:
         table = np.column_stack(distinct[:4])
         used, laws = np.unique(distinct.laws, return_inverse=True)
         tails, xi_nodes = self.tails(tuple(used.tolist())), self.device.put(contour.nodes)
-        solve = partial(self._roots, xi_nodes, used, tails)
-        if self.device.is_host and laws.size >= _LEAST_INTERPOLATED:
-            roots = _interpolated_in_rate(solve, table, laws)
-        else:
-            roots = solve(table, laws)
+        is_many = self.device.is_host and laws.size >= _LEAST_INTERPOLATED
+        solve = partial(self._roots, xi_nodes, used, tails, is_many)
+        roots = _interpolated_in_rate(solve, table, laws) if is_many else solve(table, laws)
         return SolvedKinds(Stretches(self.device, table, xi_nodes, *roots), tails, laws, numbers)
 
     def _roots(
-        self, xi_nodes: Array, numbers: Host, tails: Array, table: Host, laws: Host
+        self,
+        xi_nodes: Array,
+        numbers: Host,
+        tails: Array,
+        is_interpolated: bool,
+        table: Host,
+        laws: Host,
     ) -> tuple[Array, Array]:
         """eta and hc(eta). A positive speed c is a change of clock: xi / c at the rate rate / c."""
         device, (lengths, shifts, rates, speeds) = self.device, table.T
@@ -168,17 +175,21 @@ class March:
         from_line = (device.kernels and device.kernels.roots) or any(
             law.cost > _DEAREST_FORMULA or law.is_rough for law in self.schedule.laws
         )
-        found = []
+        # Roots that are interpolated in the rate must be smooth to round-off.
+        spare = self.resolution.digits + self.resolution.step_shift + _SPARE_ROOT_DIGITS
+        found, tolerance = [], max(math.exp(-spare) * (not is_interpolated), _FINEST_ROOT)
         for part in device.tiles(
             laws.size, 8 * xi_nodes.shape[0] if device.is_host else xi_nodes.shape[0]
         ):
             unit, before, after, load = (given[row, part][:, None] for row in range(4))
             xi = before + unit * xi_nodes
             if from_line:
-                eta, values = roots_on_line(self.line.carrier, tails, laws[part], xi, loads[part])
+                eta, values = roots_on_line(
+                    self.line.carrier, tails, laws[part], xi, loads[part], tolerance
+                )
             else:
                 eta, values = busy_root(
-                    xi, load, partial(self.schedule.tails, device, numbers[laws[part]])
+                    xi, load, partial(self.schedule.tails, device, numbers[laws[part]]), tolerance
                 )
             found.append((eta + after, values))
         return device.join([eta for eta, _ in found]), device.join([values for _, values in found])

@@ -30,6 +30,9 @@ _SLOPE_LOSS = 100.0
 #: The finest accuracy of an untilted line, and that below which a quantile goes straight to tilts:
 #: its round-off, and twenty times that.
 _FINEST, _FINEST_FOR_QUANTILES = 1e-13, 2e-12
+#: The errors of a march swing to both sides, and sums of them cancel. On real days, two attempts
+#: still agree with room to spare at this slack.
+_SLACK = 30.0
 #: Tails below this part of the accuracy are taken as 0.
 _NEGLIGIBLE = 1e-3
 #: A tail falls by a factor e within this many service times, mostly, at the usual levels; tuned on
@@ -41,6 +44,8 @@ _USUAL_QUEUE = 200.0
 _CROSSING_DOUBT = 4e-3
 #: Without a reach, x is resolved up to this many service times past the capacity.
 _FAR_OUT = 1e4
+#: A reach this many times farther still is too loose to use, as that of a very heavy tail is.
+_MOST_REACH = 1e3
 #: The states of a pooled queue are kept together up to this many bytes.
 _MOST_POOLED_BYTES = 2**29
 #: Below this error, for a probability or in service times, the chain is quicker than the march.
@@ -63,6 +68,8 @@ class Aim(NamedTuple):
     is_moment: bool = False
     #: Whether smaller answers have smaller tolerances than the one above.
     is_relative: bool = False
+    #: `accuracy` is for errors that all pull one way. The march may aim this many times lower.
+    slack: float = 1.0
 
 
 class Planned(NamedTuple):
@@ -123,25 +130,30 @@ class Planner:
         relative = min(goal.least_allowed(x) / x for x in (small, fall))
         accuracy = float(np.minimum(levels, 1 - levels).min()) * min(relative, 1e-2)
         tolerance = goal.least_allowed(small)
-        return Aim(tolerance, accuracy if accuracy >= _FINEST_FOR_QUANTILES else 0.0, 1 / slowest)
+        return Aim(tolerance, accuracy if accuracy >= _FINEST_FOR_QUANTILES else 0.0, 1 / slowest, slack=_SLACK)
 
     def for_crossings(self, levels: Host) -> Aim:
         accuracy = LEVEL_ACCURACY * float(np.minimum(levels, 1 - levels).min())
-        return Aim(_CROSSING_DOUBT, accuracy, self._problem.hazard)
+        return Aim(_CROSSING_DOUBT, accuracy, self._problem.hazard, slack=_SLACK)
 
     def for_moments(self, rows: Host, order: int, goal: Goal) -> Aim:
         if self.question.is_count:
             tolerance, weight = goal.least_allowed(1.0), order * _USUAL_QUEUE ** (order - 1)
             accuracy = tolerance / _USUAL_QUEUE / weight
-            return Aim(tolerance, accuracy, weight * self._problem.hazard)
+            return Aim(tolerance, accuracy, weight * self._problem.hazard, slack=_SLACK)
         factor = self._speeds[0] ** order
         of_work = replace(goal, allowed=lambda value: factor * goal.allowed(value / factor))
         needs = moments.needs_of(self._problem, self._sites(rows), order, of_work)
         assert needs.leeway
-        farthest = 0.0 if self.clock.has_changes else None
-        sensitivity = needs.leeway.sensitivity / factor
-        tolerance = needs.leeway.tolerance / factor
-        return Aim(tolerance, needs.accuracy, sensitivity, farthest, is_moment=True)
+        if not self._problem.decay:  # a heavy tail has its moments from the balance of work
+            accuracy, farthest = needs.accuracy, 0.0 if self.clock.has_changes else None
+        else:
+            accuracy, farthest = (
+                needs.leeway.tolerance / (_USUAL_QUEUE * self._problem.scale) ** order,
+                0.0,
+            )
+        sensitivity = order * (_USUAL_QUEUE * self._problem.scale) ** (order - 1) / factor
+        return Aim(needs.leeway.tolerance / factor, accuracy, sensitivity, farthest, is_moment=True, slack=_SLACK if self._problem.decay else 1)
 
     def blocks(self, rows: Host) -> list[Host]:
         """The numbers of the rows that are planned and solved together."""
@@ -176,12 +188,12 @@ class Planner:
             problem.schedule.integral_at(problem.schedule.speeds, sites).max()
             + _FAR_OUT * problem.scale
         )
-        if not (is_bounded := farthest <= far_out):
+        if not (is_bounded := farthest <= _MOST_REACH * far_out):
             farthest = max(far_out, aim.farthest or 0)
         least = math.sqrt(min(accuracy, 1e-6)) * self.clock.finest_scale
         x = np.empty(0) if aim.farthest is None else np.array([least, max(farthest, 4 * least)])
         needs = Needs(
-            sites, x, accuracy, leeway=self._leeway(aim), any_x=True, any_time=self._reads_all(aim)
+            sites, x, max(aim.accuracy * aim.slack, _FINEST), slack=aim.slack, leeway=self._leeway(aim), any_x=True, any_time=self._reads_all(aim)
         )
         planned = [
             solver
@@ -206,7 +218,11 @@ class Planner:
 
     def _reads_all(self, aim: Aim) -> bool:
         """Whether times before the sites are read. P(W > 0) in an outage goes back to its start."""
-        return self.question.is_integral or aim.is_moment or not self._problem.schedule.speeds.all()
+        return (
+            self.question.is_integral
+            or (aim.is_moment and not self._problem.decay)
+            or not self._problem.schedule.speeds.all()
+        )
 
     def _leeway(self, aim: Aim) -> Leeway | None:
         if not aim.sensitivity:

@@ -118,15 +118,22 @@ class Checked(Crossed):
         return self._answers(_Call(rows, ask, self._planner.for_moments(rows, order, goal), goal))
 
     def variances(self, rows: Host, goal: Goal) -> Estimate:
-        if self._is_balance:
+        if not (self.question.is_integral or self._is_stretched):
             return self.direct.variances(rows, goal)
         return super().variances(rows, goal)
 
     @property
+    def _is_stretched(self) -> bool:
+        return self.question.quantity != "workload" and self.clock.has_changes
+
+    @property
     def _is_balance(self) -> bool:
-        """Whether the moments are just those of the work, which (15) gives in one table."""
-        is_stretched = self.question.quantity != "workload" and self.clock.has_changes
-        return not (self.question.is_integral or is_stretched)
+        """Whether the moments are just those of the work, which (15) gives in one table.
+
+        With a rough law the errors of its steps would add up over the day.
+        """
+        is_rough = self.workload.problem.is_rough and bool(self.workload.problem.decay)
+        return not (self.question.is_integral or self._is_stretched or is_rough)
 
     def _answers(self, call: _Call) -> Estimate:
         """Each way in turn, for the answers that those before it have missed."""

@@ -26,7 +26,7 @@ from ...._distributions.goal import (
 )
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
-from ...._inversion.quadrature import Pieces, integrate, order_for
+from ...._inversion.quadrature import Pieces, integrate, rule_for
 from ...._laws.mixtures import Mixed
 from ...joined import plus_atoms
 from ..march.spells import Spells
@@ -292,7 +292,7 @@ class Delay(Law):
         ends = longest[:, None, None]
         largest = np.abs(weight(ends) * ends).max(initial=1e-300)
         accuracy = max(goal.least_allowed(self.scales(rows).min()) / largest / 4, 1e-12)
-        for_tails = goal.to(Tolerance(min(accuracy, 1e-6)))
+        for_tails, rule = goal.to(Tolerance(min(accuracy, 1e-6))), rule_for(accuracy)
         fastest = self.clock.schedule.speeds.max(initial=1e-300)
         first_piece = _FIRST_PIECE * min(self.clock.finest_scale / fastest, finest)
 
@@ -300,16 +300,20 @@ class Delay(Law):
             own = rows[block]
             pieces = self._pieces(own, longest[block]).graded(first_piece)
 
-            def integrand(some: Pieces, order: int) -> Iterator[Estimate]:
-                w = some.nodes(order)
-                found = self.pairs("sf", np.repeat(own[some.ranges], order), w.ravel(), for_tails)
-                value, error = (part.reshape(-1, 1, order) for part in (found.value, found.error))
+            def integrand(some: Pieces) -> Iterator[Estimate]:
+                w = some.nodes(rule)
+                found = self.pairs(
+                    "sf", np.repeat(own[some.ranges], rule.order), w.ravel(), for_tails
+                )
+                value, error = (
+                    part.reshape(-1, 1, rule.order) for part in (found.value, found.error)
+                )
                 weights = weight(w[:, None, :])
                 yield Estimate(weights * value, np.abs(weights) * error, found.cause)
 
             zeros, owners = np.zeros((own.size, columns)), np.arange(own.size)
             nothing = Estimate(zeros, zeros)
-            return integrate(pieces, owners, integrand, nothing, goal.allowed, order_for(accuracy))
+            return integrate(pieces, owners, integrand, nothing, goal.allowed, rule)
 
         return in_blocks(rows.size, None, ask)
 
@@ -320,7 +324,7 @@ class Delay(Law):
         moving, origins = moving_origins(self.workload, clock, scenarios, t * (1 + ROUNDING))
         row = np.append(np.arange(rows.size), moving)
         starts = np.append(0 * t, origins - clock.capacity(scenarios, t)[moving])
-        kinks = standing_kinks(self.workload, clock, self.is_wait)
+        kinks = standing_kinks(self.workload, clock)
         own, values = within(kinks, -starts, clock.work(scenarios, t, longest)[row] - starts)
         row = row[own]
         delays = clock.time_for(scenarios[row], t[row], np.maximum(starts[own] + values, 0))

@@ -18,21 +18,24 @@ from .workload import Workload
 
 #: The latest edges whose kinks cut the pieces. Older ones have mostly faded.
 _EDGES_WITH_KINKS = 12
-#: The heaviest atoms of a law, and of a backlog, that are cut at. Others are found by division.
+#: The atoms of a law, and the backlogs, that are cut at. Lighter ones are left to refinement.
 _MOST_ATOMS = 32
 #: Kinks on a lattice that agree in this many bits of a step coincide but for rounding.
 _BITS_OF_A_STEP = 36
 
 
-def standing_kinks(workload: Workload, clock: Clock, is_wait: bool) -> Host:
+def standing_kinks(workload: Workload, clock: Clock) -> Host:
     """The ascending amounts of work, from 0 on, at which the kinks of one origin lie."""
     laws = clock.schedule.laws
     atoms = heaviest([law.point_masses.without_zero() for law in laws])
-    values = [np.zeros(1), atoms.values[np.argsort(-atoms.masses)[:_MOST_ATOMS]]]
-    if step := atoms_step(laws):
-        values.append(step * np.arange(MOST_ROUNDED_KINKS if workload.solution else MOST_KINKS))
-    if not is_wait:  # the ends of a uniform or a shifted law
-        values += [np.ravel(leaf.support(np.zeros(1))) for law in laws for leaf in law.leaves]
+    values = [np.zeros(1), atoms.values[atoms.masses >= 1 / _MOST_ATOMS]]
+    if (step := atoms_step(laws)) and not workload.solution:
+        values.append(step * np.arange(MOST_KINKS))
+    elif step and step * MOST_ROUNDED_KINKS > clock.finest_scale:
+        values.append(step * np.arange(MOST_ROUNDED_KINKS))
+    # A uniform or a shifted law has kinks at its ends.
+    parts = [leaf for law in laws for leaf in law.leaves if leaf.is_rough and not leaf.atoms]
+    values += [np.ravel(leaf.support(np.zeros(1))) for leaf in parts]
     found = np.unique(np.concatenate(values))
     is_new = np.diff(found, prepend=-np.inf) > 2.0**-_BITS_OF_A_STEP * found
     return found[is_new & np.isfinite(found)]
@@ -63,13 +66,13 @@ def within(values: Host, low: Host, high: Host) -> tuple[Host, Host]:
 
 
 def kinks_of_window(
-    workload: Workload, clock: Clock, is_wait: bool, scenarios: Host, spans: Pieces, w: Host
+    workload: Workload, clock: Clock, scenarios: Host, spans: Pieces, w: Host
 ) -> Iterator[tuple[Host, Host]]:
     """The arrival times within `spans` at which the tail at the delay `w` has a kink.
 
     Over each span the speed is constant both at the arrival a and at a + w.
     """
-    standing, middles = standing_kinks(workload, clock, is_wait), (spans.low + spans.high) / 2
+    standing, middles = standing_kinks(workload, clock), (spans.low + spans.high) / 2
     work, later_speeds = clock.work(scenarios, middles, w), clock.speed(scenarios, middles + w)
     radii = (spans.high - spans.low) / 2
 

@@ -15,7 +15,7 @@ from ...._base.accuracy import Estimate
 from ...._base.grouping import ranks
 from ...._base.types import Host
 from ...._distributions.goal import Goal
-from ...._inversion.quadrature import Pieces
+from ...._inversion.quadrature import Pieces, Rule
 from ..march.segments import Segments
 from ..schedule import ROUNDING
 from ..sites import site
@@ -145,7 +145,7 @@ class Past:
         farthest = works + self.speeds * self.ranges.tops
         steps = math.log(max(farthest.max(initial=0) / least_x, 1), _GRADING)
         graded = within(least_x * _GRADING ** np.arange(steps), 2 * works, farthest / 1.5)
-        kinks = within(standing_kinks(self.workload, self.clock, True), works, farthest)
+        kinks = within(standing_kinks(self.workload, self.clock), works, farthest)
         return [(own, (x - works[own]) / speeds[own]) for own, x in (graded, kinks)]
 
     def _cuts_near_the_edge(self) -> tuple[Host, Host]:
@@ -177,7 +177,7 @@ class Past:
         paces = np.maximum(self.rates, self.speeds / self.clock.finest_scale)
         return float(np.max((pieces.high - pieces.low) * paces[pieces.ranges], initial=0))
 
-    def waiting(self, pieces: Pieces, order: int, goal: Goal) -> Estimate:
+    def waiting(self, pieces: Pieces, rule: Rule, goal: Goal) -> Estimate:
         """At the nodes of `pieces`, the rate of arrivals that have not begun their service by t.
 
         That is rate(a) P(W(a) > C(t) - C(a)), times the weight of the scenario.
@@ -191,7 +191,7 @@ class Past:
             works + speeds * pieces.low,
             works + speeds * pieces.high,
         )
-        value, error, cause = self.workload.along(segments, order, goal)
+        value, error, cause = self.workload.along(segments, rule, goal)
         rates = (self.rates[own] * self.members.weights[self.ranges.members[own]])[:, None]
         return Estimate(rates * value, rates * error, cause)
 

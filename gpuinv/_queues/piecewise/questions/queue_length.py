@@ -22,8 +22,7 @@ from ...._base.accuracy import Estimate, Tolerance
 from ...._base.grouping import distinct_with_places, padded_groups
 from ...._base.types import EPS, Host
 from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, scatter
-from ...._inversion import quadrature
-from ...._inversion.quadrature import Pieces, integrate, order_for
+from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
 from ...._inversion.refinement import better
 from ..sites import site
 from .clock import Clock
@@ -181,18 +180,23 @@ class QueueLength(Crossed):
         known = Estimate(value, error + rest[:, None], busy.cause)
         owners = past.members.owners[past.ranges.members]
 
-        def integrand(some: Pieces, order: int) -> Iterator[Estimate]:
-            value, error, cause = past.waiting(some, order, for_workload)
-            arrivals = np.maximum(past.arrivals(some.ranges[:, None], some.nodes(order)), 1e-300)
-            for part in HOST.tiles(len(value), order * formula.fixed.shape[1]):
+        def integrand(some: Pieces) -> Iterator[Estimate]:
+            value, error, cause = past.waiting(some, rule, for_workload)
+            arrivals = np.maximum(past.arrivals(some.ranges[:, None], some.nodes(rule)), 1e-300)
+            for part in HOST.tiles(len(value), rule.order * formula.fixed.shape[1]):
                 weights = formula.weights(arrivals[part, None, :], owners[some.ranges[part]])
                 yield Estimate(
                     weights * value[part, None], np.abs(weights) * error[part, None], cause
                 )
 
         pieces = self._pieces(past, accuracy)
-        order = order_for(min(accuracy, goal.least_allowed(_TYPICAL_TAIL)), past.jobs(pieces))
-        return integrate(pieces, owners, integrand, known, goal.allowed, order)
+        rule = self._rule(past.jobs(pieces), min(accuracy, goal.least_allowed(_TYPICAL_TAIL)))
+        return integrate(pieces, owners, integrand, known, goal.allowed, rule)
+
+    def _rule(self, jobs: float, accuracy: float) -> Rule:
+        """For pieces of up to so many `jobs` or service times."""
+        solution = self.workload.solution
+        return solution.rule(jobs) if solution else rule_for(accuracy, jobs)
 
     def _pieces(self, past: Past, accuracy: float) -> Pieces:
         return past.pieces(self.clock.finest_scale * (_SHORT_PIECE if accuracy < _TIGHT else 1))
@@ -252,8 +256,8 @@ class QueueLength(Crossed):
         past, rest = self._past(distinct, None, accuracy, for_workload)
         busy = self._busy(past.members, np.ones(distinct.size, dtype=bool), for_workload)
         pieces = self._pieces(past, accuracy)
-        order = order_for(accuracy, past.jobs(pieces))
-        mixture = _PoissonMixture.of(past, pieces, order, for_workload)
+        rule = self._rule(past.jobs(pieces), accuracy)
+        mixture = _PoissonMixture.of(past, pieces, rule, for_workload)
         parts = []
         for own in padded_groups(row)[0].T:  # one level of each row at a time
             parts.append((own, mixture.crossings(levels[own], busy, rest)))
@@ -272,13 +276,11 @@ class _PoissonMixture(NamedTuple):
     cause: str
 
     @classmethod
-    def of(cls, past: Past, pieces: Pieces, order: int, goal: Goal) -> "_PoissonMixture":
-        value, error, cause = past.waiting(pieces, order, goal)
-        weights = (pieces.high - pieces.low)[:, None] * quadrature.weights(order)
-        errors = np.vecdot(weights, error) + quadrature.rule_errors(value) * (
-            pieces.high - pieces.low
-        )
-        arrivals = np.maximum(past.arrivals(pieces.ranges[:, None], pieces.nodes(order)), 1e-300)
+    def of(cls, past: Past, pieces: Pieces, rule: Rule, goal: Goal) -> "_PoissonMixture":
+        value, error, cause = past.waiting(pieces, rule, goal)
+        weights = (pieces.high - pieces.low)[:, None] * rule.weights
+        errors = np.vecdot(weights, error) + rule.errors(value) * (pieces.high - pieces.low)
+        arrivals = np.maximum(past.arrivals(pieces.ranges[:, None], pieces.nodes(rule)), 1e-300)
         owners = past.members.owners[past.ranges.members[pieces.ranges]]
         return cls(owners, arrivals, np.log(arrivals), weights * value, errors, cause)
 

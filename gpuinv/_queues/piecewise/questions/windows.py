@@ -18,7 +18,7 @@ from ...._base.types import Host
 from ...._distributions.goal import Goal, Kind, convert, scatter, weighted_sum
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
-from ...._inversion.quadrature import Pieces, integrate, order_for
+from ...._inversion.quadrature import Pieces, integrate, rule_for
 from ..march.spells import Spells
 from ..schedule import ROUNDING
 from ..sites import site
@@ -316,18 +316,20 @@ class OverWindows(Law):
             return known
         clock, w = self.clock, delays[spans.owners]
         whole = Pieces(np.arange(w.size), spans.low, spans.high)
-        kinks = kinks_of_window(self.workload, clock, self.is_wait, spans.scenarios, whole, w)
+        kinks = kinks_of_window(self.workload, clock, spans.scenarios, whole, w)
         speeds = np.maximum(self._speeds(spans), clock.speed(spans.scenarios, spans.middles + w))
         rates = clock.schedule.rates[spans.scenarios, spans.levels]
         longest = JOBS_PER_PIECE / np.maximum(rates, speeds / clock.finest_scale)
         pieces = whole.cut_again(*kinks)
         inner = replace(goal, allowed=lambda value: goal.allowed(value) / 2)
 
-        def integrand(some: Pieces, order: int) -> Iterator[Estimate]:
+        def integrand(some: Pieces) -> Iterator[Estimate]:
             own = spans.take(some.ranges)
-            sites = site(own.scenarios[:, None], some.nodes(order)).ravel()
-            found = at_sites(sites, np.repeat(own.owners, order), inner)
-            value, error = (a.reshape(own.low.size, order, -1).swapaxes(1, 2) for a in found[:2])
+            sites = site(own.scenarios[:, None], some.nodes(rule)).ravel()
+            found = at_sites(sites, np.repeat(own.owners, rule.order), inner)
+            value, error = (
+                a.reshape(own.low.size, rule.order, -1).swapaxes(1, 2) for a in found[:2]
+            )
             value = np.where(np.isinf(value).any(axis=2, keepdims=True), np.inf, value)
             yield weighted_sum(
                 [(own.densities[:, None, None], Estimate(value, error, found.cause))]
@@ -335,12 +337,12 @@ class OverWindows(Law):
 
         shape = len(known.value), -1
         columns = Estimate(known.value.reshape(shape), known.error.reshape(shape), known.cause)
-        pieces, order = (
+        pieces, rule = (
             pieces.graded(longest[pieces.ranges]),
-            order_for(goal.least_allowed(_TYPICAL_TAIL)),
+            rule_for(goal.least_allowed(_TYPICAL_TAIL)),
         )
         value, error, cause = integrate(
-            pieces, spans.owners, integrand, columns, goal.allowed, order
+            pieces, spans.owners, integrand, columns, goal.allowed, rule
         )
         return Estimate(value.reshape(known.value.shape), error.reshape(known.value.shape), cause)
 

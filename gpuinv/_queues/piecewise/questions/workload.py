@@ -17,7 +17,7 @@ from ...._distributions.goal import Goal, scatter
 from ...._distributions.lattices import constant_of
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
-from ...._inversion import chebyshev
+from ...._inversion.quadrature import Rule
 from ...._laws.atoms import ZERO, constant
 from ...whole_steps import common_step
 from ..lattice.law import FORGOTTEN, OnLattice
@@ -211,8 +211,8 @@ class Workload(Dispatcher):
         )
         return Spells(self.problem, self.solution, sites, signed)
 
-    def along(self, segments: Segments, order: int, goal: Goal) -> Estimate:
-        """P(W > x) at `order` Chebyshev nodes of each segment.
+    def along(self, segments: Segments, rule: Rule, goal: Goal) -> Estimate:
+        """P(W > x) at the nodes of `rule` on each segment.
 
         Segments of few distinct x are read from a solution as they are. Others go point by point,
         where many points are interpolated.
@@ -220,29 +220,30 @@ class Workload(Dispatcher):
         segments, parts = segments.merged(), []
         is_read = np.zeros(segments.late.size, dtype=bool)
         if self.solution and is_read.size:
-            is_read = self._is_readable(self.solution, segments, order)
+            is_read = self._is_readable(self.solution, segments, rule)
         if self.solution and is_read.any():
             own = segments.take(is_read)
             own = own._replace(origins=own.origins + 1j * self.elapsed)
-            parts.append((is_read, along(self.solution, own, order)))
+            parts.append((is_read, along(self.solution, own, rule)))
         if not is_read.all():
             own = segments.take(~is_read)
-            sites = own.origins[:, None] + 1j * own.offsets(order)
-            value, error, cause = self.at("sf", sites.ravel(), own.x(order).ravel(), goal)
+            sites = own.origins[:, None] + 1j * own.offsets(rule)
+            value, error, cause = self.at("sf", sites.ravel(), own.x(rule).ravel(), goal)
             found = Estimate(value.reshape(sites.shape), error.reshape(sites.shape), cause)
             parts.append((~is_read, found))
-        return scatter((is_read.size, order), parts, 0.0)
+        return scatter((is_read.size, rule.order), parts, 0.0)
 
-    def _is_readable(self, solution: Solution, segments: Segments, order: int) -> Host:
-        if distinct_rows(segments.near, segments.far)[0].size * order > _MOST_DISTINCT_X:
+    def _is_readable(self, solution: Solution, segments: Segments, rule: Rule) -> Host:
+        if distinct_rows(segments.near, segments.far)[0].size * rule.order > _MOST_DISTINCT_X:
             return np.zeros(segments.late.size, dtype=bool)
         middles = time_of(segments.origins) + (segments.late + segments.early) / 2
         is_cleared = middles > self.cleared[scenario_of(segments.origins)]
-        nearest = segments.near + (segments.far - segments.near) * chebyshev.fractions(order)[0]
+        # In an outage the tail may be singular at 0, and is found there by `Marched` alone.
+        is_clear_of_zero = (segments.far > segments.near) | (segments.near >= solution.least)
         is_inside = solution.is_bounded | (segments.far <= solution.farthest)
         # Next to a jump only the general way knows what the band hides.
         has_jumps = self.problem.is_rough and not self.problem.schedule.speeds.all()
-        return is_cleared & is_inside & (nearest >= solution.least) & (not has_jumps)
+        return is_cleared & is_inside & is_clear_of_zero & (not has_jumps)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
