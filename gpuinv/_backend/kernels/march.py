@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from .tables import StepTables
 _LEAST_REPEATS = 1.5
 #: Pairs of a node s and a node xi in those tables, in tiles of the device: on the host, 128 MiB.
 _TILES_OF_KEPT_TABLES = 32
+#: On the host, copying a sixteenth of a tile of tables takes as long as a step's Python; measured.
+_COPY_OVER_CALL = 16
 #: A step with this many pairs of nodes fills a device alone, by the threads of its Cauchy sums.
 _PAIRS_OF_A_LARGE_STEP = 2e6
 
@@ -47,7 +49,7 @@ class Leg:
         kernels = fused_kernels(device)
         if scenarios * steps and not kernels:
             return self.by_tables(start)
-        if scenarios == 1 and steps and nodes * xi_nodes >= _PAIRS_OF_A_LARGE_STEP:
+        if scenarios == 1 and steps and self._pairs >= _PAIRS_OF_A_LARGE_STEP:
             return self._by_cauchy_sums(start)
         empty = partial(device.xp.empty, dtype=device.xp.complex128)
         states = empty((scenarios, 1 + steps, nodes))
@@ -71,29 +73,47 @@ class Leg:
     def by_tables(self, start: Array) -> tuple[Array, Array]:
         """The portable twin: a few scenarios take each step together, each of its own kind."""
         device, kinds = self.carrier.device, np.maximum(self.order, 0)
-        pairs = start.shape[1] * self.xi_weights.shape[0]
-        every = np.arange(self.laws.size)
-        repeats = np.count_nonzero(self.order >= 0) >= _LEAST_REPEATS * every.size
-        fits = every.size * pairs <= _TILES_OF_KEPT_TABLES * device.tile
-        kept = self._tables(every) if repeats and fits else None
+        repeats = np.count_nonzero(self.order >= 0) >= _LEAST_REPEATS * self.laws.size
+        kept = self._kept_tables if repeats else None
+        # Kept tables are copied for several scenarios, but for a single one they are a view.
+        each = self._pairs * (_COPY_OVER_CALL if kept and device.is_host else 1)
         parts = [
-            self._walk(part, start[part, :], self._tables_by_step(kinds[part], kept, pairs))
-            for part in device.tiles(start.shape[0], pairs)
+            self._walk(part, start[part, :], self._tables_by_step(kinds[part], kept))
+            for part in device.tiles(start.shape[0], each)
         ]
         states, boundaries = zip(*parts, strict=True)
         return device.join(list(states)), device.join(list(boundaries))
+
+    def images(self, states: Array, feeds: Array) -> Array:
+        """What each kind of step makes of all `states`, with `feeds` (states, 1)."""
+        device, every = self.carrier.device, np.arange(self.laws.size)
+        kept, parts = self._kept_tables, []
+        for part in device.tiles(every.size, self._pairs):
+            tables = kept.take(every[part]) if kept else self._tables(every[part])
+            parts.append(tables.step(states[None, ...], feeds[None, ...])[0])
+        return device.join(parts)
+
+    @property
+    def _pairs(self) -> int:
+        return int(self.carrier.nodes.shape[0] * self.xi_weights.shape[0])
+
+    @cached_property
+    def _kept_tables(self) -> StepTables | None:
+        """Those of all kinds, if they fit."""
+        fits = self.laws.size * self._pairs <= _TILES_OF_KEPT_TABLES * self.carrier.device.tile
+        return self._tables(np.arange(self.laws.size)) if fits else None
 
     def _tables(self, kinds: Host) -> StepTables:
         tails = self.carrier.device.take(self.tails, self.laws[kinds])
         return StepTables.of(self.carrier, self.stretches[kinds], self.xi_weights, tails)
 
-    def _tables_by_step(self, kinds: Host, kept: StepTables | None, pairs: int) -> Iterator[Step]:
+    def _tables_by_step(self, kinds: Host, kept: StepTables | None) -> Iterator[Step]:
         """From the `kept` tables, or else made for as many steps at a time as fill a tile."""
         scenarios, steps = kinds.shape
         if kept:
             yield from (kept.take(column).step for column in kinds.T)
             return
-        for part in self.carrier.device.tiles(steps, scenarios * pairs):
+        for part in self.carrier.device.tiles(steps, scenarios * self._pairs):
             tables = self._tables(kinds[:, part].T.ravel())
             for own in slices(kinds[:, part].size, scenarios):
                 yield tables.take(np.arange(own.start, own.stop)).step
@@ -121,12 +141,17 @@ class Leg:
         )
         is_skipped = self.order[scenarios].T < 0
         states, boundaries = [start[:, None, :]], []
+        nothing = device.zeros((start.shape[0], 1, self.xi_weights.shape[0]), is_complex=True)
         for number, step in enumerate(steps):
+            if is_skipped[number].all():
+                states.append(states[-1])
+                boundaries.append(nothing)
+                continue
             later, boundary = step(carries[number, ...] * states[-1], feeds[number, ...])
             if is_skipped[number].any():
                 skips = device.put(is_skipped[number, :, None, None])
                 later = xp.where(skips, states[-1], later)
-                boundary = xp.where(skips, xp.zeros_like(boundary), boundary)
+                boundary = xp.where(skips, nothing, boundary)
             states.append(later)
             boundaries.append(boundary)
         return device.join(states, axis=1), device.join(boundaries, axis=1)

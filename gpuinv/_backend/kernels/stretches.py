@@ -111,8 +111,7 @@ class Stretches:
         rows = xp.concat([xi_weights, xi_weights / self.xi, draining], axis=1)
         sums = cauchy_sum(self.device, rows, xp.imag(self.xi_nodes), points[:, 0, :])
         sums = xp.reshape(sums, (kinds, -1, times, sums.shape[2]))
-        later = feeds[..., None] * (inflows[:, None, ...] * sums[:, 1:2, ...])
-        later -= sums[:, 2:, ...]
-        later *= weights
+        later = sums[:, 2:, ...] * -weights
+        later += feeds[..., None] * ((weights * inflows)[:, None, ...] * sums[:, 1:2, ...])
         later += states[:, :, None, :] * sums[:, :1, ...]
         return later

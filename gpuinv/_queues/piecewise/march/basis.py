@@ -6,24 +6,25 @@ a step is one small matrix, and what the basis drops is known at every step of e
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...._backend.device import Device
 from ...._backend.elementary import as_complex, as_real
+from ...._backend.kernels.march import Leg
 from ...._base.checks import to_host
-from ...._base.grouping import distinct_rows
+from ...._base.grouping import distinct_rows, groups_of
 from ...._base.progress import track
 from ...._base.types import Array, Host
-from ...._inversion import chebyshev
-from .read import Origins, read_transforms
+from .rates import RateNodes
+from .read import Origins
 from .scaling import Kinds, Steps
 from .step import March
 
 #: The scenarios that are marched in full. With fewer, more of the others miss the basis; tuned.
-_PILOTS = 5
+_PILOTS = 3
 #: Fewer scenarios than this are marched in full, which is then about as quick; measured.
 LEAST_SCENARIOS = 24
 #: The cost of a basis, in scenarios that are marched in full; measured on a year of days.
@@ -35,47 +36,13 @@ _STEPS_PER_KIND = 10
 _FIRST_SKETCH, _WIDEST_SKETCH, _SPARE = 64, 256, 8
 #: Directions are kept down to this part of the error that is allowed in all; tuned so that few
 #: scenarios miss. No direction below the second value is more than round-off.
-_CUT_OFF, _ROUND_OFF = 3e-3, 1e-14
+_CUT_OFF, _ROUND_OFF = 5e-3, 1e-14
 #: The random projections that measure what a step drops. Their root mean square is within a
 #: factor 2 of the norm in nine steps of ten, and the sum over the steps is far closer.
 _PROBES = 6
 #: The largest change in a tail, over the norm of the change in its weighted transform. It was
 #: below 3 on all batches that were tried.
 _TAIL_PER_NORM = 4.0
-#: The spread in the number of jobs is taken this much wider, for the order in the rate; tuned.
-_WIDER = 1.2
-
-
-class RateNodes(NamedTuple):
-    """Rates at which a step is computed: all that occur, or Chebyshev nodes on their range."""
-
-    rates: Host
-    #: The range of the nodes, or None if nothing is interpolated.
-    ends: tuple[float, float] | None
-
-    @classmethod
-    def of(cls, rates: Host, length: float, digits: float) -> "RateNodes":
-        """A step is a Poisson mixture in the rate, whose Chebyshev terms fall like I_k(R) exp(-R).
-
-        Here R is half of the range of the expected number of jobs.
-        """
-        distinct = np.unique(rates)
-        low, high = float(distinct[0]), float(distinct[-1])
-        jobs = _WIDER * (high - low) * length / 2
-        orders = np.arange(2, min(distinct.size, 10 * _WIDEST_SKETCH))
-        is_enough = special.ive(orders, jobs) < math.exp(-digits)
-        if not is_enough.any():
-            return cls(distinct, None)
-        order = int(orders[np.argmax(is_enough)])
-        return cls(chebyshev.sample_points(np.array(low), np.array(high), order), (low, high))
-
-    def weights(self, rates: Host) -> Host:
-        """The weights (nodes, rates) that give a function at `rates` from that at the nodes."""
-        if self.ends is None:
-            return 1.0 * (self.rates[:, None] == rates)
-        (low, high), order = self.ends, self.rates.size
-        polynomials = chebyshev.basis((2 * rates - low - high) / (high - low), order)
-        return chebyshev.analysis(order) @ polynomials
 
 
 class Families(NamedTuple):
@@ -123,14 +90,18 @@ class Basis:
     def rank(self) -> int:
         return int(self.vectors.shape[0])
 
+    @cached_property
+    def states(self) -> Array:
+        """The vectors as transforms, and last an empty queue, which carries the arrivals."""
+        nothing = self.device.zeros((1, self.vectors.shape[1]))
+        return as_complex(self.device.join([self.vectors, nothing]))
+
     def origins(self, kinds: Kinds) -> Origins:
         """For each of `kinds`, a stretch from each vector, and one with the arrivals alone."""
-        nothing = self.device.zeros((1, self.vectors.shape[1]))
-        states = as_complex(self.device.join([self.vectors, nothing]))
         rows = np.tile(np.arange(self.rank + 1), kinds.rates.size)
         is_source = rows == self.rank
         repeated = kinds.take(np.repeat(np.arange(kinds.rates.size), self.rank + 1))
-        return Origins(states, rows, 1.0 * ~is_source, 1.0 * is_source, repeated)
+        return Origins(self.states, rows, 1.0 * ~is_source, 1.0 * is_source, repeated)
 
     def expanded(self, coordinates: Array) -> Array:
         return as_complex(coordinates @ self.vectors)
@@ -154,21 +125,21 @@ def in_basis(march: March, scenarios: Host, starts: Array, allowed: float) -> Re
     if families is None:
         return None
     pilots = _pilots(march.steps, scenarios)
-    every_edge = np.ones((pilots.size, march.schedule.size + 1), dtype=bool)
-    kept = march.through(scenarios[pilots], device.take(starts, pilots), every_edge)
-    snapshots = as_real(kept.states)
+    leg = _pilot_leg(march, families, scenarios[pilots], families.numbers[pilots])
+    states = leg.run(device.take(starts, pilots))[0]
+    snapshots = as_real(device.xp.reshape(states, (-1, states.shape[2])))
     least = max(_CUT_OFF * allowed, _ROUND_OFF)
     if (directions := _directions(device, snapshots, least)) is None:
         return None
     # Sending the pilots' states through every kind of step adds what other days would meet.
     vectors, sizes = directions
-    images = _images(march, Basis(device, device.put(vectors)), families.kinds)
+    images = to_host(_images(leg, Basis(device, device.put(vectors))))
     typical = np.append(sizes / math.sqrt(snapshots.shape[0]), 1)[:, None]
     further = np.vstack([sizes[:, None] * vectors, *(typical * images)])
     if (directions := _directions(device, device.put(further), least)) is None:
         return None
     basis = Basis(device, device.put(directions[0]))
-    return _sweep(march, scenarios, starts, families, basis)
+    return _sweep(march, scenarios, starts, families, basis, _images(leg, basis))
 
 
 def _pilots(steps: Steps, scenarios: Host) -> Host:
@@ -180,6 +151,21 @@ def _pilots(steps: Steps, scenarios: Host) -> Host:
     peaks = np.max(net - np.minimum.accumulate(np.minimum(net, 0), axis=1), axis=1)
     places = np.unique(np.geomspace(1, scenarios.size, _PILOTS).round().astype(int) - 1)
     return np.sort(np.argsort(-peaks, kind="stable")[places])
+
+
+def _pilot_leg(march: March, families: Families, pilots: Host, numbers: Host) -> Leg:
+    """All kinds of the families. Pilots only span a space, so each step takes the nearest rate."""
+    steps, order = march.steps, np.full(numbers.shape, -1)
+    rates = steps.kinds((pilots, slice(None))).rates
+    for family, nodes in enumerate(families.nodes):
+        is_member = (numbers == family) & march.is_taken[pilots]
+        middles = (nodes.rates[1:] + nodes.rates[:-1]) / 2
+        order[is_member] = families.firsts[family] + np.searchsorted(middles, rates[is_member])
+    stretches, tails, laws, kinds = march.solved_kinds(families.kinds, march.contour)
+    factors = steps.carries[pilots], steps.feeds[pilots]
+    return Leg(
+        march.line.carrier, stretches[kinds], march.xi_weights, tails, laws[kinds], order, *factors
+    )
 
 
 def _directions(device: Device, snapshots: Array, least: float) -> tuple[Host, Host] | None:
@@ -202,15 +188,14 @@ def _directions(device: Device, snapshots: Array, least: float) -> tuple[Host, H
     return None
 
 
-def _images(march: March, basis: Basis, kinds: Kinds) -> Host:
-    """What each kind of step makes of `basis.origins`: (kinds, rank + 1, 2 nodes)."""
-    origins = basis.origins(kinds)
-    images = read_transforms(march, origins, origins.kinds.lengths, lambda _, f: as_real(f))
-    return images.reshape(kinds.rates.size, basis.rank + 1, -1)
+def _images(leg: Leg, basis: Basis) -> Array:
+    """What each kind of step makes of `basis.states`: (kinds, rank + 1, 2 nodes)."""
+    feeds = basis.device.put_complex(np.eye(basis.rank + 1)[:, -1:])
+    return as_real(leg.images(basis.states, feeds))
 
 
 def _sweep(
-    march: March, scenarios: Host, starts: Array, families: Families, basis: Basis
+    march: March, scenarios: Host, starts: Array, families: Families, basis: Basis, images: Array
 ) -> Reduced:
     """All scenarios through all steps, by (22) in docs/method.md."""
     device, xp, rank = march.device, march.device.xp, basis.rank
@@ -220,40 +205,38 @@ def _sweep(
     for _ in range(2):  # twice, since little of a state lies outside
         probes -= vectors.T @ (vectors @ probes)
     projection = np.hstack([vectors.T, probes / math.sqrt(_PROBES)])
-    matrices = _images(march, basis, families.kinds) @ projection
-    carries, feeds = (a[scenarios].T for a in (march.steps.carries, march.steps.feeds))
-    carries, feeds = device.put(carries), device.put(feeds)
-    every = march.steps.kinds((scenarios, slice(None)))
-    # The scenarios are the last axis, along which the products below are quickest.
-    found = [xp.matrix_transpose(as_real(starts) @ device.put(projection))]
+    matrices = images @ device.put(projection)
+    steps = march.steps
+    factors = device.put(np.stack([steps.carries[scenarios].T, steps.feeds[scenarios].T], axis=2))
+    rates = steps.kinds((scenarios, slice(None))).rates
+    is_taken = march.is_taken[scenarios].any(axis=0)  # else all queues are still empty
+    found = [as_real(starts) @ device.put(projection)]
     for step in track(range(march.schedule.size), "intervals"):
-        own = every.take((slice(None), step))
-        weights, matrix = _mixture(march, families, matrices, families.numbers[:, step], own)
-        state = xp.concat([carries[step, :] * found[-1][:rank, :], feeds[step : step + 1, :]])
-        spread = device.put(weights)[:, None, :] * state[None, :, :]
-        found.append(device.put(matrix.T) @ xp.reshape(spread, (-1, scenarios.size)))
+        if not is_taken[step]:
+            found.append(device.zeros(found[-1].shape))
+            continue
+        carried = factors[step, :, :1] * found[-1][:, :rank]
+        state = xp.concat([carried, factors[step, :, 1:]], axis=1)
+        found.append(_step(march, families, matrices, step, rates[:, step], state))
     stacked = xp.stack(found)
-    norms = to_host(xp.sqrt(xp.sum(stacked[:, rank:, :] ** 2, axis=1)))
-    coordinates = xp.permute_dims(stacked[:, :rank, :], (0, 2, 1))
-    return Reduced(basis, coordinates, _TAIL_PER_NORM * np.cumsum(norms.T, axis=1))
+    norms = np.sqrt(to_host(xp.vecdot(stacked[..., rank:], stacked[..., rank:])))
+    return Reduced(basis, stacked[..., :rank], _TAIL_PER_NORM * np.cumsum(norms.T, axis=1))
 
 
-def _mixture(
-    march: March, families: Families, matrices: Host, numbers: Host, kinds: Kinds
-) -> tuple[Host, Host]:
-    """One step of all scenarios as a mixture of a few matrices: the weights, and those stacked.
-
-    At one time of day the rates span a narrow range, so fewer nodes do than for the whole family.
-    """
-    weights, own_matrices = [np.zeros((0, numbers.size))], [matrices[:0]]
-    for family in np.unique(numbers[numbers >= 0]).tolist():
-        is_member, first = numbers == family, families.firsts[family]
-        rates, length = kinds.rates[is_member], families.kinds.lengths[first]
-        whole = families.nodes[family]
-        digits = march.resolution.digits if whole.ends else math.inf
-        local = RateNodes.of(rates, length, digits)
-        weights.append(np.zeros((local.rates.size, numbers.size)))
-        weights[-1][:, is_member] = local.weights(rates)
-        shared = matrices[first : families.firsts[family + 1]]
-        own_matrices.append(np.tensordot(whole.weights(local.rates).T, shared, 1))
-    return np.vstack(weights), np.concatenate(own_matrices).reshape(-1, matrices.shape[2])
+def _step(
+    march: March, families: Families, matrices: Array, step: int, rates: Host, states: Array
+) -> Array:
+    """One step of all scenarios, family by family. One that has ended takes any."""
+    device, numbers, parts = march.device, np.maximum(families.numbers[:, step], 0), []
+    groups = groups_of(numbers)
+    for members in groups:
+        family = numbers[members[0]]
+        nodes, (first, stop) = families.nodes[family], families.firsts[family : family + 2].tolist()
+        own = np.where(families.numbers[members, step] < 0, nodes.rates[0], rates[members])
+        # At one time of day the rates span a narrow range, so fewer nodes do than for all.
+        length, digits = families.kinds.lengths[first], march.resolution.digits
+        nodes, tables = nodes.narrowed(device, matrices[first:stop, ...], own, length, digits)
+        if len(groups) == 1:
+            return nodes.apply(device, tables, own, states)
+        parts.append(nodes.apply(device, tables, own, device.take(states, members)))
+    return device.take(device.join(parts), np.argsort(np.concatenate(groups)))

@@ -23,6 +23,8 @@ from .starts import Given
 _ROUNDING_UP = 1.01
 #: Those values span this factor. Smaller ones are rounded up to the least.
 _SPAN = 1e9
+#: The largest thetas are always tried, since a variable law has no others.
+_LEAST_THETAS = 7
 
 
 class Reaches(NamedTuple):
@@ -53,7 +55,7 @@ class Reaches(NamedTuple):
             laws = tuple(_cut_off(law, math.exp(log_floor) / jobs) for law in schedule.laws)
             problem = replace(problem, schedule=replace(schedule, laws=laws))
         table = np.full(schedule.durations.shape, np.inf)
-        if problem.decay and (thetas := coarse_ladder(problem.decay, problem.scale)).size:
+        if problem.decay and (thetas := _useful_thetas(problem)).size:
             table = np.nan_to_num(
                 problem.growth(thetas).reach(log_floor), nan=np.inf, posinf=np.inf
             )
@@ -62,6 +64,17 @@ class Reaches(NamedTuple):
     def at(self, sites: Host) -> Host:
         members = np.searchsorted(self.scenarios, scenario_of(sites))
         return self.table[self.schedule.locate(site(members, time_of(sites)))[0]]
+
+
+def _useful_thetas(problem: Problem) -> Host:
+    """The best theta is several over the deviation of the workload, which that of all work bounds."""
+    thetas, schedule = coarse_ladder(problem.decay, problem.scale), problem.schedule
+    if not isinstance(problem.start, Given):
+        return thetas
+    jobs = (schedule.job_rates * schedule.durations).sum(axis=1).max() + 1
+    is_useful = thetas * problem.scale * math.sqrt(jobs) > 1
+    is_useful[-_LEAST_THETAS:] = True
+    return thetas[is_useful]
 
 
 def _cut_off(law: SingleLaw, chance: float) -> SingleLaw:

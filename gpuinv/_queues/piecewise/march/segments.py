@@ -103,9 +103,10 @@ def _tails(
 
     def products(numbers: Host, transforms: Array) -> Array:
         own = wanted[numbers]
-        if x.size <= _MOST_WASTE * own.shape[1]:
-            table = xp.reshape(march.line.read(transforms, reader), (-1,))
-            places = own + (x.size + 1) * np.arange(numbers.size)[:, None]
+        is_used = np.bincount(own.ravel(), minlength=x.size + 1) > 0
+        if (used := np.flatnonzero(is_used)).size <= _MOST_WASTE * own.shape[1]:
+            table = xp.reshape(march.line.read(transforms, device.take(reader, used)), (-1,))
+            places = (np.cumsum(is_used) - 1)[own] + used.size * np.arange(numbers.size)[:, None]
             return xp.reshape(device.take(table, places.ravel()), own.shape)
         pairs = as_real(transforms)
         return xp.stack([xp.vecdot(pairs, device.take(reader, c)) for c in own.T], axis=1)

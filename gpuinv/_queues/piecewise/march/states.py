@@ -13,8 +13,9 @@ from ...._base.checks import to_host
 from ...._base.grouping import distinct_rows, groups_of, padded_groups, sums_by
 from ...._base.types import Array, Host
 from ..sites import scenario_of
-from .basis import LEAST_SCENARIOS, Basis, RateNodes, in_basis
+from .basis import LEAST_SCENARIOS, Basis, in_basis
 from .inverter import Inverter
+from .rates import RateNodes
 from .read import Origins
 from .scaling import Kinds
 from .solver import Places, Solver
@@ -30,7 +31,10 @@ _USUAL_RANK = 40
 _STEPS_OF_A_DAY = 2000
 #: Reading a basis for some stretches of one shape pays if they number this part of its own
 #: stretches, which share their Cauchy sums and so are cheaper; measured.
-_LEAST_SHARING = 0.25
+_LEAST_SHARING = 0.5
+#: A stretch takes the product of the rank and the nodes in the rate as memory, or mostly this many
+#: times less. Larger tiles are quicker.
+_SPARED_BY_GATHERING = 16
 
 
 class Stretched(NamedTuple):
@@ -135,15 +139,22 @@ class States:
         least = _LEAST_SHARING * (self.basis.rank + 1)
         is_rare = np.bincount(shape)[shape] < least
         nodes: dict[int, RateNodes] = {}
+        for own in groups_of(family[candidates := np.flatnonzero(~is_rare)]):
+            numbers, digits = candidates[own], self.march.resolution.digits
+            found = RateNodes.of(kinds.rates[numbers], kinds.lengths[numbers[0]], digits)
+            if found.ends is None:  # a rate that few have is not worth a reading of its own
+                node = np.searchsorted(found.rates, kinds.rates[numbers])
+                is_common = np.bincount(node) >= least * np.count_nonzero(
+                    np.bincount(shape[numbers])
+                )
+                is_rare[numbers] = ~is_common[node]
+                found = RateNodes(found.rates[is_common], None)
+            nodes[family[numbers[0]]] = found
         common, candidates = [], np.flatnonzero(~is_rare)
-        for group in groups_of(shape[candidates]):
-            numbers = candidates[group]
-            own, length = int(family[numbers[0]]), float(kinds.lengths[numbers[0]])
-            if own not in nodes:
-                rates = kinds.rates[family == own]
-                nodes[own] = RateNodes.of(rates, length, self.march.resolution.digits)
-            if numbers.size >= least * nodes[own].rates.size:
-                common.append((numbers, nodes[own]))
+        for own in groups_of(shape[candidates]):
+            numbers = candidates[own]
+            if numbers.size >= least * nodes[family[numbers[0]]].rates.size:
+                common.append((numbers, nodes[family[numbers[0]]]))
             else:
                 is_rare[numbers] = True
         return common, np.flatnonzero(is_rare)
@@ -159,7 +170,7 @@ class States:
         assert self.basis
         if not common:
             return
-        device, xp, size = self.march.device, self.march.device.xp, self.basis.rank + 1
+        device, size = self.march.device, self.basis.rank + 1
         counts = [nodes.rates.size for _, nodes in common]
         examples = np.repeat([numbers[0] for numbers, _ in common], counts)
         rates = np.concatenate([nodes.rates for _, nodes in common])
@@ -167,22 +178,33 @@ class States:
         tables = reading(self.basis.origins(kinds), np.repeat(examples, size))
         tables = np.split(tables, size * np.cumsum(counts)[:-1])
         for (group, nodes), table in zip(common, tables, strict=True):
-            matrix = device.put(table)
-            for part in device.tiles(group.size, len(table) // 8):
+            matrices = device.put(table.reshape(nodes.rates.size, size, -1))
+            for part in device.tiles(group.size, len(table) // _SPARED_BY_GATHERING):
                 numbers = group[part]
-                weights = nodes.weights(origins.kinds.rates[numbers]).T
-                rows, members = numbers, np.arange(numbers.size)[:, None]
-                weights = weights[members]
-                if sums:  # adding the coordinates first spares most of the product
-                    rows, owners = np.unique(sums.owners[numbers], return_inverse=True)
-                    members, is_real = padded_groups(owners)
-                    weights = (
-                        weights[members, 0] * (sums.weights[numbers][members] * is_real)[..., None]
+                own = origins.take(numbers)
+                if sums:
+                    yield self._summed(
+                        own, nodes, matrices, sums.owners[numbers], sums.weights[numbers]
                     )
-                coordinates = self._coordinates(origins.take(numbers[members].ravel()))
-                coordinates = xp.reshape(coordinates, (*members.shape, size))
-                mixed = _outer_sums(xp, device.put(weights), coordinates)
-                yield rows, to_host(xp.reshape(mixed, (rows.size, -1)) @ matrix)
+                else:
+                    values = nodes.apply(device, matrices, own.kinds.rates, self._coordinates(own))
+                    yield numbers, to_host(values)
+
+    def _summed(
+        self, origins: Origins, nodes: RateNodes, matrices: Array, owners: Host, weights: Host
+    ) -> tuple[Host, Host]:
+        """The sums that occur, and their values. The coordinates are added first, node by node."""
+        device, xp = self.march.device, self.march.device.xp
+        rows, owners = np.unique(owners, return_inverse=True)
+        members, is_real = padded_groups(owners)
+        shares = (weights[:, None] * nodes.weights(origins.kinds.rates))[members] * is_real[
+            ..., None
+        ]
+        coordinates = self._coordinates(origins.take(members.ravel()))
+        coordinates = xp.reshape(coordinates, (*members.shape, -1))
+        added = xp.matrix_transpose(device.put(shares)) @ coordinates
+        stacked = xp.reshape(matrices, (-1, matrices.shape[2]))
+        return rows, to_host(xp.reshape(added, (rows.size, -1)) @ stacked)
 
     def _coordinates(self, origins: Origins) -> Array:
         """Those on `Basis.origins`: the state, and last the factor on the arrivals."""
@@ -200,12 +222,6 @@ class States:
         states = self.basis.expanded(self.march.device.take(self.kept, used))
         table = reading(origins._replace(states=states, rows=rows), numbers)
         return (np.arange(sums.size) if sums else numbers), _added(table, numbers, sums)
-
-
-def _outer_sums(xp: Array, weights: Array, coordinates: Array) -> Array:
-    """The sum over axis 1 of the outer products along axis 2."""
-    transposed = xp.matrix_transpose(weights)
-    return transposed * coordinates if weights.shape[1] == 1 else transposed @ coordinates
 
 
 def _added(table: Host, numbers: Host, sums: Sums | None) -> Host:

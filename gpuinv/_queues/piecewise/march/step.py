@@ -69,9 +69,9 @@ class March:
         self.steps, self.line, self.resolution, self.device = steps, line, resolution, line.device
         self.schedule, self.contour = steps.schedule, resolution.step_contour
         self.xi_weights = self.device.put(self.contour.weights_at(HOST, np.ones(1))[0])
-        self._is_taken = self.schedule.durations > 0
+        self.is_taken = self.schedule.durations > 0
         if starts_empty:  # an empty queue stays so until jobs come
-            self._is_taken = self._is_taken & np.logical_or.accumulate(steps.feeds > 0, axis=1)
+            self.is_taken = self.is_taken & np.logical_or.accumulate(steps.feeds > 0, axis=1)
         self._last_tails: tuple[tuple[int, ...], Array] = (), None
 
     def tails(self, laws: tuple[int, ...]) -> Array:
@@ -124,7 +124,7 @@ class March:
 
     def leg(self, scenarios: Host, levels: slice) -> Leg:
         """The steps `levels` of `scenarios`, with the roots of their kinds, for a kernel."""
-        is_taken = self._is_taken[scenarios, levels]
+        is_taken = self.is_taken[scenarios, levels]
         # A leg without a step still needs one kind, for the shapes of its arrays.
         rows, columns = np.nonzero(is_taken) if is_taken.any() else np.zeros((2, 1), dtype=int)
         kinds = self.steps.kinds((scenarios[rows], levels.start + columns))

@@ -34,7 +34,7 @@ _FINEST, _FINEST_FOR_QUANTILES = 1e-13, 2e-12
 #: still agree with room to spare at this slack.
 _SLACK = 30.0
 #: Tails below this part of the accuracy are taken as 0.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-2
 #: A tail falls by a factor e within this many service times, mostly, at the usual levels; tuned on
 #: real days. A flatter one takes another attempt.
 _SERVICES_PER_FALL = 8.0
@@ -130,7 +130,12 @@ class Planner:
         relative = min(goal.least_allowed(x) / x for x in (small, fall))
         accuracy = float(np.minimum(levels, 1 - levels).min()) * min(relative, 1e-2)
         tolerance = goal.least_allowed(small)
-        return Aim(tolerance, accuracy if accuracy >= _FINEST_FOR_QUANTILES else 0.0, 1 / slowest, slack=_SLACK)
+        return Aim(
+            tolerance,
+            accuracy if accuracy >= _FINEST_FOR_QUANTILES else 0.0,
+            1 / slowest,
+            slack=_SLACK,
+        )
 
     def for_crossings(self, levels: Host) -> Aim:
         accuracy = LEVEL_ACCURACY * float(np.minimum(levels, 1 - levels).min())
@@ -153,7 +158,14 @@ class Planner:
                 0.0,
             )
         sensitivity = order * (_USUAL_QUEUE * self._problem.scale) ** (order - 1) / factor
-        return Aim(needs.leeway.tolerance / factor, accuracy, sensitivity, farthest, is_moment=True, slack=_SLACK if self._problem.decay else 1)
+        return Aim(
+            needs.leeway.tolerance / factor,
+            accuracy,
+            sensitivity,
+            farthest,
+            is_moment=True,
+            slack=_SLACK if self._problem.decay else 1,
+        )
 
     def blocks(self, rows: Host) -> list[Host]:
         """The numbers of the rows that are planned and solved together."""
@@ -193,7 +205,13 @@ class Planner:
         least = math.sqrt(min(accuracy, 1e-6)) * self.clock.finest_scale
         x = np.empty(0) if aim.farthest is None else np.array([least, max(farthest, 4 * least)])
         needs = Needs(
-            sites, x, max(aim.accuracy * aim.slack, _FINEST), slack=aim.slack, leeway=self._leeway(aim), any_x=True, any_time=self._reads_all(aim)
+            sites,
+            x,
+            max(aim.accuracy * aim.slack, _FINEST),
+            slack=aim.slack,
+            leeway=self._leeway(aim),
+            any_x=True,
+            any_time=self._reads_all(aim),
         )
         planned = [
             solver

@@ -35,9 +35,9 @@ from .workload import Workload
 _TYPICAL_COUNT = 8.0
 #: The probability at which a relative tolerance is turned into one for the workload; tuned.
 _TYPICAL_TAIL = 1e-2
-#: At x = 0 most laws make the tail singular. For errors below the first value, the pieces there
-#: begin at the second part of a service time, which spares a round of division; tuned.
-_TIGHT, _SHORT_PIECE = 1e-8, 1 / 4
+#: At x = 0 most laws make the tail singular, so the pieces there are short. The first has this many
+#: service times, or the second value for errors below the third; tuned.
+_FIRST_PIECE, _SHORT_PIECE, _TIGHT = 2.0, 1 / 8, 1e-9
 #: The part of the tolerance that the workload gets, and its least error: for a probability, and for
 #: a moment, whose integral sums many tails. All were tuned.
 _FOR_TAILS, _FOR_MOMENTS = (1 / 2, 1e-13), (1 / 200, 1e-12)
@@ -199,7 +199,9 @@ class QueueLength(Crossed):
         return solution.rule(jobs) if solution else rule_for(accuracy, jobs)
 
     def _pieces(self, past: Past, accuracy: float) -> Pieces:
-        return past.pieces(self.clock.finest_scale * (_SHORT_PIECE if accuracy < _TIGHT else 1))
+        return past.pieces(
+            self.clock.finest_scale * (_SHORT_PIECE if accuracy < _TIGHT else _FIRST_PIECE)
+        )
 
     def _past(self, rows: Host, largest: Host | None, atol: float, goal: Goal) -> tuple[Past, Host]:
         """The past of `rows`, and for each a bound on what lies before it."""
