@@ -15,68 +15,34 @@ from ...._backend.device import Device
 from ...._backend.elementary import as_complex, as_real
 from ...._backend.kernels.march import Leg
 from ...._base.checks import to_host
-from ...._base.grouping import distinct_rows, groups_of
+from ...._base.grouping import groups_of
 from ...._base.progress import track
 from ...._base.types import Array, Host
-from .rates import RateNodes
+from ...._inversion import chebyshev
+from .families import Families
 from .read import Origins
-from .scaling import Kinds, Steps
+from .scaling import Kinds
 from .step import March
 
-#: The scenarios that are marched in full. With fewer, more of the others miss the basis; tuned.
-_PILOTS = 3
-#: Fewer scenarios than this are marched in full, which is then about as quick; measured.
+#: A basis is tried from this many scenarios. Fewer are marched about as quickly in full; measured.
 LEAST_SCENARIOS = 24
+#: Fewer scenarios take their steps one by one, each at the cost of some Python. That repays a basis
+#: on the host, from this many steps and this many pairs of nodes in each; measured.
+LEAST_STEPS, LEAST_PAIRS = 400, 6000
 #: The cost of a basis, in scenarios that are marched in full; measured on a year of days.
 COST_IN_SCENARIOS = 16
-#: Sending a basis through one kind of step costs about this many single steps; measured.
-_STEPS_PER_KIND = 10
 #: The first number of random combinations of the snapshots, and the most: beyond that rank a
 #: basis saves little. The last few singular values of a sketch are too small, so they are spare.
 _FIRST_SKETCH, _WIDEST_SKETCH, _SPARE = 64, 256, 8
-#: Directions are kept down to this part of the error that is allowed in all; tuned so that few
+#: Directions are kept down to this part of the error that is allowed for a step; tuned so that few
 #: scenarios miss. No direction below the second value is more than round-off.
-_CUT_OFF, _ROUND_OFF = 5e-3, 1e-14
+_CUT_OFF, _ROUND_OFF = 0.5, 1e-14
 #: The random projections that measure what a step drops. Their root mean square is within a
 #: factor 2 of the norm in nine steps of ten, and the sum over the steps is far closer.
 _PROBES = 6
 #: The largest change in a tail, over the norm of the change in its weighted transform. It was
 #: below 3 on all batches that were tried.
 _TAIL_PER_NORM = 4.0
-
-
-class Families(NamedTuple):
-    """Steps that differ in their rate alone form a family. Each has its nodes in the rate."""
-
-    #: The family of each step, of the shape (scenarios, steps).
-    numbers: Host
-    nodes: list[RateNodes]
-    #: One kind for each node of each family, and where those of each family begin.
-    kinds: Kinds
-    firsts: Host
-
-    @classmethod
-    def of(cls, steps: Steps, scenarios: Host, digits: float) -> "Families | None":
-        """None if there are so many kinds that a basis would cost more than it saves."""
-        every = steps.kinds((scenarios, slice(None)))
-        is_real = every.lengths > 0
-        real = every.take(is_real)
-        affordable = (real.rates.size / 2 - _PILOTS * steps.schedule.size) / _STEPS_PER_KIND
-        examples, family = distinct_rows(real.lengths, real.shifts, real.speeds, real.laws)
-        if examples.size > affordable:
-            return None
-        nodes = [
-            RateNodes.of(real.rates[family == number], real.lengths[example], digits)
-            for number, example in enumerate(examples)
-        ]
-        counts = [own.rates.size for own in nodes]
-        if sum(counts) > affordable:
-            return None
-        numbers = np.full(is_real.shape, -1)
-        numbers[is_real] = family
-        rates = np.concatenate([own.rates for own in nodes])
-        kinds = real.take(np.repeat(examples, counts))._replace(rates=rates)
-        return cls(numbers, nodes, kinds, np.cumsum([0, *counts]))
 
 
 @dataclass(frozen=True)
@@ -116,6 +82,7 @@ class Reduced(NamedTuple):
     basis: Basis
     coordinates: Array
     dropped: Host
+    families: Families
 
 
 def in_basis(march: March, scenarios: Host, starts: Array, allowed: float) -> Reduced | None:
@@ -124,11 +91,11 @@ def in_basis(march: March, scenarios: Host, starts: Array, allowed: float) -> Re
     families = Families.of(march.steps, scenarios, march.resolution.digits)
     if families is None:
         return None
-    pilots = _pilots(march.steps, scenarios)
-    leg = _pilot_leg(march, families, scenarios[pilots], families.numbers[pilots])
-    states = leg.run(device.take(starts, pilots))[0]
+    pilots, levels = families.fluid.pilots()
+    leg = _pilot_leg(march, families, scenarios, (pilots, levels))
+    states = leg.run(device.take(starts, pilots[:, 0]))[0]
     snapshots = as_real(device.xp.reshape(states, (-1, states.shape[2])))
-    least = max(_CUT_OFF * allowed, _ROUND_OFF)
+    least = max(_CUT_OFF * allowed / march.schedule.size, _ROUND_OFF)
     if (directions := _directions(device, snapshots, least)) is None:
         return None
     # Sending the pilots' states through every kind of step adds what other days would meet.
@@ -142,30 +109,20 @@ def in_basis(march: March, scenarios: Host, starts: Array, allowed: float) -> Re
     return _sweep(march, scenarios, starts, families, basis, _images(leg, basis))
 
 
-def _pilots(steps: Steps, scenarios: Host) -> Host:
-    """Places in `scenarios`, crowded towards those whose backlog would peak highest."""
-    schedule = steps.schedule
-    sizes = np.array([law.scale for law in schedule.laws])[schedule.which[scenarios]]
-    drifts = schedule.job_rates[scenarios] * sizes - schedule.speeds[scenarios]
-    net = np.cumsum(drifts * schedule.durations[scenarios], axis=1)
-    peaks = np.max(net - np.minimum.accumulate(np.minimum(net, 0), axis=1), axis=1)
-    places = np.unique(np.geomspace(1, scenarios.size, _PILOTS).round().astype(int) - 1)
-    return np.sort(np.argsort(-peaks, kind="stable")[places])
+def _pilot_leg(march: March, families: Families, scenarios: Host, at: tuple[Host, Host]) -> Leg:
+    """The steps `at` of some of `scenarios`, with all kinds of the families.
 
-
-def _pilot_leg(march: March, families: Families, pilots: Host, numbers: Host) -> Leg:
-    """All kinds of the families. Pilots only span a space, so each step takes the nearest rate."""
-    steps, order = march.steps, np.full(numbers.shape, -1)
-    rates = steps.kinds((pilots, slice(None))).rates
+    Pilots only span a space, so each step takes the nearest rate that has a kind.
+    """
+    steps, numbers, own = march.steps, families.numbers[at], (scenarios[at[0]], at[1])
+    order, rates = np.full(numbers.shape, -1), steps.kinds(own).rates
     for family, nodes in enumerate(families.nodes):
-        is_member = (numbers == family) & march.is_taken[pilots]
+        is_member = (numbers == family) & march.is_taken[own]
         middles = (nodes.rates[1:] + nodes.rates[:-1]) / 2
         order[is_member] = families.firsts[family] + np.searchsorted(middles, rates[is_member])
     stretches, tails, laws, kinds = march.solved_kinds(families.kinds, march.contour)
-    factors = steps.carries[pilots], steps.feeds[pilots]
-    return Leg(
-        march.line.carrier, stretches[kinds], march.xi_weights, tails, laws[kinds], order, *factors
-    )
+    line, factors = march.line.carrier, (steps.carries[own], steps.feeds[own])
+    return Leg(line, stretches[kinds], march.xi_weights, tails, laws[kinds], order, *factors)
 
 
 def _directions(device: Device, snapshots: Array, least: float) -> tuple[Host, Host] | None:
@@ -194,23 +151,40 @@ def _images(leg: Leg, basis: Basis) -> Array:
     return as_real(leg.images(basis.states, feeds))
 
 
+def _matrices(families: Families, basis: Basis, images: Array) -> tuple[Array, Array]:
+    """The projection of a state, and the matrix of each kind of step.
+
+    Past the coordinates, both have a few columns that measure the error. Some project the part
+    of a state that lies outside the basis. The others project the last terms of an
+    interpolant in the rate, where its order rests on a guess.
+    """
+    device, xp, vectors = basis.device, basis.device.xp, to_host(basis.vectors)
+    probes = np.random.default_rng(1).normal(size=(vectors.shape[1], _PROBES)) / math.sqrt(_PROBES)
+    outside = probes
+    for _ in range(2):  # twice, since little of a state lies outside
+        outside = outside - vectors.T @ (vectors @ outside)
+    projection = device.put(np.hstack([vectors.T, outside, 0 * probes]))
+    last_terms = np.zeros((families.firsts[-1],) * 2)
+    for family, nodes in enumerate(families.nodes):
+        if nodes.is_for_light_load:
+            own = families.of_family(family)
+            last_terms[own, own] = chebyshev.analysis(nodes.rates.size)[:, -2:].sum(axis=1)
+    probed = xp.reshape(images @ device.put(probes), (len(last_terms), -1))
+    unseen = xp.reshape(device.put(last_terms) @ probed, (*images.shape[:2], _PROBES))
+    return projection, xp.concat([images @ projection[:, :-_PROBES], unseen], axis=2)
+
+
 def _sweep(
     march: March, scenarios: Host, starts: Array, families: Families, basis: Basis, images: Array
 ) -> Reduced:
     """All scenarios through all steps, by (22) in docs/method.md."""
     device, xp, rank = march.device, march.device.xp, basis.rank
-    vectors = to_host(basis.vectors)
-    # Past the coordinates, a few columns project the part that lies outside the basis.
-    probes = np.random.default_rng(1).normal(size=(vectors.shape[1], _PROBES))
-    for _ in range(2):  # twice, since little of a state lies outside
-        probes -= vectors.T @ (vectors @ probes)
-    projection = np.hstack([vectors.T, probes / math.sqrt(_PROBES)])
-    matrices = images @ device.put(projection)
+    projection, matrices = _matrices(families, basis, images)
     steps = march.steps
     factors = device.put(np.stack([steps.carries[scenarios].T, steps.feeds[scenarios].T], axis=2))
     rates = steps.kinds((scenarios, slice(None))).rates
     is_taken = march.is_taken[scenarios].any(axis=0)  # else all queues are still empty
-    found = [as_real(starts) @ device.put(projection)]
+    found = [as_real(starts) @ projection]
     for step in track(range(march.schedule.size), "intervals"):
         if not is_taken[step]:
             found.append(device.zeros(found[-1].shape))
@@ -220,7 +194,9 @@ def _sweep(
         found.append(_step(march, families, matrices, step, rates[:, step], state))
     stacked = xp.stack(found)
     norms = np.sqrt(to_host(xp.vecdot(stacked[..., rank:], stacked[..., rank:])))
-    return Reduced(basis, stacked[..., :rank], _TAIL_PER_NORM * np.cumsum(norms.T, axis=1))
+    return Reduced(
+        basis, stacked[..., :rank], _TAIL_PER_NORM * np.cumsum(norms.T, axis=1), families
+    )
 
 
 def _step(
@@ -231,11 +207,11 @@ def _step(
     groups = groups_of(numbers)
     for members in groups:
         family = numbers[members[0]]
-        nodes, (first, stop) = families.nodes[family], families.firsts[family : family + 2].tolist()
+        nodes, kinds = families.nodes[family], families.of_family(family)
         own = np.where(families.numbers[members, step] < 0, nodes.rates[0], rates[members])
         # At one time of day the rates span a narrow range, so fewer nodes do than for all.
-        length, digits = families.kinds.lengths[first], march.resolution.digits
-        nodes, tables = nodes.narrowed(device, matrices[first:stop, ...], own, length, digits)
+        length, digits = families.kinds.lengths[kinds.start], march.resolution.digits
+        nodes, tables = nodes.narrowed(device, matrices[kinds, ...], own, length, digits)
         if len(groups) == 1:
             return nodes.apply(device, tables, own, states)
         parts.append(nodes.apply(device, tables, own, device.take(states, members)))

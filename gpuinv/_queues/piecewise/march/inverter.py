@@ -5,16 +5,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from ...._backend.device import HOST
 from ...._base.types import Host
 from ...._distributions.jumps import PointMasses
 from ...._distributions.single import SingleLaw
 from ...._inversion.line import Line
+from ...._inversion.quadrature import Rule
 from ...._laws.atoms import Atoms
 from .scaling import Kinds
 from .solver import Solver
 from .step import March
+
+#: The points on which a range's kinks are fitted. A kink between two leaves 1e-7 of its effect.
+_POINTS_PER_RANGE = 1024
 
 
 class Rows(NamedTuple):
@@ -125,6 +130,23 @@ class Inverter:
         exact = np.array([_limited_means(atoms, x) for atoms in self._atoms])
         inverted = (self._kink_transforms @ matrix.T).real
         return (exact * np.exp(-self.line.layout.abscissa * x) - inverted) * (x > 0)
+
+    def smoothed_kinks(self, near: Host, far: Host, rule: Rule) -> Host:
+        """What to add to the gaps at the nodes of Gauss's `rule` on each range of x.
+
+        With that, the rule sees the polynomial that is closest to E min(S, x), and so integrates
+        its kinks against any smooth weight. The shape is (laws, ranges times nodes).
+        """
+        fine = (np.arange(_POINTS_PER_RANGE) + 0.5) / _POINTS_PER_RANGE
+        at_fine, at_nodes = (legvander(2 * u - 1, rule.order - 1) for u in (fine, rule.fractions))
+        # The midpoints are no exact rule, so the fit is by least squares.
+        projection = np.linalg.solve(at_fine.T @ at_fine, at_fine.T).T @ at_nodes.T
+        x, points = rule.between(near, far), near[:, None] + (far - near)[:, None] * fine
+        changes = [
+            _limited_means(atoms, points) @ projection - _limited_means(atoms, x)
+            for atoms in self._atoms
+        ]
+        return np.reshape(changes * np.exp(-self.line.layout.abscissa * x), (len(changes), -1))
 
     def joined(self, job: SingleLaw, rows: Host) -> tuple[Host, Host]:
         """`rows` for W + S: those that act on the transform of W, and what the job adds alone."""

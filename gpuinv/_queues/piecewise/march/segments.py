@@ -90,7 +90,8 @@ def _tails(
     march, inverter, order = states.march, states.inverter, rule.order
     device, xp = march.device, march.device.xp
     examples, track = distinct_rows(segments.near, segments.far)
-    x = segments.take(examples).x(rule).ravel()
+    tracks = segments.take(examples)
+    x = tracks.x(rule).ravel()
     matrix, gaps = inverter.tails(np.where(x > 0, np.clip(x, solution.least, solution.farthest), 0))
     reader = march.line.reader(np.vstack([matrix, inverter.busy]))
     columns = order * track[:, None] + np.arange(order)
@@ -117,6 +118,7 @@ def _tails(
     found *= np.exp(nodes.kinds.shifts * offsets)[:, None]
     values, wanted = found[:, :-1], wanted[:, :-1]
     if gaps is not None:
+        gaps = gaps + inverter.smoothed_kinks(tracks.near, tracks.far, rule)
         strengths = kink_strengths(nodes.kinds, found[:, -1], nodes.feeds)
         values += strengths[:, None] * gaps[nodes.kinds.laws[:, None], wanted]
     values *= np.where(x <= solution.farthest, np.exp(march.line.layout.abscissa * x), 0)[wanted]

@@ -17,9 +17,10 @@ from ...._base.types import EPS, Host
 from ...._inversion.line import CarrierLayout, Layout, RoughLayout
 from ..schedule import ROUNDING
 from ..sites import scenario_of, site, time_of
-from .basis import COST_IN_SCENARIOS, LEAST_SCENARIOS, Families
+from .basis import COST_IN_SCENARIOS, LEAST_SCENARIOS
 from .demand import Demand, digits_for, joint, predict
 from .faint import Leeway, without_faint_ripples
+from .families import Families
 from .jumps import density_against_images
 from .plan import Resolution, resolutions
 from .problem import Problem
@@ -187,15 +188,15 @@ class Solver:
 
     @property
     def may_reduce(self) -> bool:
-        """Whether a basis is worth a try."""
-        is_batch = self.scenarios.size >= LEAST_SCENARIOS
-        return is_batch and not self.needs.theta and self.basis_accuracy >= _FINEST_IN_A_BASIS
+        """Whether a basis can meet the accuracy."""
+        return not self.needs.theta and self.basis_accuracy >= _FINEST_IN_A_BASIS
 
     @property
     def expects_basis(self) -> bool:
         """Whether a few of the scenarios show few enough kinds of step for one."""
         some = np.arange(0, self.scenarios.size, 1 + self.scenarios.size // _SCENARIOS_SAMPLED)
-        return self.may_reduce and bool(Families.of(self.steps, some, self._first.digits))
+        is_batch = self.may_reduce and self.scenarios.size >= LEAST_SCENARIOS
+        return is_batch and bool(Families.of(self.steps, some, self._first.digits))
 
     def layout(self, resolution: Resolution) -> Layout:
         """The nodes that the march carries: coarse ones, if that repays moving the rows to them."""

@@ -13,7 +13,7 @@ from ...._base.checks import to_host
 from ...._base.grouping import distinct_rows, groups_of, padded_groups, sums_by
 from ...._base.types import Array, Host
 from ..sites import scenario_of
-from .basis import LEAST_SCENARIOS, Basis, in_basis
+from .basis import LEAST_PAIRS, LEAST_SCENARIOS, LEAST_STEPS, Basis, in_basis
 from .inverter import Inverter
 from .rates import RateNodes
 from .read import Origins
@@ -71,6 +71,8 @@ class States:
     basis: Basis | None = None
     #: For each member, the error that the basis has left in the tail at each edge.
     dropped: Host | None = None
+    #: For each member, the load of each step that forgets its start, and 0 for the others.
+    light_loads: Host | None = None
 
     @property
     def scenarios(self) -> Host:
@@ -107,7 +109,7 @@ class States:
         origins, every = self._origins(stretched), np.arange(stretched.offsets.size)
         if self.basis is None:
             return _added(reading(origins, every), every, sums)
-        common, rare = self._by_shape(origins.kinds, (stretched.offsets, *shapes))
+        common, rare = self._by_shape(stretched, origins.kinds, shapes)
         parts = list(self._through_basis(origins, reading, common, sums))
         for part in self.march.device.tiles(rare.size, self.march.line.omega.size // 16):
             numbers = rare[part]
@@ -130,18 +132,24 @@ class States:
         )
 
     def _by_shape(
-        self, kinds: Kinds, shapes: tuple[Host, ...]
+        self, stretched: Stretched, kinds: Kinds, shapes: tuple[Host, ...]
     ) -> tuple[list[tuple[Host, RateNodes]], Host]:
         """Groups of stretches that differ in state and rate alone, and the rest that are too few."""
         assert self.basis
-        family = distinct_rows(kinds.lengths, kinds.shifts, kinds.speeds, kinds.laws)[1]
-        shape = distinct_rows(family, *shapes)[1]
+        assert self.light_loads is not None
+        (scenario, edge), loads = stretched.at, np.zeros(kinds.rates.size)
+        whole = np.flatnonzero(stretched.offsets == kinds.lengths)
+        loads[whole] = self.light_loads[np.searchsorted(self.members, scenario[whole]), edge[whole]]
+        family = distinct_rows(kinds.lengths, kinds.shifts, kinds.speeds, kinds.laws, loads > 0)[1]
+        shape = distinct_rows(family, stretched.offsets, *shapes)[1]
         least = _LEAST_SHARING * (self.basis.rank + 1)
         is_rare = np.bincount(shape)[shape] < least
         nodes: dict[int, RateNodes] = {}
         for own in groups_of(family[candidates := np.flatnonzero(~is_rare)]):
             numbers, digits = candidates[own], self.march.resolution.digits
-            found = RateNodes.of(kinds.rates[numbers], kinds.lengths[numbers[0]], digits)
+            found = RateNodes.of(
+                kinds.rates[numbers], kinds.lengths[numbers[0]], digits, loads[numbers].max()
+            )
             if found.ends is None:  # a rate that few have is not worth a reading of its own
                 node = np.searchsorted(found.rates, kinds.rates[numbers])
                 is_common = np.bincount(node) >= least * np.count_nonzero(
@@ -241,7 +249,7 @@ def solve(solver: Solver, march: March, members: Host) -> Iterator[States]:
     budget = _TILES_OF_STATES * march.device.tile
     left = []
     for block in _blocks(members, budget // (edges * _USUAL_RANK)):
-        while solver.may_reduce and block.size >= LEAST_SCENARIOS:
+        while solver.may_reduce and _repays_a_basis(march, block):
             states, missed = _reduced(solver, march, inverter, block)
             if states:
                 yield states
@@ -261,6 +269,12 @@ def solve(solver: Solver, march: March, members: Host) -> Iterator[States]:
         is_kept = solver.needed_edges[block]
         kept = march.through(block, _starts(solver, march, block), is_kept)
         yield States(solver, march, inverter, block, kept.states, kept.rows)
+
+
+def _repays_a_basis(march: March, members: Host) -> bool:
+    pairs = march.line.omega.size * march.contour.weights.size
+    is_long = march.device.is_host and march.schedule.size >= LEAST_STEPS and pairs >= LEAST_PAIRS
+    return bool(members.size >= (1 if is_long else LEAST_SCENARIOS))
 
 
 def bytes_of_states(solver: Solver) -> int:
@@ -295,5 +309,7 @@ def _reduced(
     kept = march.device.xp.reshape(found.coordinates, (edges * count, rank))
     rows = np.arange(edges) * count + np.flatnonzero(is_served)[:, None]
     served, dropped = members[is_served], found.dropped[is_served]
-    states = States(solver, march, inverter, served, kept, rows, found.basis, dropped)
+    fluid = found.families.fluid
+    light_loads = np.where(fluid.forgets, fluid.loads, 0)[is_served]
+    states = States(solver, march, inverter, served, kept, rows, found.basis, dropped, light_loads)
     return states, members[~is_served]

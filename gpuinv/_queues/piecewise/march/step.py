@@ -173,7 +173,7 @@ class March:
                 (laws.size, xi_nodes.shape[0]), is_complex=True
             )
         from_line = (device.kernels and device.kernels.roots) or any(
-            law.cost > _DEAREST_FORMULA or law.is_rough for law in self.schedule.laws
+            law.cost > _DEAREST_FORMULA for law in self.schedule.laws
         )
         # Roots that are interpolated in the rate must be smooth to round-off.
         spare = self.resolution.digits + self.resolution.step_shift + _SPARE_ROOT_DIGITS

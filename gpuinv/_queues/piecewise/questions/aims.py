@@ -33,6 +33,8 @@ _FINEST, _FINEST_FOR_QUANTILES = 1e-13, 2e-12
 #: The errors of a march swing to both sides, and sums of them cancel. On real days, two attempts
 #: still agree with room to spare at this slack.
 _SLACK = 30.0
+#: Slack is taken only up to this accuracy. Beyond, a first attempt is too coarse to count; tuned.
+_LOOSEST_SLACK = 2e-5
 #: Tails below this part of the accuracy are taken as 0.
 _NEGLIGIBLE = 1e-2
 #: A tail falls by a factor e within this many service times, mostly, at the usual levels; tuned on
@@ -202,13 +204,14 @@ class Planner:
         )
         if not (is_bounded := farthest <= _MOST_REACH * far_out):
             farthest = max(far_out, aim.farthest or 0)
+        slack = float(np.clip(_LOOSEST_SLACK / accuracy, 1, aim.slack))
         least = math.sqrt(min(accuracy, 1e-6)) * self.clock.finest_scale
         x = np.empty(0) if aim.farthest is None else np.array([least, max(farthest, 4 * least)])
         needs = Needs(
             sites,
             x,
-            max(aim.accuracy * aim.slack, _FINEST),
-            slack=aim.slack,
+            accuracy * slack,
+            slack=slack,
             leeway=self._leeway(aim),
             any_x=True,
             any_time=self._reads_all(aim),

@@ -24,14 +24,17 @@ _MOST_ATOMS = 32
 _BITS_OF_A_STEP = 36
 
 
-def standing_kinks(workload: Workload, clock: Clock) -> Host:
-    """The ascending amounts of work, from 0 on, at which the kinks of one origin lie."""
+def standing_kinks(workload: Workload, clock: Clock, lightest: float = 1 / _MOST_ATOMS) -> Host:
+    """The ascending amounts of work, from 0 on, at which the kinks of one origin lie.
+
+    Atoms with less than the mass `lightest` are left out.
+    """
     laws = clock.schedule.laws
     atoms = heaviest([law.point_masses.without_zero() for law in laws])
-    values = [np.zeros(1), atoms.values[atoms.masses >= 1 / _MOST_ATOMS]]
+    values = [np.zeros(1), atoms.values[atoms.masses >= lightest]]
     if (step := atoms_step(laws)) and not workload.solution:
         values.append(step * np.arange(MOST_KINKS))
-    elif step and step * MOST_ROUNDED_KINKS > clock.finest_scale:
+    elif step and step * MOST_ROUNDED_KINKS > 2 * clock.finest_scale:
         values.append(step * np.arange(MOST_ROUNDED_KINKS))
     # A uniform or a shifted law has kinks at its ends.
     parts = [leaf for law in laws for leaf in law.leaves if leaf.is_rough and not leaf.atoms]

@@ -30,6 +30,8 @@ _MOST_INTERVALS_BACK = 2**16
 _GRADING = 4.0
 #: The root of the number of arrivals has the deviation 1/2, and a piece spans 12 of those.
 _ROOT_PER_PIECE = 6.0
+#: The tail is cut at atoms of this mass or more. It has only kinks there, which a solution smooths.
+_LIGHTEST_CUT = 0.2
 
 
 class Ranges(NamedTuple):
@@ -145,7 +147,8 @@ class Past:
         farthest = works + self.speeds * self.ranges.tops
         steps = math.log(max(farthest.max(initial=0) / least_x, 1), _GRADING)
         graded = within(least_x * _GRADING ** np.arange(steps), 2 * works, farthest / 1.5)
-        kinks = within(standing_kinks(self.workload, self.clock), works, farthest)
+        standing = standing_kinks(self.workload, self.clock, _LIGHTEST_CUT)
+        kinks = within(standing, works, farthest)
         return [(own, (x - works[own]) / speeds[own]) for own, x in (graded, kinks)]
 
     def _cuts_near_the_edge(self) -> tuple[Host, Host]:

@@ -1,0 +1,106 @@
+"""Which kinds of step a basis needs, and which steps its pilots take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backend.device import HOST
+from ...._base.grouping import distinct_rows
+from ...._base.types import Host
+from .rates import RateNodes
+from .scaling import Kinds, Steps
+
+#: The scenarios that are marched in full. With fewer, more of the others miss the basis; tuned.
+_PILOTS = 3
+#: A pilot takes all steps of a schedule up to this long. Of a longer one it takes the busy period
+#: with the highest backlog, a margin around that, and a few steps from all over.
+_LONGEST_PILOT, _MARGIN, _SCATTERED = 200, 8, 48
+#: Sending a basis through one kind of step costs about this many single steps; measured.
+_STEPS_PER_KIND = 6
+#: A step forgets its start if its load is below the first value, and if it lasts the second many
+#: times as long as the queue takes to relax; tuned. A mistake shows in what the basis drops.
+_LIGHT_LOAD, _RELAXATIONS = 0.85, 50.0
+
+
+class Fluid(NamedTuple):
+    """Some scenarios as a fluid: the load of each step, and the backlog at its end."""
+
+    loads: Host
+    backlogs: Host
+    #: Whether each step starts without a backlog, and is long enough to forget that start.
+    forgets: Host
+
+    @classmethod
+    def of(cls, steps: Steps, scenarios: Host) -> "Fluid":
+        schedule = steps.schedule
+        laws = np.arange(len(schedule.laws))
+        # On the line, no value of hc is larger than that on the real axis.
+        means = schedule.tails(HOST, laws, np.array([[steps.abscissa + 0j]]))[:, 0].real
+        lengths, _, rates, speeds, laws = steps.kinds((scenarios, slice(None)))
+        inflows = rates * means[laws]
+        net = np.cumsum((inflows - speeds) * lengths, axis=1)
+        backlogs = net - np.minimum.accumulate(np.minimum(net, 0), axis=1)
+        loads = np.where(speeds > 0, inflows / speeds, np.inf)
+        is_long = speeds * lengths * (1 - loads) ** 2 > _RELAXATIONS * means[laws]
+        is_calm = (loads < _LIGHT_LOAD) & is_long & (backlogs == 0)
+        # What is left of a backlog varies, so it may outlast the fluid's by a step.
+        forgets = is_calm & np.roll(is_calm, 1, axis=1) & np.roll(is_calm, 2, axis=1)
+        return cls(loads, backlogs, forgets)
+
+    def pilots(self) -> tuple[Host, Host]:
+        """The scenarios (pilots, 1) whose backlog peaks highest, and the steps that they take."""
+        scenarios, size = self.backlogs.shape
+        places = np.unique(np.geomspace(1, scenarios, _PILOTS).round().astype(int) - 1)
+        pilots = np.argsort(-self.backlogs.max(axis=1), kind="stable")[places]
+        if size <= _LONGEST_PILOT:
+            return pilots[:, None], np.arange(size)
+        levels = [np.arange(_MARGIN), np.linspace(0, size - 1, _SCATTERED).astype(int)]
+        for backlogs in self.backlogs[pilots]:
+            empty, peak = np.flatnonzero(backlogs == 0), np.argmax(backlogs)
+            start, stop = (
+                empty[empty <= peak].max(initial=0),
+                empty[empty >= peak].min(initial=size),
+            )
+            levels.append(np.arange(max(start - _MARGIN, 0), min(stop + _MARGIN, size)))
+        return pilots[:, None], np.unique(np.concatenate(levels))
+
+
+class Families(NamedTuple):
+    """Steps that differ in their rate alone form a family. Each has its nodes in the rate."""
+
+    fluid: Fluid
+    #: The family of each step, of the shape (scenarios, steps), or -1 past a scenario's end.
+    numbers: Host
+    nodes: list[RateNodes]
+    #: One kind for each node of each family, and where those of each family begin.
+    kinds: Kinds
+    firsts: Host
+
+    @classmethod
+    def of(cls, steps: Steps, scenarios: Host, digits: float) -> "Families | None":
+        """None if a basis would cost more than half of the steps that it spares."""
+        every, fluid = steps.kinds((scenarios, slice(None))), Fluid.of(steps, scenarios)
+        is_real = every.lengths > 0
+        real, forgets, loads = every.take(is_real), fluid.forgets[is_real], fluid.loads[is_real]
+        pilots, levels = fluid.pilots()
+        affordable = (real.rates.size / 2 - pilots.size * levels.size) / _STEPS_PER_KIND
+        examples, family = distinct_rows(real.lengths, real.shifts, real.speeds, real.laws, forgets)
+        if examples.size > affordable:
+            return None
+        nodes = []
+        for number, example in enumerate(examples):
+            own = family == number
+            load = loads[own].max() if forgets[example] else None
+            nodes.append(RateNodes.of(real.rates[own], real.lengths[example], digits, load))
+        counts = [own.rates.size for own in nodes]
+        if sum(counts) > affordable:
+            return None
+        numbers = np.full(is_real.shape, -1)
+        numbers[is_real] = family
+        rates = np.concatenate([own.rates for own in nodes])
+        kinds = real.take(np.repeat(examples, counts))._replace(rates=rates)
+        return cls(fluid, numbers, nodes, kinds, np.cumsum([0, *counts]))
+
+    def of_family(self, family: int) -> slice:
+        """Its place among the kinds."""
+        return slice(int(self.firsts[family]), int(self.firsts[family + 1]))

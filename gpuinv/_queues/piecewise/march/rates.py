@@ -1,0 +1,108 @@
+"""A linear map that depends on the arrival rate, from its matrices at a few rates."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...._backend.device import Device
+from ...._base.grouping import padded_groups
+from ...._base.types import Array, Host
+from ...._inversion import chebyshev
+
+#: The spread in the number of jobs is taken this much wider, for the order in the rate; tuned.
+_WIDER = 1.2
+#: No interpolant has more nodes than this. A basis would not pay for so many kinds anyway.
+_MOST_NODES = 2000
+#: The last two terms at a light load count as error in each of many steps, so they are this many
+#: nats smaller than an attempt aims at; tuned on a day of 1,440 steps.
+_SPARE_DIGITS = 8.0
+
+
+class RateNodes(NamedTuple):
+    """The ascending rates with a matrix: all that occur, or Chebyshev nodes on their range."""
+
+    rates: Host
+    #: The range of the nodes, or None if nothing is interpolated.
+    ends: tuple[float, float] | None
+    #: Whether the number of nodes counts on steps that forget their start.
+    is_for_light_load: bool = False
+
+    @classmethod
+    def of(
+        cls, rates: Host, length: float, digits: float, load: float | None = None
+    ) -> "RateNodes":
+        """For steps of one `length`. If they forget their start, `load` is that at the top rate."""
+        distinct = np.unique(rates)
+        low, high = float(distinct[0]), float(distinct[-1])
+        order = for_any_step = _poisson_order(
+            _WIDER * (high - low) * length / 2, digits, distinct.size
+        )
+        if load and high > low:
+            # Such a step is analytic up to the load 1, which bounds a Bernstein ellipse.
+            farthest = (2 * high / load - low - high) / (high - low)
+            order = min(order, math.ceil((digits + _SPARE_DIGITS) / math.acosh(farthest)) + 2)
+        if order >= distinct.size:
+            return cls(distinct, None)
+        return cls(
+            low + (high - low) * chebyshev.fractions(order), (low, high), order < for_any_step
+        )
+
+    def weights(self, rates: Host) -> Host:
+        """The weights (rates, nodes) that give a function at `rates` from that at the nodes."""
+        if self.ends is None:
+            return 1.0 * (rates[:, None] == self.rates)
+        (low, high), order = self.ends, self.rates.size
+        u = np.clip((2 * rates - low - high) / (high - low), -1, 1)
+        polynomials = chebyshev.basis(u, order) if u.size > order else _few_polynomials(u, order)
+        return (chebyshev.analysis(order) @ polynomials).T
+
+    def narrowed(
+        self, device: Device, matrices: Array, rates: Host, length: float, digits: float
+    ) -> tuple["RateNodes", Array]:
+        """Fewer nodes, which serve only `rates`, and the `matrices` (nodes, any, any) at those."""
+        if self.ends is None or rates.size == 1:
+            return self, matrices
+        fewer, xp = RateNodes.of(rates, length, digits), device.xp
+        if fewer.rates.size >= self.rates.size:
+            return self, matrices
+        flat = device.put(self.weights(fewer.rates)) @ xp.reshape(matrices, (self.rates.size, -1))
+        return fewer, xp.reshape(flat, (-1, *matrices.shape[1:]))
+
+    def apply(self, device: Device, matrices: Array, rates: Host, vectors: Array) -> Array:
+        """Each row of `vectors` times the matrix at its own rate."""
+        xp, (nodes, size, columns) = device.xp, matrices.shape
+        if rates.size == 1:
+            mixed = device.put(self.weights(rates)) @ xp.reshape(matrices, (nodes, -1))
+            return vectors @ xp.reshape(mixed, (size, columns))
+        if self.ends is not None:
+            side_by_side = xp.reshape(xp.permute_dims(matrices, (1, 0, 2)), (size, -1))
+            at_nodes = xp.reshape(vectors @ side_by_side, (-1, nodes, columns))
+            return (device.put(self.weights(rates))[:, None, :] @ at_nodes)[:, 0, :]
+        # Rows of the same rate are gathered, so that one batch of products serves them all.
+        used, group = np.unique(np.searchsorted(self.rates, rates), return_inverse=True)
+        members, is_real = padded_groups(group)
+        gathered = xp.reshape(device.take(vectors, members.ravel()), (*members.shape, size))
+        products = xp.reshape(gathered @ device.take(matrices, used), (-1, columns))
+        places = np.empty(rates.size, dtype=int)
+        places[members[is_real]] = np.flatnonzero(is_real)
+        return device.take(products, places)
+
+
+def _poisson_order(jobs: float, digits: float, enough: int) -> int:
+    """The nodes for any step, or `enough` if that is fewer.
+
+    A step is a Poisson mixture in the rate, whose Chebyshev terms fall like I_k(R) exp(-R). Here R
+    is `jobs`, half of the range of the expected number of arrivals.
+    """
+    orders = np.arange(
+        2, min(enough, math.ceil(digits + math.sqrt(2 * digits * jobs)), _MOST_NODES)
+    )
+    is_small = special.ive(orders, jobs) < math.exp(-digits)
+    return int(orders[np.argmax(is_small)]) if is_small.any() else enough
+
+
+def _few_polynomials(u: Host, order: int) -> Host:
+    """`chebyshev.basis` without its loop over the degrees."""
+    return np.cos(np.arange(order)[:, None] * np.arccos(u))
