@@ -170,6 +170,27 @@ class Smooth(Law):
         """`domain` on nodes that serve `rows` by `x`, or only the `pairs` of their indices."""
         inner = goal.through(domain, kind)
 
+        earlier: list[tuple[Host, Host, Host, Estimate]] = []
+
+        def at_nodes(rows: Host, x: Host, wanted: Host) -> Estimate:
+            """Dividing some panels leaves the nodes of the others, which are not computed again."""
+            parts, is_new = [], wanted.copy()
+            for old_rows, old_x, was_wanted, old in earlier[-1:]:
+                (_, row, old_row), (_, column, old_column) = (
+                    np.intersect1d(*both, return_indices=True)
+                    for both in ((rows, old_rows), (x, old_x))
+                )
+                now, before = np.ix_(row, column), np.ix_(old_row, old_column)
+                is_new[now] &= ~was_wanted[before]
+                kept = np.nonzero(was_wanted[before])
+                values = Estimate(old.value[before][kept], old.error[before][kept], old.cause)
+                parts.append(((row[kept[0]], column[kept[1]]), values))
+            found = self._nodes(domain, rows, x, is_new, inner)
+            if parts:
+                found = scatter(wanted.shape, [(slice(None), found), *parts], 0.0)
+            earlier[:] = [(rows, x, wanted, found)]
+            return found
+
         def evaluate(axes: Sequence[Panels]) -> Estimate:
             first, second = axes
             shape = (first.nodes.size, second.nodes.size)
@@ -178,7 +199,7 @@ class Smooth(Law):
             if pairs is not None:
                 wanted[first.representative[pairs[0]], second.representative[pairs[1]]] = True
                 wanted = second.spread(first.spread(wanted, 0), 1)
-            value, error, cause = self._nodes(domain, first.nodes, second.nodes, wanted, inner)
+            value, error, cause = at_nodes(first.nodes, second.nodes, wanted)
             # At x = 0 nothing is inverted, and the jumps may themselves need that value.
             if domain != "density" and self.is_rough and second.nodes[-1] > 0:
                 unit = np.exp(value) if domain == "logsf" else 1.0

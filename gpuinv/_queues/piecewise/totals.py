@@ -38,3 +38,9 @@ class Totals(NamedTuple):
             return high + low
         whole_high, whole_low = (np.where(cycles != 0, part[scenarios, -1], 0) for part in self)
         return (high + cycles * whole_high) + (low + cycles * whole_low)
+
+
+def reflected(changes: Host) -> Host:
+    """The running sums along each row of a level that starts at 0, and cannot fall below it."""
+    sums = np.cumsum(changes, axis=1)
+    return sums - np.minimum.accumulate(np.minimum(sums, 0), axis=1)

@@ -17,6 +17,7 @@ from ...._inversion.refinement import stride
 from ...._laws.gamma import GammaLaw
 from ...ripples import Ripples
 from ..schedule import Schedule
+from ..totals import reflected
 
 if TYPE_CHECKING:  # a problem's start is marched at a resolution, which is made from a demand
     from .problem import Problem
@@ -171,8 +172,7 @@ def _plain_fronts(
 ) -> _Moves:
     """Where nothing fades, the front is a running sum that is reflected at 0."""
     first = np.ones((schedule.scenarios, 1))
-    sums = np.cumsum(np.hstack([start[0] * first, drifts * schedule.durations]), axis=1)[:, :-1]
-    fronts = sums - np.minimum.accumulate(np.minimum(sums, 0), axis=1)
+    fronts = reflected(np.hstack([start[0] * first, drifts * schedule.durations]))[:, :-1]
     grown = np.cumsum(np.hstack([start[1] * first, growths * schedule.durations]), axis=1)[:, :-1]
     is_reset = (fronts <= 0) & (np.arange(schedule.size) > 0)
     variances = grown - np.maximum.accumulate(np.where(is_reset, grown, 0), axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 from ...._backend.device import HOST
 from ...._base.grouping import distinct_rows
 from ...._base.types import Host
+from ..totals import reflected
 from .rates import RateNodes
 from .scaling import Kinds, Steps
 
@@ -38,8 +39,7 @@ class Fluid(NamedTuple):
         means = schedule.tails(HOST, laws, np.array([[steps.abscissa + 0j]]))[:, 0].real
         lengths, _, rates, speeds, laws = steps.kinds((scenarios, slice(None)))
         inflows = rates * means[laws]
-        net = np.cumsum((inflows - speeds) * lengths, axis=1)
-        backlogs = net - np.minimum.accumulate(np.minimum(net, 0), axis=1)
+        backlogs = reflected((inflows - speeds) * lengths)
         loads = np.where(speeds > 0, inflows / speeds, np.inf)
         is_long = speeds * lengths * (1 - loads) ** 2 > _RELAXATIONS * means[laws]
         is_calm = (loads < _LIGHT_LOAD) & is_long & (backlogs == 0)

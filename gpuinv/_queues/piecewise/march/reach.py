@@ -23,6 +23,9 @@ from .starts import Given
 _ROUNDING_UP = 1.01
 #: Those values span this factor. Smaller ones are rounded up to the least.
 _SPAN = 1e9
+#: Where a tail is this small, it must fall like a power this much above the order of a moment. The
+#: workload takes one of those powers, and the rest make the sum beyond converge at once.
+_RARE, _STEEPER = 1e-12, 4
 #: The largest thetas are always tried, since a variable law has no others.
 _LEAST_THETAS = 7
 
@@ -45,7 +48,7 @@ class Reaches(NamedTuple):
         """Up to the ascending `sites`. It ignores a job.
 
         With `cuts_off`, a heavy tail gets a reach too, by leaving out jobs that are too rare to
-        count. That holds for probabilities, but not for moments.
+        count. That holds for probabilities, and for moments only if `falls_steeply`.
         """
         scenarios = scenario_of(sites[run_starts(sites.real)])
         problem = replace(problem, job=None).restricted(sites)[0]
@@ -75,6 +78,20 @@ def _useful_thetas(problem: Problem) -> Host:
     is_useful = thetas * problem.scale * math.sqrt(jobs) > 1
     is_useful[-_LEAST_THETAS:] = True
     return thetas[is_useful]
+
+
+def falls_steeply(problem: Problem, order: int) -> bool:
+    """Whether the jobs that `_cut_off` leaves out are negligible in that moment of the workload."""
+    if problem.decay or not (isinstance(problem.start, Given) and problem.start.decay):
+        return bool(problem.decay)
+    goal = Goal(HOST, Tolerance(0, 0.1).allowed)
+    for law in (law for law in problem.schedule.laws if not law.decay):
+        if not law.is_formula:
+            return False
+        far = law.quantiles(True, ONE_ROW, np.array([_RARE]), goal).value
+        if not law.pairs("sf", ONE_ROW, 2 * far, goal).value[0] < _RARE / 2 ** (order + _STEEPER):
+            return False
+    return True
 
 
 def _cut_off(law: SingleLaw, chance: float) -> SingleLaw:

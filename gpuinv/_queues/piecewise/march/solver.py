@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +71,8 @@ class Needs(NamedTuple):
     #: Whether any x between those given may be read, and whether any time before the sites may.
     any_x: bool = False
     any_time: bool = False
+    #: A limit on the attempts, for a caller that has a better remedy than finer ones.
+    most_attempts: int | None = None
 
 
 class Lengths(NamedTuple):
@@ -180,7 +183,8 @@ class Solver:
         return self.history if is_periodic else self.steps.schedule.size
 
     def resolutions(self) -> Iterator[Resolution]:
-        return resolutions(self.demand, self.accuracy, self._depth * self.problem.start.cycles)
+        every = resolutions(self.demand, self.accuracy, self._depth * self.problem.start.cycles)
+        return islice(every, None if self.demand.is_rough else self.needs.most_attempts)
 
     @cached_property
     def _first(self) -> Resolution:

@@ -31,7 +31,9 @@ _CUTS_TRIED, _MOST_SPLITS = 12, 3
 #: Cuts are compared on every third tilt of the ladder, which errs by 2 nats at exp(-100).
 _EVERY = 3
 #: Rounds of splitting, while each mends some points. A real day has needed two.
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 5
+#: The attempts at a point before it is split. What finer ones mend, the last round finds.
+_FIRST_ATTEMPTS = 2
 #: A split must lower the bound on some point's round-off by this many nats; tuned.
 _WORTHWHILE = 2.5
 #: A part whose bound is this many nats below the largest does not count: 4e-18.
@@ -47,22 +49,23 @@ def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
     long as that leaves fewer of them.
     """
     parts = [
-        (part, _by_tilts(strip, local, x, wanted[part], goal))
+        (part, _by_tilts(strip, local, x, wanted[part], goal, _FIRST_ATTEMPTS))
         for part, strip, local in problem.by_strip(sites)
     ]
     found = scatter(wanted.shape, parts, 0.0)
-    before = math.inf
+    before, is_last = math.inf, False
     # The cuts serve the points that gain most, so those that are left get cuts of their own.
-    for _ in range(0 if problem.is_rough else _MOST_ROUNDS):
+    for remaining in range(0 if problem.is_rough else _MOST_ROUNDS, 0, -1):
         missed = found.error > _SHARE * goal.allowed(found.value)
-        if not 0 < missed.sum() < before:
+        if is_last or not missed.any():
             break
+        is_last = remaining == 1 or missed.sum() >= before
         rows, before = np.flatnonzero(missed.any(axis=1)), missed.sum()
         for own in by_scenario(sites[rows]):
             columns = np.flatnonzero(missed[rows[own]].any(axis=0))
             block = np.ix_(rows[own], columns)
             total = _by_parts(
-                *problem.restricted(sites[rows[own]]), x[columns], missed[block], goal
+                *problem.restricted(sites[rows[own]]), x[columns], missed[block], goal, is_last
             )
             total.error[~missed[block]] = np.inf
             first = Estimate(found.value[block], found.error[block])
@@ -70,21 +73,26 @@ def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
     return found
 
 
-def _by_parts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+def _by_parts(
+    problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal, is_last: bool
+) -> Estimate:
     """For one scenario."""
     if isinstance(start := problem.start, Periodic):  # the peak may lie in the cycle before
         problem = replace(problem, schedule=start.cycle.then(problem.schedule))
         sites = sites + 1j * start.cycle.ends[0]
     parts = list(_parts(problem, -1, problem.schedule.size, sites, x, wanted, _MOST_SPLITS))
+    attempts = _FIRST_ATTEMPTS if len(parts) > 1 and not is_last else None
     largest, terms = np.max([bound for _, bound in parts], axis=0), []
     for part, bound in parts:
         matters = wanted & (bound > largest - _NEGLIGIBLE)
-        value, error, cause = _by_tilts(part, sites, x, matters, goal)
+        value, error, cause = _by_tilts(part, sites, x, matters, goal, attempts)
         terms.append(Estimate(np.where(matters, value, -np.inf), error, cause))
     return log_sum(terms)
 
 
-def _by_tilts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
+def _by_tilts(
+    problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal, attempts: int | None
+) -> Estimate:
     """One march for each of a few tilts, over only the past that its sites remember."""
     relative = goal.relative
     bounds, parts, slack = problem.chernoff(sites), [], tilts.slack_for(relative)
@@ -97,7 +105,9 @@ def _by_tilts(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
             rows, own_x = numbers[run], x[columns]
             mask, log_sizes = served[np.ix_(rows, columns)], bounds.logs[rows, choice]
             read = partial(_scaled_tails, recent, own_x, mask, log_sizes)
-            scaled = answer(recent, Needs(local, own_x, accuracy, theta), read, inner)
+            scaled = answer(
+                recent, Needs(local, own_x, accuracy, theta, most_attempts=attempts), read, inner
+            )
             value, error, cause = logarithm(scaled, log_sizes[:, None] - theta * own_x)
             row, column = np.nonzero(mask)
             parts.append(((rows[row], columns[column]), Estimate(value[mask], error[mask], cause)))

@@ -13,10 +13,11 @@ from ...._laws.mixtures import mixed
 from ..march import moments
 from ..march.faint import Leeway
 from ..march.problem import Problem
-from ..march.reach import Reaches
+from ..march.reach import Reaches, falls_steeply
 from ..march.solver import Needs, Solver, solvers
 from ..march.states import bytes_of_states
 from ..sites import scenario_of, site, time_of
+from ..totals import reflected
 from .clock import Clock
 from .delays import reach_of_job
 from .question import Question
@@ -66,8 +67,9 @@ class Aim(NamedTuple):
     sensitivity: float
     #: The largest x that is read, besides those up to the reach; None if no x is read at all.
     farthest: float | None = 0.0
-    #: Whether the answers are moments of a delay, for which no part of a heavy tail is negligible.
+    #: Whether the answers are moments of a delay, and whether no part of its tail is negligible.
     is_moment: bool = False
+    is_heavy: bool = False
     #: Whether smaller answers have smaller tolerances than the one above.
     is_relative: bool = False
     #: `accuracy` is for errors that all pull one way. The march may aim this many times lower.
@@ -109,6 +111,14 @@ class Planner:
             return 1.0, 1.0
         return float(speeds.min(where=speeds > 0, initial=np.inf)), float(speeds.max())
 
+    @property
+    def _peak_backlog(self) -> float:
+        """That of a fluid, before the last interval if that never ends."""
+        schedule = self._problem.schedule
+        sizes = np.array([law.scale for law in schedule.laws])[schedule.which]
+        lengths = np.where(np.isfinite(schedule.durations), schedule.durations, 0)
+        return float(reflected((schedule.job_rates * sizes - schedule.speeds) * lengths).max())
+
     def for_probabilities(self, domain: Kind, x: Host, goal: Goal) -> Aim:
         tolerance = goal.least_allowed(_TYPICAL_TAIL)
         is_relative = goal.least_allowed(0.0) < tolerance / 2
@@ -129,6 +139,7 @@ class Planner:
             self._problem.scale / fastest / 4,
             _SERVICES_PER_FALL * self._problem.scale / slowest,
         )
+        fall = max(fall, self._peak_backlog / slowest)  # behind a backlog the tail is flat
         relative = min(goal.least_allowed(x) / x for x in (small, fall))
         accuracy = float(np.minimum(levels, 1 - levels).min()) * min(relative, 1e-2)
         tolerance = goal.least_allowed(small)
@@ -152,7 +163,8 @@ class Planner:
         of_work = replace(goal, allowed=lambda value: factor * goal.allowed(value / factor))
         needs = moments.needs_of(self._problem, self._sites(rows), order, of_work)
         assert needs.leeway
-        if not self._problem.decay:  # a heavy tail has its moments from the balance of work
+        is_heavy = not falls_steeply(self._problem, order)
+        if is_heavy:  # a heavy tail has its moments from the balance of work
             accuracy, farthest = needs.accuracy, 0.0 if self.clock.has_changes else None
         else:
             accuracy, farthest = (
@@ -166,7 +178,8 @@ class Planner:
             sensitivity,
             farthest,
             is_moment=True,
-            slack=_SLACK if self._problem.decay else 1,
+            is_heavy=is_heavy,
+            slack=1 if is_heavy else _SLACK,
         )
 
     def blocks(self, rows: Host) -> list[Host]:
@@ -194,7 +207,7 @@ class Planner:
             return None
         problem, sites, accuracy = self._problem, self._sites(rows), max(aim.accuracy, _FINEST)
         log_floor = math.log(_NEGLIGIBLE * min(accuracy, 1e-4))
-        reaches = self.workload.reaches(sites, log_floor, cuts_off=not aim.is_moment)
+        reaches = self.workload.reaches(sites, log_floor, cuts_off=not aim.is_heavy)
         farthest = float(reaches.table.max()) + (
             reach_of_job(problem.job, log_floor) if problem.job else 0
         )
@@ -239,11 +252,7 @@ class Planner:
 
     def _reads_all(self, aim: Aim) -> bool:
         """Whether times before the sites are read. P(W > 0) in an outage goes back to its start."""
-        return (
-            self.question.is_integral
-            or (aim.is_moment and not self._problem.decay)
-            or not self._problem.schedule.speeds.all()
-        )
+        return self.question.is_integral or aim.is_moment or not self._problem.schedule.speeds.all()
 
     def _leeway(self, aim: Aim) -> Leeway | None:
         if not aim.sensitivity:
