@@ -53,7 +53,7 @@ class Growth:
         )
 
     def log_busy_since_edge(self, sites: Host) -> Host:
-        """A bound on the log of the chance that the server has not idled since the interval began."""
+        """A bound on the log of the chance of no idling since the interval began."""
         at, offsets = self.schedule.locate(sites)
         log_mgf = np.logaddexp(0, self.at_edges[at] + np.log(self.thetas))
         logs = log_mgf + self.exponents[at] * offsets[:, None]

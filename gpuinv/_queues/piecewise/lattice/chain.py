@@ -24,9 +24,10 @@ from ...._base.progress import track
 from ...._base.types import EPS, Host
 from ...._inversion import chebyshev
 from ...._inversion.refinement import Allowed
-from ...whole_steps import compound_poisson, enough_terms, sizes_in_steps
+from ...whole_steps import compound_poisson, enough_terms
 from ..schedule import Schedule
 from ..sites import scenario_of, site, time_of
+from .epochs import Epochs
 from .leaps import Leap, Powers, plan_leaps
 from .phases import MOST_JOBS, PHASE_NODES, PHASE_UNIT, Points, most_jobs, phase_cuts
 
@@ -69,9 +70,8 @@ class Chains:
             self.local = 2 * (points.phase - cuts[self.chain]) / np.diff(cuts)[self.chain] - 1
             self.phases = chebyshev.sample_points(cuts[:-1], cuts[1:], PHASE_NODES).ravel()
             self.scenarios = np.zeros(self.phases.size, dtype=int)
-        self.laws = [n for n, law in enumerate(schedule.laws) if law in schedule.active_laws]
-        #: The sizes of jobs, and for each law their probabilities.
-        self.sizes, self.probs = sizes_in_steps([schedule.laws[n] for n in self.laws], step)
+        self.epochs = Epochs(schedule, step)
+        self.sizes = self.epochs.sizes
         self.steps = int(points.epoch.max()) + 1
         self.most_jobs = float(most_jobs(schedule, step).max())
 
@@ -98,25 +98,6 @@ class Chains:
         reading = float(self.chain.size) * terms * (3 * self.sizes.size + 5 * chains_read)
         return float(stepping + reading) / self.schedule.scenarios
 
-    def _time(self, scenarios: Host, epochs: Host, phases: Host) -> Host:
-        """The real time at which an epoch starts. One that falls on an outage comes after it."""
-        schedule, work = self.schedule, (epochs.astype(np.longdouble) + phases - 1) * self.step
-        times = schedule.time_when(schedule.speeds, scenarios, work, last=True)
-        return np.where(np.isinf(times), schedule.ends[scenarios], times)
-
-    def _arrivals(self, scenarios: Host, times: Host, terms: int) -> Host:
-        """P(A = a) along a new last axis, for the work between the rows of `times`."""
-        schedule, counts = self.schedule, []
-        for number in self.laws:
-            arrived = schedule.integral(
-                schedule.rates * (schedule.which == number), scenarios, times
-            )
-            counts.append(np.maximum(np.diff(arrived, axis=0), 0).astype(float))
-        means = np.tensordot(
-            self.probs.T, np.reshape(counts, (-1, len(times) - 1, times.shape[1])), 1
-        )
-        return compound_poisson(self.sizes, means, terms)
-
     def _parts(self, states: int, terms: int) -> list[slice | Leap]:
         """All epochs in order: leaps, and between them as many as are prepared together."""
         size, done = max(1, _ARRIVALS_AT_ONCE // (self.phases.size * terms)), 0
@@ -130,10 +111,7 @@ class Chains:
         return parts
 
     def _powers(self, states: int, terms: int, floor: float, interval: int) -> Powers:
-        schedule = self.schedule
-        jobs = schedule.rates[0, interval] / schedule.speeds[0, interval] * self.step
-        is_its_law = np.equal(self.laws, schedule.which[0, interval])
-        means = jobs * (is_its_law @ self.probs)
+        means = self.epochs.jobs_per_epoch(interval)
         return Powers(compound_poisson(self.sizes, means, terms), states, floor)
 
     def run(self, states: int, terms: int, floor: float) -> tuple[Estimate, float]:
@@ -158,8 +136,8 @@ class Chains:
                 now[:], lost = later[:, :-1], later[:, -1]
                 continue
             epochs = np.arange(part.start, part.stop + 1)
-            times = self._time(self.scenarios, epochs[:, None], self.phases)
-            kernels = self._arrivals(self.scenarios, times, terms)
+            times = self.epochs.time(self.scenarios, epochs[:, None], self.phases)
+            kernels = self.epochs.arrivals(self.scenarios, times, terms)
             # An epoch without an outage or a peak needs fewer terms.
             unused = np.argmax(kernels.max(axis=1)[:, ::-1] > floor / terms, axis=1).tolist()
             cuts = pairwise(np.searchsorted(sorted_epochs, epochs).tolist())
@@ -192,8 +170,8 @@ class Chains:
         def block(start: int) -> Host:
             some = order[start : start + size]
             scenarios, t = scenario_of(points.sites[some]), time_of(points.sites[some])
-            last = self._time(scenarios, points.epoch[some], points.phase[some])
-            return self._arrivals(scenarios, np.array([np.minimum(last, t), t]), terms)[0]
+            last = self.epochs.time(scenarios, points.epoch[some], points.phase[some])
+            return self.epochs.arrivals(scenarios, np.array([np.minimum(last, t), t]), terms)[0]
 
         def between(low: int, high: int) -> Iterator[tuple[Host, Host]]:
             for start in range(low - low % size, high if high > low else 0, size):
@@ -241,7 +219,7 @@ class Chains:
         )
         # A moment weighs the last state by states^order; 100 allows for a few enlargements.
         floor, best = _FIRST_FLOOR / (100.0 * states) ** self.order, None
-        means = self.most_jobs * self.probs.max(axis=0, initial=0)
+        means = self.most_jobs * self.epochs.probs.max(axis=0, initial=0)
         while (
             self.work(states, terms := enough_terms(self.sizes, means, floor))
             <= effort.CHAIN_PATIENCE

@@ -74,7 +74,7 @@ class Basis:
 
 
 class Reduced(NamedTuple):
-    """Scenarios in a basis: `coordinates` (edges, scenarios, rank) and `dropped` (scenarios, edges).
+    """In a basis: `coordinates` (edges, scenarios, rank) and `dropped` (scenarios, edges).
 
     `dropped` estimates the error that the basis has made in the tail, up to each edge.
     """

@@ -96,7 +96,7 @@ def _from_tails(reaches: Host, order: int, states: States, places: Places, own: 
 
 
 def rounded_up(reaches: Host, states: States) -> tuple[Host, Host]:
-    """A few ends of integration, within what the line resolves, and which of them each reach takes."""
+    """A few ends of integration that the line resolves, and which of them each reach takes."""
     scale, farthest = states.solver.problem.scale, states.solver.lengths.most
     octaves = np.floor(np.log2(farthest / np.maximum(reaches, scale))).clip(0)
     return np.unique(farthest / 2**octaves, return_inverse=True)

@@ -70,7 +70,7 @@ class Reaches(NamedTuple):
 
 
 def _useful_thetas(problem: Problem) -> Host:
-    """The best theta is several over the deviation of the workload, which that of all work bounds."""
+    """The best theta is several over the workload's deviation, which that of all work bounds."""
     thetas, schedule = coarse_ladder(problem.decay, problem.scale), problem.schedule
     if not isinstance(problem.start, Given):
         return thetas

@@ -86,7 +86,7 @@ def tails(problem: Problem, states: States, places: Places, x: Host) -> Estimate
 
 
 def job_gaps(states: States, job: SingleLaw, rows: Host, x: Host) -> Host:
-    """P(S > x) less its inversion by `rows`. A job that finds the server idle has just that tail."""
+    """P(S > x) less its inversion by `rows`. A job that finds the server idle has that tail."""
     exact = job.pairs("sf", ONE_ROW.repeat(x.size), x, Goal(HOST, Tolerance(0).allowed)).value
     return exact * np.exp(-states.solver.steps.abscissa * x) - states.inverter.joined(job, rows)[1]
 

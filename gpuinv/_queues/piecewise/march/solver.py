@@ -90,7 +90,7 @@ class Lengths(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Sites within a solver: the interval (scenario, level) of each, and the time since its start."""
+    """Sites within a solver: the interval (scenario, level) of each, and the time into it."""
 
     at: tuple[Host, Host]
     offsets: Host

@@ -134,7 +134,7 @@ class States:
     def _by_shape(
         self, stretched: Stretched, kinds: Kinds, shapes: tuple[Host, ...]
     ) -> tuple[list[tuple[Host, RateNodes]], Host]:
-        """Groups of stretches that differ in state and rate alone, and the rest that are too few."""
+        """Groups of stretches that differ in state and rate alone, and those left over."""
         assert self.basis
         assert self.light_loads is not None
         (scenario, edge), loads = stretched.at, np.zeros(kinds.rates.size)

@@ -10,6 +10,7 @@ import numpy as np
 from ...._base.types import Host
 from ...._distributions.goal import Goal, Kind
 from ...._laws.mixtures import mixed
+from ..lattice.spells import Size
 from ..march import moments
 from ..march.faint import Leeway
 from ..march.problem import Problem
@@ -53,6 +54,11 @@ _MOST_REACH = 1e3
 _MOST_POOLED_BYTES = 2**29
 #: Below this error, for a probability or in service times, the chain is quicker than the march.
 _CHAIN_FROM = 3e-7
+#: The chain's errors are amplified, and added over a window and its steps, by about 1 over this.
+_FOR_THE_CHAIN = 0.1
+#: A tail is resolved from this many service times on, or the root of the accuracy if that is less.
+#: What is nearer to 0 is a straight line, to the square of that.
+_NEAREST = 1e-3
 #: The rows of one block, unless they are pooled. A search takes some 2 kB for each.
 _ROWS_PER_BLOCK = 2**16
 
@@ -83,6 +89,7 @@ class Planned(NamedTuple):
     farthest: float
     is_bounded: bool
     prefers_chain: bool
+    chain_sizes: dict[int, Size] | None
 
     @property
     def is_rough(self) -> bool:
@@ -115,9 +122,9 @@ class Planner:
     def _peak_backlog(self) -> float:
         """That of a fluid, before the last interval if that never ends."""
         schedule = self._problem.schedule
-        sizes = np.array([law.scale for law in schedule.laws])[schedule.which]
+        work = np.nan_to_num(schedule.moment_rates(1), posinf=0)
         lengths = np.where(np.isfinite(schedule.durations), schedule.durations, 0)
-        return float(reflected((schedule.job_rates * sizes - schedule.speeds) * lengths).max())
+        return float(reflected((work - schedule.speeds) * lengths).max())
 
     def for_probabilities(self, domain: Kind, x: Host, goal: Goal) -> Aim:
         tolerance = goal.least_allowed(_TYPICAL_TAIL)
@@ -206,49 +213,48 @@ class Planner:
         if not (aim.accuracy and self.workload.is_one_problem):
             return None
         problem, sites, accuracy = self._problem, self._sites(rows), max(aim.accuracy, _FINEST)
-        log_floor = math.log(_NEGLIGIBLE * min(accuracy, 1e-4))
-        reaches = self.workload.reaches(sites, log_floor, cuts_off=not aim.is_heavy)
-        farthest = float(reaches.table.max()) + (
-            reach_of_job(problem.job, log_floor) if problem.job else 0
-        )
-        far_out = (
-            problem.schedule.integral_at(problem.schedule.speeds, sites).max()
-            + _FAR_OUT * problem.scale
-        )
-        if not (is_bounded := farthest <= _MOST_REACH * far_out):
-            farthest = max(far_out, aim.farthest or 0)
+        floor = _NEGLIGIBLE * min(accuracy, _LOOSEST_SLACK)
+        reaches = self.workload.reaches(sites, math.log(floor), cuts_off=not aim.is_heavy)
+        least = math.sqrt(min(accuracy, _NEAREST**2)) * self.clock.finest_scale
+        farthest, is_bounded = self._farthest(sites, reaches, aim)
+        farthest = max(farthest, 4 * least)
+        x = np.empty(0) if aim.farthest is None else np.array([least, farthest])
         slack = float(np.clip(_LOOSEST_SLACK / accuracy, 1, aim.slack))
-        least = math.sqrt(min(accuracy, 1e-6)) * self.clock.finest_scale
-        x = np.empty(0) if aim.farthest is None else np.array([least, max(farthest, 4 * least)])
-        needs = Needs(
-            sites,
-            x,
-            accuracy * slack,
-            slack=slack,
-            leeway=self._leeway(aim),
-            any_x=True,
-            any_time=self._reads_all(aim),
-        )
+        needs = Needs(sites, x, accuracy * slack, leeway=self._leeway(aim), slack=slack)
+        needs = needs._replace(any_x=True, any_time=self._reads_all(aim))
+        blocks = problem.schedule.blocks(sites, sites.size + 1)
         planned = [
-            solver
-            for part in problem.schedule.blocks(sites, sites.size + 1)
-            for solver in solvers(problem, needs._replace(sites=sites[part]))
+            s for part in blocks for s in solvers(problem, needs._replace(sites=sites[part]))
         ]
-        if (
-            self.question.weights is not None
-            and sum(map(bytes_of_states, planned)) > _MOST_POOLED_BYTES
-        ):
+        is_pooled = self.question.weights is not None
+        if is_pooled and sum(map(bytes_of_states, planned)) > _MOST_POOLED_BYTES:
             return None
-        is_tight = (
-            needs.leeway is None
-            or needs.leeway.tolerance < _CHAIN_FROM * needs.leeway.sensitivity * problem.scale
-        )
-        has_ripples = (
-            any(solver.has_lasting_ripples for solver in planned) and self.question.starts is None
-        )
-        return Planned(
-            planned, reaches, max(farthest, 4 * least), is_bounded, is_tight or has_ripples
-        )
+        chain_sizes = None
+        if self.question.starts is not None and self.workload.has_chain:
+            marks = self.question.times(rows)
+            chain_sizes = self.workload.sizes_of_chains(sites, marks, _FOR_THE_CHAIN * floor)
+        prefers_chain = self._prefers_chain(aim, planned, bool(chain_sizes))
+        return Planned(planned, reaches, farthest, is_bounded, prefers_chain, chain_sizes)
+
+    def _farthest(self, sites: Host, reaches: Reaches, aim: Aim) -> tuple[float, bool]:
+        """The largest x to resolve, and whether the tail beyond it is negligible."""
+        problem, reach = self._problem, float(reaches.table.max())
+        if problem.job:
+            reach += reach_of_job(problem.job, reaches.log_floor)
+        capacity = problem.schedule.integral_at(problem.schedule.speeds, sites).max()
+        far_out = float(capacity) + _FAR_OUT * problem.scale
+        if reach <= _MOST_REACH * far_out:
+            return reach, True
+        return max(far_out, aim.farthest or 0), False
+
+    def _prefers_chain(self, aim: Aim, planned: list[Solver], reads_spells: bool) -> bool:
+        """The march converges slowly if it must resolve a lattice. The chain's quadrature of a
+        window is slower still, so that waits for a tight tolerance.
+        """
+        is_tight = aim.tolerance < _CHAIN_FROM * aim.sensitivity * self._problem.scale
+        has_ripples = any(solver.has_lasting_ripples for solver in planned)
+        is_quick = reads_spells or self.question.starts is None
+        return is_tight or not aim.sensitivity or (has_ripples and is_quick)
 
     def _reads_all(self, aim: Aim) -> bool:
         """Whether times before the sites are read. P(W > 0) in an outage goes back to its start."""

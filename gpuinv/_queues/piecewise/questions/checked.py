@@ -165,7 +165,9 @@ class Checked(Crossed):
             return self._by_march(call, planned, numbers)
 
         def by_chain(numbers: Host) -> Estimate:
-            law = self.question.reading(replace(self.workload, is_chain_alone=True), self.clock)
+            assert planned
+            workload = replace(self.workload, is_chain_alone=True, chain_sizes=planned.chain_sizes)
+            law = self.question.reading(workload, self.clock, np.unique(call.rows[numbers]))
             return call.ask(law, numbers, call.goal)
 
         def by_tilts(numbers: Host) -> Estimate:

@@ -16,6 +16,9 @@ from ..schedule import MOST_INTERVALS, ROUNDING, Schedule
 from ..sites import site, time_of
 from ..totals import Totals
 
+#: Later cycles are not told apart: a time that far out has no digit left within its cycle.
+_MOST_CYCLES = 2**44
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clock(Frozen):
@@ -183,10 +186,6 @@ class Clock(Frozen):
         """The shortest typical service time, also among the parts of a mixture."""
         parts = [leaf for law in self.schedule.laws for leaf in (law, *law.leaves)]
         return min((law.scale for law in parts if law.mass_at_zero < 1), default=1.0)
-
-
-#: Later cycles are not told apart: a time that far out has no digit left within its cycle.
-_MOST_CYCLES = 2**44
 
 
 def between(sites: Host, scenarios: Host, low: Host, high: Host) -> tuple[Host, Host]:

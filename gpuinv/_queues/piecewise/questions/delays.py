@@ -29,6 +29,7 @@ from ...._distributions.single import SingleLaw
 from ...._inversion.quadrature import Pieces, integrate, rule_for
 from ...._laws.mixtures import Mixed
 from ...joined import plus_atoms
+from ..lattice.spells import ChainSpells
 from ..march.spells import Spells
 from ..schedule import ROUNDING
 from ..sites import scenario_of, time_of
@@ -51,9 +52,17 @@ _FIRST_PIECE = 8.0
 
 
 def joined_tails(
-    work: Workload | Spells, job: SingleLaw, kind: Kind, rows: Host, x: Host, goal: Goal
+    work: Workload | Spells | ChainSpells,
+    job: SingleLaw,
+    kind: Kind,
+    rows: Host,
+    x: Host,
+    goal: Goal,
 ) -> Estimate:
     """Probabilities of W + S."""
+    if isinstance(work, ChainSpells):
+        assert job.atoms
+        return plus_atoms(work.at, job.atoms, kind, rows, x, goal)
     has_chain = isinstance(work, Workload) and work.has_chain
     most = _MOST_EXACT_SHIFTS if has_chain else _MOST_SHIFTS
     if job.atoms and job.atoms[0].size <= most and not job.unlisted:
@@ -288,7 +297,7 @@ class Delay(Law):
         finest: float,
         goal: Goal,
     ) -> Estimate:
-        """The integral of weight(w) sf(w) up to `longest`. `weight` varies over `finest` or more."""
+        """The integral of weight(w) sf(w) up to `longest`. `weight` varies over >= `finest`."""
         ends = longest[:, None, None]
         largest = np.abs(weight(ends) * ends).max(initial=1e-300)
         accuracy = max(goal.least_allowed(self.scales(rows).min()) / largest / 4, 1e-12)

@@ -48,6 +48,8 @@ LEVEL_ACCURACY = 1e-5
 
 #: From Lambda (pieces, 1, nodes) and the rows of those pieces, weights (pieces, columns, nodes).
 Weights = Callable[[Host, Host], Host]
+#: The weight at which a piece's error counts, over the mean of its weights; a margin.
+_PEAK_OVER_MEAN = 2.0
 
 
 class Formula(NamedTuple):
@@ -151,7 +153,7 @@ class QueueLength(Crossed):
         )
 
     def _sum(self, rows: Host, formula: Formula, goal: Goal) -> Estimate:
-        """Without a solution the workload checks itself, and rows that miss are redone with tilts."""
+        """Without a solution the workload checks itself, and tilts redo the rows that miss."""
         is_tail = formula.largest is not None
         share, finest = _FOR_TAILS if is_tail else _FOR_MOMENTS
         inner = Tolerance(max(share * goal.least_allowed(_TYPICAL_TAIL), finest))
@@ -329,10 +331,6 @@ class _PoissonMixture(NamedTuple):
         return Estimate(
             low + (above.value - levels) / drop, np.where(drop > 0, error, np.inf), self.cause
         )
-
-
-#: The weight at which a piece's error counts, over the mean of its weights; a margin.
-_PEAK_OVER_MEAN = 2.0
 
 
 def _poisson(counts: Host, means: Host) -> Host:

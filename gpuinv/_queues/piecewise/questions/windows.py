@@ -5,6 +5,7 @@ the speed is the same at a and at a + w, that amount does not depend on a. Such 
 are read from a solution as one transform. All else is a quadrature over a.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,13 +20,14 @@ from ...._distributions.goal import Goal, Kind, convert, scatter, weighted_sum
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._inversion.quadrature import Pieces, integrate, rule_for
+from ..lattice.spells import ChainSpells
 from ..march.spells import Spells
 from ..schedule import ROUNDING
 from ..sites import site
 from .clock import Clock
 from .delays import joined_moments, joined_tails
 from .kinks import kinks_of_window
-from .reading import JOBS_PER_PIECE, Members, in_blocks
+from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, Members, in_blocks
 from .workload import Workload
 
 #: A spell is the difference of two integrals from the start of its interval, which may be this
@@ -64,7 +66,7 @@ class Spans(NamedTuple):
 class Averages(NamedTuple):
     """Spans gathered into sums of `spells`, whose `owners` ascend. A sum has one speed and law."""
 
-    spells: Spells
+    spells: Spells | ChainSpells
     owners: Host
     #: The chance of each sum, its work for a unit of delay, and the number of its law.
     chances: Host
@@ -196,8 +198,8 @@ class OverWindows(Law):
         return self.clock.schedule.speeds[spans.scenarios, spans.levels]
 
     def _is_readable(self, spans: Spans) -> Host:
-        """Whether a solution holds the integral of the workload over each span."""
-        if not self.workload.solution:
+        """Whether the integral of the workload over each span can be read as a whole."""
+        if not self.workload.reads_spells:
             return np.zeros(spans.low.size, dtype=bool)
         since_edge = spans.high - self.clock.schedule.edges[spans.scenarios, spans.levels]
         is_long = since_edge <= _MOST_CANCELLATION * (spans.high - spans.low)
@@ -242,7 +244,10 @@ class OverWindows(Law):
         delays, middles = w[spans.owners], spans.middles
         work = clock.work(spans.scenarios, middles, delays)
         is_spell = self._speeds(spans) == clock.speed(spans.scenarios, middles + delays)
-        is_spell &= self._is_readable(spans) & (work <= self._farthest)
+        # The chain has planned for the ends of whole windows only.
+        is_spell &= (
+            self._is_readable(spans) & (work <= self._farthest) & bool(self.workload.solution)
+        )
         known = Estimate(np.zeros(w.size), np.zeros(w.size))
         if is_spell.any():
             averages = self._averages(spans.take(is_spell), work[is_spell])
@@ -260,10 +265,10 @@ class OverWindows(Law):
         """Spans whose jobs all leave before the speed changes have the moments of the work."""
         spans, known = self.spans(rows), Estimate(np.zeros(rows.size), np.zeros(rows.size))
         is_spell = self._is_readable(spans) & ~self.clock.closes[spans.scenarios]
-        if self.clock.has_changes and (solution := self.workload.solution):
-            longest = self.delay.reach(
-                site(spans.scenarios, spans.high), solution.reaches.log_floor
-            )
+        if self.clock.has_changes and is_spell.any():
+            solution = self.workload.solution
+            log_floor = solution.reaches.log_floor if solution else math.log(NEGLIGIBLE_TAIL)
+            longest = self.delay.reach(site(spans.scenarios, spans.high), log_floor)
             change = self.clock.next_change(spans.scenarios, spans.low)
             is_spell &= spans.high + longest <= change
         if is_spell.any():

@@ -20,7 +20,9 @@ from ...._distributions.single import SingleLaw
 from ...._inversion.quadrature import Rule
 from ...._laws.atoms import ZERO, constant
 from ...whole_steps import common_step
+from ..lattice.epochs import Epochs
 from ..lattice.law import FORGOTTEN, OnLattice
+from ..lattice.spells import ChainSpells, Size
 from ..march.law import Marched
 from ..march.problem import Problem
 from ..march.reach import Reaches
@@ -31,7 +33,7 @@ from ..march.starts import EMPTY, Given, Periodic
 from ..march.states import Sums
 from ..nested import MOST_NESTED_INTERVALS, Nested
 from ..schedule import ROUNDING, Schedule
-from ..sites import scenario_of, site, time_of
+from ..sites import renumbered, scenario_of, site, time_of
 
 #: An initial workload with up to this many values is solved once for each; a limit on time.
 _MOST_BACKLOGS = 32
@@ -39,6 +41,8 @@ _MOST_BACKLOGS = 32
 _AT_ONCE = 1e-30
 #: Each distinct x takes a row of exponentials. Beyond this many, interpolating is quicker.
 _MOST_DISTINCT_X = 4096
+#: The chain takes its spells one scenario at a time, and keeps their tables; a limit on memory.
+_MOST_CHAINED_SCENARIOS = 3
 
 
 def check_times(t: Host, end: float, name: str = "t") -> None:
@@ -64,6 +68,8 @@ class Workload(Dispatcher):
     solution: Solution | None = None
     #: Whether points that the lattice chain cannot afford are left unanswered.
     is_chain_alone: bool = False
+    #: For each scenario whose spells the chain can afford, its size.
+    chain_sizes: dict[int, Size] | None = None
 
     @classmethod
     def of(
@@ -198,9 +204,10 @@ class Workload(Dispatcher):
             return self.solution.reaches.at(sites)
         return self.reaches(distinct_with_places(sites)[0], log_floor).at(sites)
 
-    def over(self, scenarios: Host, low: Host, high: Host, sums: Host, weights: Host) -> Spells:
-        """Weighted sums of spells from `low` to `high`, each in one interval. It needs a solution."""
-        assert self.solution
+    def over(
+        self, scenarios: Host, low: Host, high: Host, sums: Host, weights: Host
+    ) -> Spells | ChainSpells:
+        """Weighted sums of spells from `low` to `high`, each within one interval."""
         schedule, low, high = self.problem.schedule, low + self.elapsed, high + self.elapsed
         edges = schedule.edges[scenarios, schedule.level_after(scenarios, (low + high) / 2)]
         # A spell that begins within its interval is a difference of two integrals.
@@ -209,7 +216,34 @@ class Workload(Dispatcher):
         signed = Sums(
             np.append(sums, sums[late]), np.append(weights, -weights[late]), sums.max() + 1
         )
-        return Spells(self.problem, self.solution, sites, signed)
+        if self.solution:
+            return Spells(self.problem, self.solution, sites, signed)
+        assert self.chain_sizes
+        assert self._lattice_step
+        return ChainSpells(schedule, self._lattice_step, self.chain_sizes, sites, signed)
+
+    @property
+    def reads_spells(self) -> bool:
+        return bool(self.solution or self.chain_sizes)
+
+    def sizes_of_chains(self, sites: Host, marks: Host, floor: float) -> dict[int, Size] | None:
+        """For spells up to the ascending `sites`, which begin or end at edges or at `marks`.
+
+        None unless the queue starts empty, and the chains of its few scenarios are short.
+        """
+        scenarios, stops, _ = renumbered(sites)
+        is_empty = not isinstance(self.initial, Periodic) and constant_of(self.initial) == 0
+        if not (self._lattice_step and is_empty) or scenarios.size > _MOST_CHAINED_SCENARIOS:
+            return None
+        reaches, sizes = self.reaches(sites, math.log(floor)).table.max(axis=1), {}
+        for scenario, stop, reach in zip(scenarios, stops, reaches, strict=True):
+            own = self.schedule.until(np.array([scenario]), np.array([stop]))
+            times = np.union1d(own.edges[0], np.minimum(marks + self.elapsed, stop))
+            size = own.active_laws and Size.of(Epochs(own, self._lattice_step), times, reach, floor)
+            if not size:
+                return None
+            sizes[int(scenario)] = size
+        return sizes
 
     def along(self, segments: Segments, rule: Rule, goal: Goal) -> Estimate:
         """P(W > x) at the nodes of `rule` on each segment.
