@@ -172,3 +172,11 @@ def test_a_failed_page_leaves_the_old_one(report, tmp_path, monkeypatch):
 def test_bench_prints_a_table(capsys):
     assert main(["bench", "--size", "0.01"]) == 0
     assert len(re.findall(r"^\| .* \| numpy \| \d", capsys.readouterr().out, re.MULTILINE)) == 3
+
+
+def test_a_rough_law_gets_a_looser_default_and_says_so(report):
+    rough = "--service", "uniform:low=1min,high=2min"
+    status, _, errors = report(ONE_DAY, *rough)
+    assert status == 0
+    assert "right to 1e-4" in errors
+    assert not report(ONE_DAY, *rough, "--atol", "1e-3")[2]

@@ -84,6 +84,14 @@ def _facts(summary: Summary, loaded: Loaded, given: argparse.Namespace) -> dict[
         else "gamma, with the file's mean and scv",
         "Speed": ", ".join(given.speed)
         or ("from the file" if "speed" in timetable.headings else "1 throughout"),
+        "Tolerance": ", ".join(
+            f"{word} {value:g}"
+            for word, value in (
+                ("absolute", summary.options.get("atol")),
+                ("relative", summary.options.get("rtol")),
+            )
+            if value
+        ),
         "Start": "empty" if given.initial == "0" and not given.periodic else start,
         "Model": (
             "One server takes jobs in order of arrival, and no one leaves the queue. Arrivals "

@@ -4,11 +4,14 @@ import argparse
 import io
 import sys
 from pathlib import Path
+from typing import cast
 
 from ..._backend.calls import Options
+from ..._queues.piecewise.model import has_rough_service
 from . import arguments, loading, page
 from .files import check_target, replacing
-from .loading import SCHEDULE_HELP
+from .loading import SCHEDULE_HELP, Loaded
+from .messages import tell
 from .summary import COLUMNS, Summary
 
 SUMMARY = "arrivals, load, queue length, wait and service level, for each interval"
@@ -17,10 +20,17 @@ HELP = f"""\
 output:
   A table on a terminal, and CSV in a pipe, with the columns
   {",".join(COLUMNS)}.
-  --out writes that CSV, or a page with charts. Values are right to 1e-6 by default.
+  --out writes that CSV, or a page with charts. Values are right to 1e-6 by default,
+  and to 1e-4 for sampled, uniform or constant service times.
 """
 #: The default tolerance. Half of what is promised, since an estimate is not a bound.
 _ATOL = 5e-7
+#: That for a law with jumps or kinks, where more digits are slow. Its self-check aims far lower.
+_ROUGH_ATOL = 1e-4
+_ROUGH_NOTE = (
+    "Values are right to 1e-4, the default for sampled, uniform or constant service times. "
+    "--atol asks for more."
+)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +48,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     loading.add_flags(parser)
 
 
+def _atol(given: argparse.Namespace, loaded: Loaded) -> float | None:
+    if given.atol is not None or given.rtol is not None:
+        return cast("float | None", given.atol)
+    if has_rough_service(loaded.queue):
+        tell("note", _ROUGH_NOTE)
+        return _ROUGH_ATOL
+    return _ATOL
+
+
 def run(given: argparse.Namespace) -> int:
     """Write to --out, or print a table on a terminal and CSV into a pipe."""
     is_page = given.out and given.out.suffix.lower() == ".html"
@@ -47,8 +66,8 @@ def run(given: argparse.Namespace) -> int:
         page.require_extra()
     within = arguments.required_length("--within", given.within, given.unit)
     every = given.every and arguments.required_length("--every", given.every, given.unit)
-    atol = _ATOL if given.atol is None and given.rtol is None else given.atol
     loaded = loading.load(given)
+    atol = _atol(given, loaded)
     summary = Summary.of(
         loaded, within, every, Options(atol=atol, rtol=given.rtol, backend=given.backend)
     )

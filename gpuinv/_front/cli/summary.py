@@ -42,6 +42,7 @@ class Summary:
     columns: dict[str, Host]
     within: float
     unit: str
+    options: Options
 
     @classmethod
     def of(cls, loaded: Loaded, within: float, every: float | None, options: Options) -> "Summary":
@@ -76,7 +77,7 @@ class Summary:
             if timeline
             else [f"{t:.10g}" for t in edges]
         )
-        return cls(edges, labels, columns, within, loaded.dialect.unit)
+        return cls(edges, labels, columns, within, loaded.dialect.unit, options)
 
     @property
     def short_unit(self) -> str:

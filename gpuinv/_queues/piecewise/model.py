@@ -264,6 +264,11 @@ def _one_or_each(service: Any, durations: Host) -> Distribution | tuple[Distribu
     return tuple(laws[id(law)] for law in given)
 
 
+def has_rough_service(queue: PiecewiseQueue) -> bool:
+    """Whether a service law has jumps or kinks, as samples, constants and uniform laws do."""
+    return any(law.is_rough for law in queue._setting.schedule(queue._scenarios.on_host()).laws)
+
+
 def mean_loads(queue: PiecewiseQueue) -> tuple[Host, Host, Host]:
     """By interval, over all scenarios: the rates of arrivals, of their work, and of service."""
     schedule = queue._setting.schedule(queue._scenarios.on_host())
