@@ -100,16 +100,26 @@ def gamma_busy(t, rate, scv):
 
 
 def constant_sf(t, x, durations, rates):
-    """P(W(t) > x) from empty with service 1: no window (t - u, t] may bring more than u + x."""
+    """P(W(t) > x) from empty with service 1."""
+    return lattice_sf(t, x, durations, rates, [0, 1])
+
+
+def lattice_sf(t, x, durations, rates, job):
+    """P(W(t) > x) from empty, where a job takes k whole steps with the probability job[k].
+
+    No window (t - u, t] may bring more than u + x. A step must bring far fewer than 40 jobs.
+    """
     edges, arrived = (
         np.append(0, np.cumsum(a)) for a in (durations, np.multiply(durations, rates))
     )
     pmf, counted = np.eye(1, int(t + x) + 1)[0], 0.0
+    powers = [pmf]
+    for _ in range(40):
+        powers.append(np.convolve(powers[-1], job)[: pmf.size])
     for k in range(int(x) + 1, pmf.size + 1):
         mean = np.interp(t, edges, arrived) - np.interp(t - min(k - x, t), edges, arrived)
-        pmf = np.convolve(pmf, stats.poisson.pmf(np.arange(pmf.size), max(mean - counted, 0)))[
-            : pmf.size
-        ]
+        work = stats.poisson.pmf(np.arange(len(powers)), max(mean - counted, 0)) @ powers
+        pmf = np.convolve(pmf, work)[: pmf.size]
         pmf[k:], counted = 0, mean
     return 1 - pmf.sum()
 

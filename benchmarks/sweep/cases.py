@@ -1,5 +1,6 @@
 """The families of random models. Each is drawn with a service time near 1, times a `unit`."""
 
+import itertools
 import math
 
 import mpmath
@@ -58,6 +59,76 @@ def days(draw):
         return gi.Result(found.value[day, checked], found.error[day, checked])
 
     return Case(ask, np.array([chain.sf(x) for chain in chains]), {"atol": draw.tolerance})
+
+
+def batches(draw):
+    """Enough days for a basis, of which one is odd, against the chain of phases."""
+    k, size, unit = draw.choice(1, 2, 4, 9), draw.choice(8, 24, 48), draw.unit
+    length, count = draw.log_uniform(1, 300 / size), draw.choice(30, 100, 400)
+    loads = draw.rng.uniform(0.4, 1.2) * np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+    rates = loads * draw.rng.lognormal(0, draw.choice(0.01, 0.1, 0.3), (count, size))
+    rates = draw.choice(rates, draw.rng.poisson(length * rates) / length)
+    speeds, (odd, usual) = np.ones(rates.shape), draw.rng.integers(count, size=2)
+    at, oddity = draw.rng.integers(size), draw.choice("burst", "reversed", "quiet", "outage")
+    if oddity == "burst":
+        rates[odd, at] = draw.rng.uniform(1.5, 3)
+    elif oddity == "reversed":
+        rates[odd] = loads.max() - loads
+    elif oddity == "quiet":
+        rates[odd, :at] = 0
+    else:
+        speeds[odd, at] = 0
+    durations, law = np.full(size, length), gi.Erlang(k=k, mean=unit)
+    queue = gi.PiecewiseMG1(unit * durations, rates / unit, law, speeds=speeds)
+    ends = np.cumsum(durations)
+    t, x = np.append(ends, draw.rng.uniform(0, ends[-1])), draw.log_uniform(0.1, 40, 3)
+    # The chain is slow, so it checks the odd day after its oddity and at the end, and one other.
+    days, times = [odd, odd, usual], [min(at + draw.choice(0, 1), size - 1), size - 1, size]
+    jobs = [np.eye(k + 1)[k]] * size
+    chains = [
+        exact.phase_workload(t[time], durations, rates[day], speeds[day], jobs, k)
+        for day, time in zip(days, times, strict=True)
+    ]
+    workload, is_mean = queue.workload(unit * t), draw.rng.random() < 0.25
+
+    def ask(**options):
+        found = workload.mean(**options) if is_mean else workload.sf(unit * x, **options)
+        return gi.Result(found.value[days, times], found.error[days, times])
+
+    if is_mean:
+        means = unit * np.array([chain.mean() for chain in chains])
+        return Case(ask, means, {"atol": 100 * unit * draw.tolerance}, True, (1e-12, 1e-13 * unit))
+    return Case(ask, np.array([chain.sf(x) for chain in chains]), {"atol": draw.tolerance})
+
+
+def rounded(draw):
+    """Samples in whole steps, at an instant or over a window, against a walk in those steps."""
+    steps, unit = draw.choice(3, 8, 20, 60), draw.unit
+    samples = draw.rng.lognormal(0, draw.rng.uniform(0.1, 0.6), draw.choice(20, 300, 3000))
+    sizes = np.maximum(1, np.round(steps * samples / samples.mean())).astype(int)
+    durations, rates, _ = draw.schedule(6, 1.4)
+    rates[0] += 0.1
+    law = gi.Empirical(samples=unit * sizes / steps)
+    queue = gi.PiecewiseMG1(unit * durations, rates / unit, law)
+    job, x = np.bincount(sizes) / sizes.size, draw.log_uniform(0.05, 8)
+    tolerance = {"atol": max(draw.tolerance, 1e-7)}
+
+    def walk(t):
+        return exact.lattice_sf(steps * t, steps * x, steps * durations, rates / steps, job)
+
+    if steps > 3:
+        t = draw.time_in(durations)
+        workload = queue.workload(unit * t)
+        return Case(lambda **o: workload.sf(unit * x, **o), walk(t), tolerance, False)
+    # Within the first interval the tail is smooth in t, except where t + x is a whole step.
+    start, stop = np.sort(draw.rng.uniform(0, durations[0], 2))
+    kinks = np.arange(steps * (stop + x) + 1) / steps - x
+    cuts = np.unique(np.clip([start, *kinks, stop], start, stop))
+    pieces = [
+        integrate.fixed_quad(np.vectorize(walk), *ends, n=8)[0] for ends in itertools.pairwise(cuts)
+    ]
+    waits = queue.waiting_time(unit * start, until=unit * stop)
+    return Case(lambda **o: waits.sf(unit * x, **o), sum(pieces) / (stop - start), tolerance, False)
 
 
 def planning(draw):
@@ -374,8 +445,10 @@ def smooth_rate(draw):
 
 #: Each family, and its share of the models in per cent.
 FAMILIES = {
-    phases: 24,
-    days: 4,
+    phases: 17,
+    days: 3,
+    batches: 4,
+    rounded: 4,
     planning: 18,
     takacs: 10,
     jumps: 6,
