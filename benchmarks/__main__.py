@@ -9,12 +9,13 @@ import numpy as np
 
 import gpuinv as gi
 
-from . import inversion, main_job, others, planner, scenarios
+from . import inversion, main_job, others, planner, report, scenarios
 from .measure import duration, unit
 
 SECTIONS = {
     "main": (main_job.compare, main_job.targets),
     "scenarios": (scenarios.years, scenarios.days),
+    "report": (report.erlang, report.other_laws),
     "planner": (planner.targets, planner.compare),
     "answers": (others.answers,),
     "queues": (others.queues,),

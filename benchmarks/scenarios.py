@@ -15,7 +15,6 @@ from .measure import (
     duration,
     heading,
     in_ratio,
-    in_units,
     largest_error,
     row,
     timed,
@@ -26,6 +25,8 @@ from .oracles.compiled_chain import erlang_days
 
 ENDS, X = 15.0 * np.arange(1, 97), [5, 15, 30]
 APRIL_15 = 104
+#: A benchmark of one day takes the worst of these: a day in each season.
+DAYS = 10, APRIL_15, 200, 330
 #: The chain's bound on the phases: round, and just enough to lose no mass over this year.
 STATES = 1200
 
@@ -63,48 +64,61 @@ def constant_service_day():
     return queue.workload(3600.0 * np.arange(1, 25)).isf(0.01)
 
 
-def day_grid(**options):
-    workload = runway(counts()[APRIL_15]).workload(np.linspace(0, 1440, 1000))
+def day_grid(arrivals, **options):
+    workload = runway(arrivals).workload(np.linspace(0, 1440, 1000))
     return workload.sf(np.linspace(0, 120, 1000), **options)
 
 
 def years():
-    columns = "gpuinv", "The chain", "Speed over the chain's", "Target", "Error", "Without Numba"
-    heading("A year, Erlang service", "Counts", *columns)
+    columns = "gpuinv", "The chain", "Speed over the chain's", "Target", "Error"
+    heading("Three thresholds, Erlang service", "Batch", *columns)
     perturbed = counts() * np.random.default_rng(0).uniform(0.9, 1.1, counts().shape)
-    for name, arrivals, target in (("As they are", counts(), 1.5), ("Perturbed", perturbed, 0.6)):
+    draws = counts()[APRIL_15] * np.random.default_rng(2).lognormal(0, 0.1, (10_000, 96))
+    for name, arrivals, target, environment in (
+        ("A year of counts", counts(), 4, {}),
+        ("A year of distinct rates", perturbed, 3, {}),
+        ("That without Numba", perturbed, 2, {"GPUINV_NUMBA": "0"}),
+        ("10,000 draws of one day", draws, 8, {}),
+    ):
         both = partial(tails, arrivals), partial(erlang_days, arrivals, 15, 9, 1.8, X, STATES)
-        error = largest_error(*(compute() for compute in both))
-        ours, chain = timed_in_turn(both, rounds=3, repeats=1, is_warm=True)
-        with mock.patch.dict(os.environ, GPUINV_NUMBA="0"):
-            portable = timed(both[0], 1, is_warm=True)[0]
+        with mock.patch.dict(os.environ, environment):
+            if len(arrivals) > len(counts()):  # the chain is slow, so it runs once
+                (ours, found), (chain, expected) = (timed(f, 1, is_warm=True) for f in both)
+            else:
+                found, expected = (compute() for compute in both)
+                ours, chain = timed_in_turn(both, rounds=3, repeats=1, is_warm=True)
         ratio = against(chain / ours, least=target)
-        row(name, duration(ours), duration(chain), *ratio, error, duration(portable))
+        row(name, duration(ours), duration(chain), *ratio, largest_error(found, expected))
 
     heading("Other batches", "Case", "Time", "Figure", "Target")
     lognormal = partial(tails, counts(), partial(gi.Lognormal, mean=1.8, scv=0.5))
     in_ratio("The year, lognormal over Erlang", lognormal, partial(tails, counts()), 1.5, 1)
     in_ratio("5,000 scenarios over 500", partial(forecasts, 5000), partial(forecasts, 500), 12, 1)
     tracemalloc.start()
-    size = forecasts(5000).nbytes
+    size = tails(draws).nbytes
     extra = (tracemalloc.get_traced_memory()[1] - size) / 2**20
     tracemalloc.stop()
-    row("5,000 scenarios, MiB beyond the result", "", *against(extra, 512))
+    row("The 10,000 draws, MiB beyond the result", "", *against(extra, 512))
 
 
 def days():
     heading("One day", "Case", "Time", "Figure", "Target", "Without Numba")
-    day = counts()[APRIL_15]
-    for name, compute, target in (
-        ("Three thresholds at the 96 ends", partial(tails, day), 2),
-        ("The mean there", lambda: runway(day).workload(ENDS).mean(), 4),
-        ("isf(0.01) there", lambda: runway(day).workload(ENDS).isf(0.01), 6),
-        ("A 1000 x 1000 grid", day_grid, 8),
-        ("That grid with rtol=1e-6", partial(day_grid, rtol=1e-6), 100),
-        ("A fast server", fast_server, 150),
-        ("A fast server with constant service", constant_service_day, 150),
+
+    def each_day(compute):
+        return [partial(compute, counts()[day]) for day in DAYS]
+
+    for name, computations, target in (
+        ("Three thresholds at the 96 ends", each_day(tails), 2),
+        ("The mean there", each_day(lambda day: runway(day).workload(ENDS).mean()), 4),
+        ("isf(0.01) there", each_day(lambda day: runway(day).workload(ENDS).isf(0.01)), 6),
+        ("A 1000 x 1000 grid", each_day(day_grid), 8),
+        ("That grid with rtol=1e-6", each_day(partial(day_grid, rtol=1e-6)), 100),
+        ("A fast server", [fast_server], 150),
+        ("A fast server with constant service", [constant_service_day], 150),
     ):
         repeats = 5 if target < 10 else 1
+        seconds = [timed(compute, repeats, is_warm=repeats == 1)[0] for compute in computations]
         with mock.patch.dict(os.environ, GPUINV_NUMBA="0"):
-            portable = timed(compute, repeats, is_warm=True)[0]
-        in_units(name, compute, target, repeats, f"{portable / unit():.1f}")
+            portable = timed(computations[np.argmax(seconds)], repeats, is_warm=True)[0]
+        figure = against(max(seconds) / unit(), target)
+        row(f"{name}, in units", duration(max(seconds)), *figure, f"{portable / unit():.1f}")
