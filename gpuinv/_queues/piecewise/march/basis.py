@@ -36,7 +36,7 @@ COST_IN_SCENARIOS = 16
 _FIRST_SKETCH, _WIDEST_SKETCH, _SPARE = 64, 256, 8
 #: Directions are kept down to this part of the error that is allowed for a step; tuned so that few
 #: scenarios miss. No direction below the second value is more than round-off.
-_CUT_OFF, _ROUND_OFF = 0.5, 1e-14
+_CUT_OFF, _ROUND_OFF = 0.4, 1e-14
 #: The random projections that measure what a step drops. Their root mean square is within a
 #: factor 2 of the norm in nine steps of ten, and the sum over the steps is far closer.
 _PROBES = 6

@@ -21,8 +21,9 @@ from .scaling import Kinds
 from .solver import Places, Solver
 from .step import March
 
-#: The part of the accuracy that a basis may drop. The rest is for the comparison of attempts.
-_DROPPED_SHARE = 0.1
+#: The part of the accuracy that a basis may drop. The rest is for the comparison of attempts. At
+#: the default tolerance, the round-off of a day's pilots alone may take half of this; measured.
+_DROPPED_SHARE = 0.25
 #: The states that are solved and kept together, in tiles of the device: on the host, 64 MiB.
 _TILES_OF_STATES = 32
 #: The rank that is assumed when a batch is divided to fit in that memory.
