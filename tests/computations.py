@@ -26,6 +26,12 @@ def days(on, service=ERLANG):
     return gi.PiecewiseMG1([4, 4], on([[1.1, 0.4], [0.3, 0.5]]), service, speeds=[[1.5, 1], [0, 2]])
 
 
+def many_days(on):
+    """Enough scenarios for a reduced basis."""
+    rates = np.tile([1.1, 0.4], 5) * np.random.default_rng(0).uniform(0.9, 1.1, (60, 10))
+    return gi.PiecewiseMG1([2] * 10, on(rates), ERLANG)
+
+
 def newark_year():
     path = files("gpuinv") / "examples" / "newark_2013.csv"
     return gi.PiecewiseMG1.from_csv(path, gi.Erlang(k=9, mean=1.8))
@@ -66,6 +72,11 @@ COMPUTATIONS = {
     "scenarios": lambda on: days(on).workload(T).sf(X),
     "periodic scenarios": lambda on: days(on).periodic().workload([3]).mean(),
     "pooled": lambda on: days(on).pooled().workload(on(T)).sf(on(X)),
+    "basis": lambda on: many_days(on).workload([3, 20]).sf(X, atol=1e-9),
+    "basis, pooled window": lambda on: (
+        many_days(on).pooled().waiting_time([3], until=[18]).isf([0.1], atol=1e-6)
+    ),
+    "basis, queue length": lambda on: many_days(on).queue_length([8]).mean(atol=1e-6),
     "queue length": lambda on: (
         two(ERLANG, speeds=[0, 2]).queue_length(on([8])).pmf(on(N), atol=1e-9)
     ),
