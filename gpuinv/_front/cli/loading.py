@@ -10,6 +10,7 @@ import numpy as np
 from ..._backend.selection import BACKENDS
 from ..._base import checks
 from ..._base.types import Host
+from ..._queues.piecewise.totals import Totals
 from ..piecewise import PiecewiseMG1, queue_of
 from ..reader import numerals
 from ..reader.clocks import UNITS
@@ -42,7 +43,7 @@ class Loaded(NamedTuple):
     @property
     def edges(self) -> Host:
         """Those of the file's intervals, which --speed may have divided."""
-        return np.append(0, np.cumsum(self.timetable.durations, dtype=np.longdouble)).astype(float)
+        return Totals.of(self.timetable.durations[None]).rounded[0]
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -16,6 +16,7 @@ from ..._base.types import EPS, Array, Host
 from ..._distributions.single import SingleLaw
 from ..._laws.gamma import GammaLaw, gamma_tail_transform
 from .sites import scenario_of, site, time_of
+from .totals import Totals
 
 #: A limit on input. A march through this many takes about a minute.
 MOST_INTERVALS = 200_000
@@ -68,8 +69,8 @@ class Schedule(Frozen):
 
     @cached_property
     def edges(self) -> Host:
-        # Extended precision, where there is any, keeps 1,440 steps of 0.1 from drifting.
-        return _running_sums(self.durations).astype(float)
+        # A plain running sum of 1,440 steps of 1 / 60 would drift off the whole hours.
+        return Totals.of(self.durations).rounded
 
     @property
     def ends(self) -> Host:
@@ -116,35 +117,31 @@ class Schedule(Frozen):
         cuts = starts[run_starts(starts // most, intervals // _INTERVALS_PER_BLOCK)].tolist()
         return [slice(*ends) for ends in pairwise([*cuts, sites.size])]
 
-    def _totals(self, by_interval: Host) -> Host:
-        lengths = np.diff(self.edges.astype(np.longdouble), axis=1)
-        return _running_sums(np.where(by_interval == 0, 0, lengths) * by_interval)
+    def totals(self, by_interval: Host) -> Totals:
+        """The integral up to each edge of a function that is constant on the intervals."""
+        return Totals.of(np.where(by_interval == 0, 0, self.durations) * by_interval)
 
     def integral(self, by_interval: Host, scenarios: Host, t: Host) -> Host:
-        """The integral up to t of a function that is constant on the intervals.
-
-        It is in extended precision, so that a difference late in a long day keeps its digits.
-        """
-        at = scenarios, self.level_in(self.edges, scenarios, np.asarray(t, dtype=float), "right")
-        offsets = np.maximum(t, 0).astype(np.longdouble) - self.edges[at]
-        return (
-            self._totals(by_interval)[at]
-            + np.where(by_interval[at] == 0, 0, offsets) * by_interval[at]
-        )
+        """The integral up to t of a function that is constant on the intervals."""
+        at = scenarios, self.level_in(self.edges, scenarios, t, "right")
+        offsets = np.where(by_interval[at] == 0, 0, np.maximum(t, 0) - self.edges[at])
+        return self.totals(by_interval).rounded[at] + offsets * by_interval[at]
 
     def integral_at(self, by_interval: Host, sites: Host) -> Host:
-        return self.integral(by_interval, scenario_of(sites), time_of(sites)).astype(float)
+        return self.integral(by_interval, scenario_of(sites), time_of(sites))
+
+    def integral_from(self, by_interval: Host, first: Host, sites: Host) -> Host:
+        """From the start of the intervals `first`. It keeps its digits late in a long day."""
+        at, offsets = self.locate(sites)
+        return self.totals(by_interval).between(at[0], first, at[1]) + offsets * by_interval[at]
 
     def time_when(
         self, by_interval: Host, scenarios: Host, amounts: Host, *, last: bool = False
     ) -> Host:
         """The first time that `integral` reaches each amount, or the `last` that it is there."""
-        totals = self._totals(by_interval)
+        totals = self.totals(by_interval).rounded
         side: Literal["left", "right"] = "right" if last else "left"
-        at = (
-            scenarios,
-            self.level_in(totals.astype(float), scenarios, np.asarray(amounts, float), side),
-        )
+        at = scenarios, self.level_in(totals, scenarios, amounts, side)
         rest, slope = amounts - totals[at], by_interval[at]
         stalled = np.where((rest > 0) | (last & (rest == 0)), np.inf, 0)
         return self.edges[at] + np.where(slope > 0, rest / np.where(slope > 0, slope, 1), stalled)
@@ -220,7 +217,7 @@ class Schedule(Frozen):
             return self
         scenarios = np.arange(self.scenarios)
         cleared = self.time_when(self.speeds, scenarios, np.full(scenarios.size, backlog))
-        cleared = cleared.astype(float)[:, None]
+        cleared = cleared[:, None]
         is_before = self.edges[:, 1:] <= cleared * (1 + ROUNDING)
         is_after = self.edges[:, :-1] >= cleared * (1 - ROUNDING)
         before = np.where(
@@ -293,9 +290,3 @@ class Schedule(Frozen):
 
 
 _ARRAYS = ("durations", "rates", "speeds", "which", "feeds")
-
-
-def _running_sums(values: Host) -> Host:
-    sums = np.zeros((values.shape[0], values.shape[1] + 1), dtype=np.longdouble)
-    np.cumsum(values, axis=1, dtype=np.longdouble, out=sums[:, 1:])
-    return sums

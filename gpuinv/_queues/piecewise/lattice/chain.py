@@ -136,8 +136,7 @@ class Chains:
                 now[:], lost = later[:, :-1], later[:, -1]
                 continue
             epochs = np.arange(part.start, part.stop + 1)
-            times = self.epochs.time(self.scenarios, epochs[:, None], self.phases)
-            kernels = self.epochs.arrivals(self.scenarios, times, terms)
+            kernels = self.epochs.arrivals(self.scenarios, part, self.phases, terms)
             # An epoch without an outage or a peak needs fewer terms.
             unused = np.argmax(kernels.max(axis=1)[:, ::-1] > floor / terms, axis=1).tolist()
             cuts = pairwise(np.searchsorted(sorted_epochs, epochs).tolist())
@@ -169,9 +168,10 @@ class Chains:
         @lru_cache(maxsize=1)
         def block(start: int) -> Host:
             some = order[start : start + size]
-            scenarios, t = scenario_of(points.sites[some]), time_of(points.sites[some])
-            last = self.epochs.time(scenarios, points.epoch[some], points.phase[some])
-            return self.epochs.arrivals(scenarios, np.array([np.minimum(last, t), t]), terms)[0]
+            scenarios, now = scenario_of(points.sites[some]), self.epochs.at(points.sites[some])
+            last = self.epochs.start(scenarios, points.epoch[some], points.phase[some])
+            jobs = self.epochs.jobs_between(scenarios, last, now)
+            return compound_poisson(self.sizes, jobs, terms)
 
         def between(low: int, high: int) -> Iterator[tuple[Host, Host]]:
             for start in range(low - low % size, high if high > low else 0, size):

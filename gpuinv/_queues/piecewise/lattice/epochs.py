@@ -1,10 +1,31 @@
 """The work that arrives between the epochs of the chains, in whole steps."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...._base.types import Host
 from ...whole_steps import compound_poisson, sizes_in_steps
 from ..schedule import Schedule
+
+
+class Instants(NamedTuple):
+    """Times on the server's clock, at `whole` + `fractions` steps, in the intervals `levels`.
+
+    In two parts, the distance between two epochs is exact however late they are.
+    """
+
+    levels: Host
+    whole: Host
+    fractions: Host
+    #: The time since the start of the interval, if that is an outage.
+    stalled: Host
+
+    def take(self, chosen: Host) -> "Instants":
+        return Instants(*(column[chosen] for column in self))
+
+    def past(self, clock: Host) -> Host:
+        return (self.whole - clock) + self.fractions
 
 
 class Epochs:
@@ -13,23 +34,44 @@ class Epochs:
         self.laws = [n for n, law in enumerate(schedule.laws) if law in schedule.active_laws]
         #: The sizes of jobs, and for each law their probabilities.
         self.sizes, self.probs = sizes_in_steps([schedule.laws[n] for n in self.laws], step)
+        self._edges = schedule.totals(schedule.speeds).rounded / step
+        self._time_per_step = step / np.where(schedule.speeds > 0, schedule.speeds, np.inf)
 
-    def time(self, scenarios: Host, epochs: Host, phases: Host) -> Host:
-        """The real time at which an epoch starts. One that falls on an outage comes after it."""
-        schedule, work = self.schedule, (epochs.astype(np.longdouble) + phases - 1) * self.step
-        times = schedule.time_when(schedule.speeds, scenarios, work, last=True)
-        return np.where(np.isinf(times), schedule.ends[scenarios], times)
+    def start(self, scenarios: Host, epochs: Host, phases: Host) -> Instants:
+        """When each epoch starts. One that falls on an outage comes after it."""
+        is_early = epochs + phases < 1  # nothing arrives before time 0
+        whole, fractions = (np.where(is_early, 0, part) for part in (epochs - 1, phases))
+        levels = self.schedule.level_in(self._edges, scenarios, whole + fractions, "right")
+        at = scenarios, np.where(is_early, 0, levels)
+        is_closed = (self.schedule.speeds[at] == 0) & ~is_early
+        return Instants(
+            at[1], whole, fractions, np.where(is_closed, self.schedule.durations[at], 0)
+        )
 
-    def jobs_between(self, scenarios: Host, times: Host) -> Host:
-        """The expected jobs of each size, along a new first axis, between the rows of `times`."""
-        schedule, counts = self.schedule, []
+    def at(self, sites: Host) -> Instants:
+        schedule = self.schedule
+        at, offsets = schedule.locate(sites)
+        whole, fractions = np.divmod(schedule.integral_at(schedule.speeds, sites) / self.step, 1)
+        return Instants(at[1], whole, fractions, np.where(schedule.speeds[at] == 0, offsets, 0))
+
+    def jobs_between(self, scenarios: Host, early: Instants, late: Instants) -> Host:
+        """The expected jobs of each size, along a new first axis. None if `early` is later."""
+        schedule, first, last = self.schedule, (scenarios, early.levels), (scenarios, late.levels)
+        following = np.minimum(early.levels + 1, late.levels)
+        is_across = early.levels < late.levels
+        # The time that passes in the first interval, and that in the last if it is another.
+        within = (late.whole - early.whole) + (late.fractions - early.fractions)
+        steps = np.where(is_across, -early.past(self._edges[scenarios, following]), within)
+        stalled = np.where(is_across, schedule.durations[first], late.stalled) - early.stalled
+        head = np.where(schedule.speeds[first] > 0, steps * self._time_per_step[first], stalled)
+        tail = late.past(self._edges[last]) * self._time_per_step[last] + late.stalled
+        head, tail = np.where(early.levels > late.levels, 0, head), np.where(is_across, tail, 0)
+        counts = []
         for number in self.laws:
             rates = schedule.rates * (schedule.which == number)
-            arrived = schedule.integral(rates, scenarios, times)
-            counts.append(np.maximum(np.diff(arrived, axis=0), 0).astype(float))
-        return np.tensordot(
-            self.probs.T, np.reshape(counts, (-1, len(times) - 1, times.shape[1])), 1
-        )
+            between = schedule.totals(rates).between(scenarios, following, late.levels)
+            counts.append(np.maximum(rates[first] * head + between + rates[last] * tail, 0))
+        return np.tensordot(self.probs.T, np.reshape(counts, (-1, *head.shape)), 1)
 
     def jobs_per_epoch(self, interval: int) -> Host:
         """The expected jobs of each size, within an interval of the first scenario."""
@@ -37,6 +79,8 @@ class Epochs:
         jobs = schedule.rates[0, interval] / schedule.speeds[0, interval] * self.step
         return jobs * (np.equal(self.laws, schedule.which[0, interval]) @ self.probs)
 
-    def arrivals(self, scenarios: Host, times: Host, terms: int) -> Host:
-        """P(A = a) along a new last axis, for the work between the rows of `times`."""
-        return compound_poisson(self.sizes, self.jobs_between(scenarios, times), terms)
+    def arrivals(self, scenarios: Host, epochs: slice, phases: Host, terms: int) -> Host:
+        """P(A = a) for the work that arrives in each epoch, as (epochs, phases, terms)."""
+        starts = self.start(scenarios, np.arange(epochs.start, epochs.stop + 1)[:, None], phases)
+        jobs = self.jobs_between(scenarios, starts.take(np.s_[:-1]), starts.take(np.s_[1:]))
+        return compound_poisson(self.sizes, jobs, terms)

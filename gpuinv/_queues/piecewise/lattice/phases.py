@@ -7,7 +7,6 @@ import numpy as np
 
 from ...._base.types import EPS, Host
 from ..schedule import Schedule
-from ..sites import scenario_of, time_of
 
 #: With more jobs in an epoch, exp(-jobs) would soon underflow in Panjer's recursion.
 MOST_JOBS = 500
@@ -15,8 +14,6 @@ MOST_JOBS = 500
 PHASE_NODES = 14
 #: Phases are rounded up to multiples of this, so that equal ones share their chain: 2e-13.
 PHASE_UNIT = 2.0**-42
-#: The precision of the server's clock. On some processors it is only double.
-_EXTENDED_EPS = float(np.finfo(np.longdouble).eps)
 #: x is nudged by its own rounding up to this many steps, beyond which that would cost digits.
 _LONGEST_NUDGED = 1e4
 
@@ -32,7 +29,7 @@ def most_jobs(schedule: Schedule, step: float) -> Host:
         times = schedule.time_when(schedule.speeds, scenarios, done + sign * step, last=sign > 0)
         other = schedule.integral(schedule.job_rates, scenarios, np.minimum(times, edges[:, -1:]))
         counts.append(np.abs(other - arrived).max(axis=1))
-    return np.maximum(*counts).astype(float)
+    return np.maximum(*counts)
 
 
 def phase_cuts(schedule: Schedule, step: float, backlog: float) -> Host:
@@ -63,18 +60,18 @@ class Points(NamedTuple):
     @classmethod
     def of(cls, schedule: Schedule, step: float, backlog: float, sites: Host, x: Host) -> "Points":
         """The points for pairs of a site and an x, which is still in units of work."""
-        clock = schedule.integral(schedule.speeds, scenario_of(sites), time_of(sites)) / step
+        clock = schedule.integral_at(schedule.speeds, sites) / step
         x = np.minimum(x / step, 2.0**60)
         epoch, phase = np.divmod(clock, 1)
         # A point on a jump belongs to its right side. The place of one that a backlog or an
         # outage has left is as uncertain as the clock.
-        doubt = 8 * EPS * (clock.astype(float) + np.minimum(x, _LONGEST_NUDGED) + 1)
-        at, jumps = (phase + x).astype(float) % 1, _jump_phases(schedule, step, backlog)
+        doubt = 8 * EPS * (clock + np.minimum(x, _LONGEST_NUDGED) + 1)
+        at, jumps = (phase + x) % 1, _jump_phases(schedule, step, backlog)
         is_at_jump = jumps[np.searchsorted(jumps, at - doubt)] <= at + doubt
         nudge = np.where(is_at_jump, doubt, 8 * EPS * (np.minimum(x, _LONGEST_NUDGED) + 1))
         k, r = np.divmod(x + nudge, 1)
-        more, phase = np.divmod(np.ceil((phase + r).astype(float) / PHASE_UNIT) * PHASE_UNIT, 1)
-        blur = nudge + 4 * _EXTENDED_EPS * clock.astype(float) + PHASE_UNIT
+        more, phase = np.divmod(np.ceil((phase + r) / PHASE_UNIT) * PHASE_UNIT, 1)
+        blur = nudge + PHASE_UNIT
         return cls(sites, k.astype(np.int64), r, (epoch + more).astype(np.int64), phase, blur)
 
 

@@ -28,7 +28,7 @@ from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
 from ...whole_steps import compound_poisson, enough_terms
 from ..march.states import Sums
 from ..schedule import Schedule
-from ..sites import scenario_of, time_of
+from ..sites import scenario_of, site, time_of
 from .epochs import Epochs
 from .phases import PHASE_UNIT, most_jobs, phase_cuts
 
@@ -85,9 +85,7 @@ class Size(NamedTuple):
 def _clock(epochs: Epochs, times: Host) -> Host:
     """C(t) in steps, in the first scenario."""
     schedule = epochs.schedule
-    return (schedule.integral(schedule.speeds, 0 * times.astype(int), times) / epochs.step).astype(
-        float
-    )
+    return schedule.integral_at(schedule.speeds, site(0, times)) / epochs.step
 
 
 def _plus_arrivals(laws: Host, arrivals: Host) -> Host:
@@ -142,10 +140,9 @@ class Integrals:
         blocks = HOST.tiles(int(following.max()) + 1, phases.size * size.terms // 8)
         least = size.floor / (size.terms * blocks[-1].stop)
         for block in track(blocks, "epochs"):
-            numbers = np.arange(block.start, block.stop + 1)
-            times = self.epochs.time(np.zeros(phases.size, dtype=int), numbers[:, None], phases)
-            kernels = self.epochs.arrivals(np.zeros(phases.size, dtype=int), times, size.terms)
-            for epoch, kernel in zip(numbers.tolist(), kernels, strict=False):
+            first_scenario = np.zeros(phases.size, dtype=int)
+            kernels = self.epochs.arrivals(first_scenario, block, phases, size.terms)
+            for epoch, kernel in enumerate(kernels, block.start):
                 # An epoch without an outage or a peak needs fewer terms.
                 used = np.flatnonzero(kernel.max(axis=0) > least)[-1]
                 law = _plus_arrivals(now, kernel[:, : max(used + 1, 2)])
@@ -165,8 +162,8 @@ class Integrals:
     ) -> Host:
         """P(V > k) at the `following` epochs, which lie `ahead` of the mark at `time`."""
         first = np.zeros(ahead.size, dtype=int)
-        started = np.minimum(self.epochs.time(first, following, self.size.phases), time)
-        known = self.epochs.jobs_between(first, np.array([started, 0 * started + time]))[:, 0]
+        started = self.epochs.start(first, following, self.size.phases)
+        known = self.epochs.jobs_between(first, started, self.epochs.at(site(first, time)))
         arrivals = compound_poisson(
             self.epochs.sizes, known + jobs[:, None] * ahead, self.size.terms
         )

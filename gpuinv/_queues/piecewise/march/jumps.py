@@ -35,7 +35,7 @@ def density_against_images(problem: Problem, sites: Host, x: float, accuracy: fl
         heaviest_beyond = np.maximum.accumulate(masses[::-1])
         light = np.searchsorted(heaviest_beyond, accuracy / _IMAGE_OF_A_JUMP / chances[:, 0])
         last = np.append(values[::-1], 0)[light]
-        np.maximum.at(farthest, scenario_of(sites), last - shifts[:, 0].astype(float))
+        np.maximum.at(farthest, scenario_of(sites), last - shifts[:, 0])
     return (farthest - x) / (_JUMPS_SHUT_OUT * x)
 
 

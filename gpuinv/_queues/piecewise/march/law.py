@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -192,12 +191,12 @@ class _Outage:
         after_running = (schedule.speeds > 0) * np.arange(1, schedule.size + 1)
         at = schedule.locate(rows)[0]
         self._schedule, self._rows, self.earlier = schedule, rows, _FromStart(law)
-        self.began = schedule.edge_sites[at[0], np.maximum.accumulate(after_running, axis=1)[at]]
+        self._first = np.maximum.accumulate(after_running, axis=1)[at]
+        self.began = schedule.edge_sites[at[0], self._first]
         self.log_no_job = -self._since(schedule.job_rates)
 
     def _since(self, by_interval: Host) -> Host:
-        total = partial(self._schedule.integral, by_interval, scenario_of(self._rows))
-        return (total(time_of(self._rows)) - total(time_of(self.began))).astype(float)
+        return self._schedule.integral_from(by_interval, self._first, self._rows)
 
     def density_at_zero(self) -> Host:
         """Of the work that has arrived since: there was one job, and it was tiny."""

@@ -29,14 +29,11 @@ class Clock(Frozen):
 
     @cached_property
     def capacities(self) -> Totals:
-        return self._totals(self.schedule.speeds)
+        return self.schedule.totals(self.schedule.speeds)
 
     @cached_property
     def arrivals(self) -> Totals:
-        return self._totals(self.schedule.rates)
-
-    def _totals(self, by_interval: Host) -> Totals:
-        return Totals.of(np.where(by_interval > 0, self.schedule.durations, 0) * by_interval)
+        return self.schedule.totals(self.schedule.rates)
 
     @cached_property
     def _is_change(self) -> Host:

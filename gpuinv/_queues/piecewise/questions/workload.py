@@ -129,7 +129,7 @@ class Workload(Dispatcher):
         if not backlog:
             return np.zeros(every.size)
         times = self.schedule.time_when(self.schedule.speeds, every, np.full(every.size, backlog))
-        return np.maximum(times.astype(float) - self.elapsed, 0)
+        return np.maximum(times - self.elapsed, 0)
 
     @cached_property
     def _several_backlogs(self) -> tuple[Host, Host] | None:
