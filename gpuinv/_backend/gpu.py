@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import to_host
+from .._base.muting import muted
 from .._base.types import Array
 from .device import HOST, Device
 from .kernels.cauchy import portable_sum
@@ -82,12 +82,10 @@ def probe() -> Probe:
     """What is known of the current device. A passing fault, such as full memory, is not kept."""
     if known := _probes.get((os.getpid(), _current_number())):
         return known
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with muted() as messages:
         found = _probe()
-    found = replace(
-        found, notes=found.notes + tuple(" ".join(str(w.message).split()) for w in caught)
-    )
+    notes = dict.fromkeys(" ".join(message.split()) for message in messages)
+    found = replace(found, notes=(*found.notes, *notes))
     if not found.may_pass:
         _probes[os.getpid(), _current_number()] = found
     return found

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.accuracy import AccuracyWarning, Estimate, exact
+from .._base.muting import muted
 from .._base.types import Array, Host
 from .._distributions.goal import ONE_ROW, Goal, Kind
 from .._distributions.single import SingleLaw
@@ -94,6 +95,5 @@ class Fitted(Formula):
 @contextmanager
 def quiet_scipy() -> Iterator[None]:
     """SciPy's formulas overflow and complain far from a law's scale. The fit checks them."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"), muted():
         yield

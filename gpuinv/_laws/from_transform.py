@@ -1,6 +1,5 @@
 """A law given by a transform that the user writes."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 from .._backend.callables import UserTransform
 from .._backend.device import HOST
 from .._base.accuracy import AccuracyWarning, Estimate
+from .._base.muting import muted
 from .._base.types import EPS, Array, Host
 from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal
@@ -173,6 +173,5 @@ class FromTransform(Distribution):
 @contextmanager
 def _probing() -> Iterator[None]:
     """A transform that is one of our own results warns where it is not known. NaN says as much."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with np.errstate(all="ignore"), muted(AccuracyWarning):
         yield

@@ -2,12 +2,12 @@
 
 import math
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from ..._base.grouping import run_starts
+from ..._base.muting import muted
 from ..._base.types import Host
 from ..._distributions.distribution import Distribution
 from ..._laws.atoms import Deterministic
@@ -71,7 +71,7 @@ class LongTable:
 
     def _times_in_order(self) -> Times:
         """With the rows turned round, if the newest row or the newest day comes first."""
-        with warnings.catch_warnings(action="ignore"):  # its doubts are raised below
+        with muted():  # its doubts are raised below
             times = self._read_times("start", replace(self.dialect, timezone=None))
         steps, order = np.diff(times.values), None
         if times.timeline and times.timeline.first_day is None:  # midnight passed backwards
@@ -130,7 +130,7 @@ class LongTable:
         """From ranges, from `end` or from `duration`, if the file has any of them."""
         lengths, role, seconds = times.lengths, "start", self.dialect.seconds
         if "end" in self.roles:
-            with warnings.catch_warnings(action="ignore"):  # the starts have raised the same doubts
+            with muted():  # the starts have raised the same doubts
                 ends, role = self._read_times("end", self.dialect), "end"
             lengths = ends.values - times.values
             if ends.timeline and times.timeline:

@@ -5,7 +5,6 @@ import csv
 import io
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from typing import Any
 
 from ..._base.checks import TooLargeError, at_most
 from ..._base.extras import optional
+from ..._base.muting import muted
 
 #: The number of a row, with its cells or with one of them.
 Row = tuple[Any, list[Any]]
@@ -271,8 +271,7 @@ def _from_workbook(
     try:
         size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
         at_most(f"bytes to unpack {name}", size, 4 * MOST_BYTES, "Save the schedule on its own.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles that it does not know
+        with muted(UserWarning):  # about styles that it does not know
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             pages = [page for page in book.worksheets if wanted in (None, page.title)]
             found: dict[str, Sheet] = {}
