@@ -1,5 +1,6 @@
 """How much memory is free, and the refusal of requests that would not fit."""
 
+import ctypes
 import math
 import os
 from contextlib import suppress
@@ -10,12 +11,16 @@ from .._base.checks import TooLargeError
 
 #: A request this small, 64 MiB, is not worth reading the system's files for.
 _ALWAYS_FITS = 2**26
+#: What counts as free on a system that does not tell: 8 GiB, the memory of a small laptop.
+_ASSUMED = 2**33
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def free_host_bytes() -> float:
-    """The least of the available memory, a container's limit and `ulimit -v`; inf if unknown."""
-    limits = [math.inf]
+    """The least of the available memory, a container's limit and `ulimit -v`."""
+    limits = []
+    with suppress(AttributeError, OSError):
+        limits.append(_free_on_windows())
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, IndexError):
@@ -31,7 +36,28 @@ def free_host_bytes() -> float:
             limits.append(limit)
             pages = int(Path("/proc/self/statm").read_text().split()[0])
             limits.append(limit - pages * os.sysconf("SC_PAGE_SIZE"))
-    return min(limits)
+    return min(limits, default=_ASSUMED)
+
+
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total", ctypes.c_uint64),
+        ("available", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 5),
+    )
+
+
+def _free_on_windows() -> int:
+    """Raises AttributeError on other systems."""
+    kernel = ctypes.windll.kernel32  # type: ignore[attr-defined, unused-ignore]
+    status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+    if not kernel.GlobalMemoryStatusEx(ctypes.byref(status)):
+        raise OSError("GlobalMemoryStatusEx failed")
+    return int(status.available)
 
 
 def in_units(size: float) -> str:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 from ..._base import checks
 from ..._base.accuracy import depth_of_caller
@@ -78,6 +78,11 @@ class Dialect:
         try:
             return None if self.timezone is None else ZoneInfo(self.timezone)
         except (KeyError, ValueError, TypeError, OSError):
+            if not available_timezones():
+                raise ValueError(
+                    "`timezone` needs a time zone database, and this system has none. Run "
+                    "`pip install tzdata`."
+                ) from None
             raise ValueError(
                 f"`timezone` must be an IANA name such as 'Europe/Paris', but is {self.timezone!r}."
             ) from None
