@@ -84,6 +84,8 @@ def contents(array: Any) -> tuple[Any, ...]:
 
 def packed(name: str, first: Any, other_name: str, second: Any) -> Any:
     """Two real arguments that broadcast, as the one coordinate first + i second."""
+    if is_labelled(first) and is_labelled(second):
+        second = _paired_with(name, first, other_name, second)
     given = {name: first, other_name: second}
     if any(is_lazy(array) or is_labelled(array) for array in given.values()):
         real, imag = (
@@ -100,3 +102,20 @@ def packed(name: str, first: Any, other_name: str, second: Any) -> Any:
         ) from None
     both.real, both.imag = real, imag
     return selection.home_of(given).put(both)
+
+
+def _paired_with(name: str, first: Any, other_name: str, second: Any) -> Any:
+    """`second` with the labels of `first`, where theirs differ, as for t[:-1] and t[1:].
+
+    xarray itself would keep only the labels that both have, and pair each with itself.
+    """
+    for dim in set(first.dims) & set(second.dims):
+        if first.sizes[dim] != second.sizes[dim]:
+            raise ValueError(
+                f"`{name}` and `{other_name}` must have the same length along {dim!r}, but have "
+                f"{first.sizes[dim]} and {second.sizes[dim]}."
+            )
+        is_indexed = dim in first.indexes and dim in second.indexes
+        if is_indexed and set(first.indexes[dim]) != set(second.indexes[dim]):
+            second = second.drop_vars([key for key, c in second.coords.items() if dim in c.dims])
+    return second
