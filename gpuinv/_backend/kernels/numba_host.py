@@ -1,6 +1,7 @@
 """Compiling the Numba twins on first need, and running them on threads."""
 
 import os
+import pickle
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -119,11 +120,18 @@ def _kernel(function: Any, inputs: str, outputs: int, may_compile: bool) -> Any:
     arrays = [numba.types.Array(types[a[0]], int(a[1]), "C", readonly=True) for a in inputs.split()]
     written = [numba.complex128[:, :, ::1]] * outputs
     signature = numba.void(*arrays, *written, numba.int64, numba.int64)
+    try:
+        kernel = numba.njit(nogil=True, cache=True, **_FLAGS)(function)
+    except RuntimeError:  # no folder for the cache can be written
+        kernel = numba.njit(nogil=True, **_FLAGS)(function)
     with nullcontext() if may_compile else _without_compiling(function):
         try:
-            return numba.njit(signature, nogil=True, cache=True, **_FLAGS)(function)
-        except RuntimeError:  # no folder for the cache can be written
-            return numba.njit(signature, nogil=True, **_FLAGS)(function)
+            kernel.compile(signature)
+        except (EOFError, pickle.UnpicklingError):  # a crash or a full disk has cut a file short
+            kernel.recompile()  # this empties the cache
+            kernel.compile(signature)
+    kernel.disable_compile()
+    return kernel
 
 
 def _without_compiling(function: Any) -> AbstractContextManager[Any]:
