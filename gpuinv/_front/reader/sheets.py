@@ -37,6 +37,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+#: It stands for such a cell of a workbook, and shows in the error if the cell is needed.
+UNCOMPUTED = "a formula with no stored value"
 #: Characters that are split into lines at a time, which then stay in the cache.
 _BUFFERED = 2**16
 
@@ -79,8 +81,11 @@ class Sheet:
         if self.header.count(name) > 1:
             raise ValueError(f"{self.name}: the header has the column `{name}` twice.")
         found = cells_at(self.rows, self.header.index(name))
-        for row, cell in () if may_be_empty else found:
-            if cell == "":
+        for row, cell in found:
+            if cell == UNCOMPUTED:
+                remedy = "Open the workbook in a spreadsheet program, and save it."
+                raise self.fault(row, f"the `{name}` cell is {UNCOMPUTED}. {remedy}")
+            if cell == "" and not may_be_empty:
                 raise self.fault(row, f"the `{name}` cell is empty.")
         return found
 
@@ -269,32 +274,62 @@ def _from_workbook(
     """The page with a header that passes the earliest of `tests`. Two such pages are an error."""
     openpyxl = optional("openpyxl", "excel", "Reading .xlsx")
     try:
-        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        size = sum(entry.file_size for entry in archive.infolist())
         at_most(f"bytes to unpack {name}", size, 4 * MOST_BYTES, "Save the schedule on its own.")
         with muted(UserWarning):  # about styles that it does not know
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = [page for page in book.worksheets if wanted in (None, page.title)]
+            load = partial(openpyxl.load_workbook, read_only=True)
+            book = load(io.BytesIO(data), data_only=True)
+            formulas = load(io.BytesIO(data)) if _has_formulas(archive) else None
+            titles = [page.title for page in book.worksheets if wanted in (None, page.title)]
             found: dict[str, Sheet] = {}
             for test in tests:
-                found = found or {
-                    p.title: sheet for p in pages if (sheet := _from_page(name, p, test, most_rows))
-                }
+                for title in [] if found else titles:
+                    rows = _page_rows(book[title], formulas and formulas[title])
+                    if sheet := _from_page(name, rows, test, most_rows):
+                        found[title] = sheet
             book.close()
     except TooLargeError:
         raise
     except Exception as error:  # a damaged workbook fails in many ways
         raise ValueError(f"{name} cannot be read as .xlsx ({error}). Save it as CSV.") from None
     if len(found) > 1 or (wanted is not None and wanted not in book.sheetnames):
-        titles = ", ".join(map(repr, found or book.sheetnames))
-        raise ValueError(f"{name}: choose one of the sheets {titles} with `sheet` (--sheet).")
+        listing = ", ".join(map(repr, found or book.sheetnames))
+        raise ValueError(f"{name}: choose one of the sheets {listing} with `sheet` (--sheet).")
     return next(iter(found.values()), Sheet(name, [], [], partial(iter, ()), most_rows))
 
 
-def _from_page(name: str, page: Any, test: HeaderTest, most_rows: int) -> Sheet | None:
+def _has_formulas(archive: zipfile.ZipFile) -> bool:
+    pages = (name for name in archive.namelist() if "worksheets/" in name)
+    return any(re.search(rb"<(\w+:)?f[ >]", archive.read(page)) for page in pages)
+
+
+def _page_rows(page: Any, formulas: Any) -> Iterator[list[Any]]:
+    """The values of a page. `formulas` is the same page with those in their place, or None.
+
+    A workbook that a program wrote has formulas without values, which must not pass for empty.
+    """
     page.reset_dimensions()  # some programs state them wrongly
-    rows = (
-        (n, list(row[:_MOST_COLUMNS])) for n, row in enumerate(page.iter_rows(values_only=True), 1)
-    )
+    if formulas is None:
+        yield from map(list, page.iter_rows(values_only=True))
+        return
+    formulas.reset_dimensions()
+    for cells, written in zip(page.iter_rows(), formulas.iter_rows(), strict=True):
+        yield [
+            UNCOMPUTED if _lacks_value(cell, formula) else cell.value
+            for cell, formula in zip(cells, written, strict=True)
+        ]
+
+
+def _lacks_value(cell: Any, formula: Any) -> bool:
+    """A formula whose value is an empty text has that type stored."""
+    return formula.data_type == "f" and cell.value is None and cell.data_type != "str"
+
+
+def _from_page(
+    name: str, page: Iterator[list[Any]], test: HeaderTest, most_rows: int
+) -> Sheet | None:
+    rows = ((number, row[:_MOST_COLUMNS]) for number, row in enumerate(page, 1))
     if not (found := _header_in(rows, test)):
         return None
     kept = list(islice(_filled(rows), most_rows + 1))
