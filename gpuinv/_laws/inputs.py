@@ -73,8 +73,8 @@ def _from_scipy(name: str, law: Any) -> Distribution:
 
 
 def _is_discrete(law: Any) -> bool:
-    if isinstance(law, ClassicNames):  # all of these have a `pmf`, which is 0 if continuous
-        return hasattr(law, "pmf") and bool(law.pmf(law.median()) > 0)
+    if isinstance(law, ClassicNames):  # all have a `pmf`, and that of a truncated law never returns
+        return any(kind.__name__ == "DiscreteDistribution" for kind in type(law.variable).__mro__)
     return hasattr(law, "pmf")
 
 

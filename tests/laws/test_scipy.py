@@ -51,3 +51,10 @@ def test_a_tail_that_is_not_listed_is_not_forgotten():
 def test_what_cannot_be_a_time_is_refused_with_the_cause(law, cause):
     with pytest.raises(ValueError, match=cause):
         gi.MG1(0.1, law)
+
+
+def test_a_truncated_law():
+    service = stats.truncate(stats.Normal(mu=3, sigma=2.5), lb=0)
+    mean, variance = stats.truncnorm(-1.2, np.inf, loc=3, scale=2.5).stats("mv")
+    expected = 0.2 * (variance + mean**2) / (2 * (1 - 0.2 * mean))
+    assert_allclose(gi.MG1(0.2, service).workload().mean(), expected, rtol=1e-8)
