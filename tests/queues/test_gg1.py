@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import gpuinv as gi
+from benchmarks.oracles.exact import md1_sf
 from tests.computations import ERLANG, GAMMA, LOGNORMAL
 from tests.queues.piecewise.test_workload import X, assert_close
 
@@ -109,3 +110,8 @@ def test_instability_is_refused():
         gi.GG1(ERLANG, 1.5).waiting_time()
     with pytest.raises(ValueError, match=r"step below 0\.1"):
         gi.GG1(ERLANG, 0.9).waiting_time_bounds(0.5)
+
+
+def test_poisson_gaps_with_constant_service_are_exact():
+    found = gi.GG1(gi.Exponential(mean=1 / 0.9), 1).waiting_time().sf([0.5, 1, 2])
+    assert_allclose(found, [md1_sf(x, 0.9) for x in (0.5, 1, 2)], rtol=0, atol=1e-10)

@@ -14,7 +14,9 @@ from ..._distributions.goal import ONE_ROW
 from ..._distributions.lattices import lattice_step
 from ..._distributions.single import SingleLaw
 from ..._laws.atoms import ZERO
+from ..._laws.gamma import GammaLaw
 from ..._laws.inputs import as_distribution
+from ..mg1.steady import SteadyWorkload
 from ..stability import require_stable
 from .bounds import RoundedWait
 from .waiting import WaitingTime
@@ -68,6 +70,8 @@ class GG1(Frozen):
     def _wait(self) -> SingleLaw:
         if self._service.support(ONE_ROW)[1][0] <= self._gaps.support(ONE_ROW)[0][0]:
             return ZERO
+        if isinstance(self._gaps, GammaLaw) and self._gaps.shape == 1:  # Poisson arrivals
+            return SteadyWorkload(1 / self._gaps.moment(1), self._service)
         service, arrival = self._service.atoms, self._gaps.atoms
         if service and arrival and (step := lattice_step(np.append(service[0], arrival[0]))):
             return Scaled(RoundedWait(self._gaps, self._service, step, upward=True), step)
