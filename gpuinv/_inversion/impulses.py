@@ -20,16 +20,26 @@ from .tensor import Axis, Transform
 _NEAR, _FAR = np.array([1e3, 1e6]), np.array([1e30, 1e60])
 #: The last two agree within this if the transform has a limit: some thousand roundings.
 _SETTLED = 1e-12
+#: A transform that rises by this factor between the first two may hold an impulse's derivative.
+#: That gives 1,000, and sqrt(s), whose size is that of its inverse, gives 32.
+_LEAST_GROWTH = 100.0
 
 
 def without_impulse(transform: Transform, axes: Sequence[Axis], device: Device) -> Transform:
-    """Subtract the limit along each continuous axis on which there is one other than 0."""
+    """Subtract the limit along each continuous axis on which there is one other than 0.
+
+    A transform that has none because it grows is marked as such.
+    """
     for which, axis in enumerate(axes):
         if not isinstance(axis, TimeAxis):
             continue
         unit = min(1 / axis.windows.points[0] if axis.windows else 1.0, 1e200)
         sample = partial(_along, transform, axes, which, device)
         near, nearer = sample(abs(axis.abscissa) + unit * _NEAR)
+        ratios = np.abs(nearer / near)
+        growth = ratios.max(where=np.isfinite(ratios), initial=1)
+        if axis.windows and growth > _LEAST_GROWTH:
+            return replace(transform, growth=float(growth))
         if axis.windows and not (np.abs(near - nearer) < 0.5 * np.abs(nearer)).any():
             continue
         far, limit = sample(unit * _FAR)

@@ -263,7 +263,7 @@ class _Inversion:
         transform = without_impulse(self.transform, axes, device)
         size = size_of_inverse(transform, axes, device)
         # The components of one function share its size.
-        self.size = size.max(axis=-1, keepdims=True)
+        self.size = 0.0 if transform.growth > 1 else size.max(axis=-1, keepdims=True)
         if self.method == "laguerre" and isinstance(axes[0], TimeAxis):
             return laguerre.invert(transform, axes[0], device, self.allowed)
         return invert_on_grid(transform, axes, device, self.allowed, size=size)

@@ -66,6 +66,9 @@ NOT_FINITE = (
     "The transform returned NaN or overflowed. Rewrite it so that it stays finite for large "
     "arguments, with decaying exponentials only."
 )
+#: The round-off of a transform that grows is above what its size says, by this power of its growth;
+#: measured on s^2 / (s + 1) and s^3 / (s + 1).
+_GROWTH_IN_BAND = 0.4
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,9 @@ class Transform:
     cost: float = 1.0
     #: The size of a constant that was subtracted, and whose rounding is left.
     impulse: float = 0.0
+    #: The factor by which it grows over three decades of s. If that is above 1, its values say
+    #: nothing of the size of f.
+    growth: float = 1.0
 
     def on_grid(self, device: Device, nodes: Sequence[Host]) -> Array:
         """Values on the tensor product of `nodes`, with a last axis of components."""
@@ -133,6 +139,7 @@ def invert_on_grid(
     if relative < _TIGHT:
         shift = min(shift, _TIGHT_SHIFT)
     noise = EPS * math.exp(shift * len(axes)) / 4 ** len(axes) * scale
+    noise = noise * transform.growth**_GROWTH_IN_BAND
     if transform.impulse and len(axes) == 1:
         t = axes[0].points[:, None]
         noise = noise + np.where(t > 0, EPS * math.exp(shift) * transform.impulse / t, 0)

@@ -296,3 +296,10 @@ def test_a_real_function_takes_half_the_values():
 def test_a_bad_request_is_refused(ask, error, message):
     with pytest.raises(error, match=message):
         ask()
+
+
+@pytest.mark.parametrize("t", [1e-5, 1e-3, 0.1])
+def test_a_transform_that_grows_warns(t):
+    with pytest.warns(gi.AccuracyWarning):
+        found = gi.invert_laplace(lambda s: s * s / (s + 1), t, full_output=True)
+    assert abs(found.value - np.exp(-t)) < found.error
