@@ -14,24 +14,27 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy import special
 
 from ..._base import checks
-from ..._base.accuracy import Estimate
+from ..._base.accuracy import Estimate, Tolerance
 from ..._base.frozen import Frozen
-from ..._base.grouping import run_starts
+from ..._base.grouping import distinct_with_places, run_starts, sums_by
 from ..._base.types import Host
-from ..._distributions.goal import Goal, Kind, convert
+from ..._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert
 from ..._distributions.single import SingleLaw
 from ..._inversion import chebyshev
+from ..._inversion.panels import Panels, Surface, fit
 from ..._inversion.refinement import refine
 from .march.starts import Periodic
 from .questions.checked import Checked
 from .questions.clock import Clock
-from .questions.crossings import Crossed
+from .questions.crossings import LEVEL_ACCURACY, Crossed, crossings_in_table
 from .questions.question import Question
 from .questions.workload import Workload
 from .schedule import MOST_INTERVALS, Schedule
+from .sites import site
 
 #: Chebyshev nodes on a piece of the rate function. The pieces are short, so this is ample.
 _ORDER = 16
@@ -46,22 +49,40 @@ _FINEST = 2.0**-7
 _MOST_EVEN_CELLS = 128
 #: Intervals in the finest mesh that is tried: some ten seconds.
 _MOST_STEPS = 25_000
-#: Rates this close, relative to the largest, are equal but for the noise of the fit.
+#: Rates this close, relative to their size, are equal but for the noise of the fit.
 _SAME_RATE = 1e-12
 #: The first look at the function has this many even pieces, so that no short peak is stepped over.
 FIRST_PIECES = 256
 #: A piece is good if its error is below the first part of the largest rate, or if its error times
 #: its width is below the second part of all arrivals at that rate. Both are near round-off.
 _FIT_ERROR, _NEGLIGIBLE_AREA = 2e-13, 1e-16
+#: A window weighs its arrivals by the rate, however faint. So a piece must also be right to this
+#: part of its own values, unless it is already shorter than the second part of the whole.
+_FAINT_ERROR, _LEAST_FAINT_PIECE = 1e-10, 3e-4
 #: A piece below this part of the whole was halved eight times, which only a corner asks for.
 _NARROW = 2e-5
 #: A step in value or slope between pieces, above this part of the largest rate, is a corner; tuned.
 _LEAST_CORNER = 1e-9
+#: A polynomial with this many terms follows about one period of a wave. The second mesh, whose
+#: cells are half as long, then sees it.
+_TERMS_SEEN = 9
+#: The noise in what that polynomial leaves, relative to the largest rate: a few times the fit's.
+_NOISE = 1e-12
+#: The jobs that a wave may move unseen, over the tolerance; a margin for the sum over the cells.
+_UNSEEN_SHARE = 0.1
+#: A count is interpolated in t beyond this many times, about the nodes that it then takes.
+_MOST_COUNTED_TIMES = 100
+#: So many times size a table of counts, which goes this factor beyond their quantiles. A time that
+#: needs more gets a search of its own.
+_TIMES_SAMPLED, _TABLE_MARGIN = 24, 1.5
+#: The part of the tolerance for the answer on one mesh. The rest is for the change between two.
+_MESH_SHARE = 1 / 3
 #: A backstop: from eight cells, this many halvings pass _MOST_STEPS.
 _MOST_HALVINGS = 12
 _COARSE = (
     "The rate changes too fast for the steps that can be afforded; ask for a looser tolerance."
 )
+_TOO_FAST = "The rate swings too often to be followed. Give its means as durations and rates."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +115,9 @@ class Rate(Frozen):
 
         def is_good(values: Host, errors: Host, low: Host, high: Host) -> Host:
             is_negligible = errors * (high - low) <= _NEGLIGIBLE_AREA * size * duration
-            return (errors <= _FIT_ERROR * size) | is_negligible
+            has_digits = errors <= _FAINT_ERROR * np.abs(values).max(axis=-1)
+            has_digits |= high - low <= _LEAST_FAINT_PIECE * duration
+            return ((errors <= _FIT_ERROR * size) | is_negligible) & has_digits
 
         edges, values, errors = chebyshev.fit_pieces(sampled, fine, _ORDER, is_good, _MOST_PIECES)
         if errors.size >= _MOST_PIECES:
@@ -130,22 +153,45 @@ class Rate(Frozen):
         is_edge = np.append(False, differs & ~is_narrow[1:] & ~is_narrow[:-1])
         return self.edges[:-1][(is_least & is_narrow) | is_edge]
 
+    def _fits(self, mesh: Host, terms: int) -> tuple[Host, Host]:
+        """The first Legendre coefficients (cells, terms), and the mean of what they leave."""
+        cuts = np.union1d(mesh, self.edges[self.edges < mesh[-1]])
+        nodes, weights = special.roots_legendre((_ORDER + terms) // 2)
+        radii, cell = np.diff(cuts)[:, None] / 2, np.searchsorted(mesh, cuts[:-1], side="right") - 1
+        since_cut, lengths = radii * (1 + nodes), np.diff(mesh)[cell, None]
+        values, weights = self(cuts[:-1, None] + since_cut), radii * weights / lengths
+        position = 2 * ((cuts[:-1] - mesh[cell])[:, None] + since_cut) / lengths - 1
+        polynomials = legvander(position, terms - 1)
+        means = np.einsum("pn,pnk->pk", values * weights, polynomials)
+        series = sums_by(cell, means, mesh.size - 1) * (2 * np.arange(terms) + 1)
+        residuals = np.abs(values - np.einsum("pk,pnk->pn", series[cell], polynomials))
+        return series, np.bincount(cell, np.vecdot(residuals, weights))
+
     def halves(self, mesh: Host) -> tuple[Host, Host]:
         """The durations and rates of two intervals for each cell of `mesh`."""
-        cuts = np.union1d(mesh, self.edges[self.edges < mesh[-1]])
-        nodes, weights = special.roots_legendre(_ORDER // 2 + 1)
-        radii, cell = np.diff(cuts)[:, None] / 2, np.searchsorted(mesh, cuts[:-1], side="right") - 1
-        t, lengths = cuts[:-1, None] + radii * (1 + nodes), np.diff(mesh)
-        masses = self(t) * radii * weights / lengths[cell, None]
-        position = 2 * (t - mesh[cell, None]) / lengths[cell, None] - 1
-        mean = np.maximum(np.bincount(cell, masses.sum(axis=1)), 0)
-        tilt = np.clip(2 * np.bincount(cell, (masses * position).sum(axis=1)), -mean, mean)
-        return np.repeat(lengths / 2, 2), np.column_stack([mean - tilt, mean + tilt]).ravel()
+        mean, slope = self._fits(mesh, 2)[0].T
+        mean = np.maximum(mean, 0)
+        tilt = np.clip(2 / 3 * slope, -mean, mean)
+        return np.repeat(np.diff(mesh) / 2, 2), np.column_stack([mean - tilt, mean + tilt]).ravel()
+
+    def followed(self, mesh: Host, jobs: float) -> Host:
+        """`mesh`, with cells halved until none holds a wave that moves more than so many `jobs`.
+
+        A cell with whole periods of a wave sees a constant rate, and so may its halves. Comparing
+        the two would then show nothing.
+        """
+        while True:
+            unseen = self._fits(mesh, _TERMS_SEEN)[1] - _NOISE * self.values.max()
+            is_coarse = unseen * np.diff(mesh) > jobs
+            if not is_coarse.any():
+                return mesh
+            mesh = np.union1d(mesh, (mesh[:-1] + mesh[1:])[is_coarse] / 2)
+            checks.at_most("steps", 8 * (mesh.size - 1), MOST_INTERVALS, _TOO_FAST)
 
     def schedule(self, mesh: Host, service: SingleLaw) -> Schedule:
         """`halves`, with intervals joined where the rate is constant, and so needs no steps."""
         durations, rates = self.halves(mesh)
-        starts = run_starts(np.round(rates / (_SAME_RATE * self.values.max() or 1)))
+        starts = run_starts(np.round(np.log(rates + SMALLEST_FLOAT) / _SAME_RATE))
         lengths = np.add.reduceat(durations, starts)
         return Schedule.of(
             lengths, np.add.reduceat(durations * rates, starts) / lengths, (service,)
@@ -166,8 +212,19 @@ class Varying(Crossed):
     def is_discrete(self) -> bool:
         return self.question.is_count
 
-    def answers(self, rows: Host) -> Iterator[Checked]:
-        """On ever finer meshes, each of which has the times of `rows` among its edges."""
+    def answers(self, rows: Host, accuracy: float = math.inf) -> Iterator[Checked]:
+        """On ever finer meshes, for answers with about that relative `accuracy`."""
+        mesh = self.rate.followed(self._first_mesh(rows), _UNSEEN_SHARE * max(accuracy, _NOISE))
+        for halvings in range(_MOST_HALVINGS):
+            if halvings > 2 and 2 * mesh.size > _MOST_STEPS:
+                return
+            schedule = self.rate.schedule(mesh, self.service)
+            workload = Workload.of(schedule, self.initial or Periodic(schedule))
+            yield Checked(self.question, workload, Clock(schedule, self.initial is None))
+            mesh = np.union1d(mesh, (mesh[:-1] + mesh[1:]) / 2)
+
+    def _first_mesh(self, rows: Host) -> Host:
+        """It has the times of `rows` and the corners of the rate among its edges."""
         times = self.question.times(rows)
         end = self.rate.end if self.initial is None else float(times[-1]) or self.rate.end
         # The orders hold once a step is short against a service time and an interarrival time,
@@ -182,38 +239,63 @@ class Varying(Crossed):
         fixed = fixed[(fixed <= end) & (np.diff(fixed, append=np.inf) > 1e-13 * fixed)]
         cells = np.ceil(np.diff(fixed) / longest - 1e-9).astype(int).clip(1)
         checks.at_most("steps", 8 * cells.sum(), MOST_INTERVALS, "Ask for fewer times per call.")
-        for halvings in range(_MOST_HALVINGS):
-            if halvings > 2 and 2 * cells.sum() > _MOST_STEPS:
-                return
-            mesh = np.interp(np.arange(cells.sum() + 1), np.append(0, np.cumsum(cells)), fixed)
-            schedule = self.rate.schedule(mesh, self.service)
-            workload = Workload.of(schedule, self.initial or Periodic(schedule))
-            yield Checked(self.question, workload, Clock(schedule, self.initial is None))
-            cells = 2 * cells
+        return np.interp(np.arange(cells.sum() + 1), np.append(0, np.cumsum(cells)), fixed)
 
     def _limit(self, rows: Host, ask: Callable[[Checked, Goal], Estimate], goal: Goal) -> Estimate:
         """The limit of `ask` over ever finer schedules, by Richardson's extrapolation.
 
         Halving the steps divides a fourth-order error by 16, so a fifteenth of the change is added.
         """
-        inner = replace(goal, allowed=lambda value: goal.allowed(value) / 3)
+        inner = replace(goal, allowed=lambda value: _MESH_SHARE * goal.allowed(value))
+        accuracy = min(goal.least_allowed(size) / size for size in (1.0, self.service.scale))
 
         def extrapolated() -> Iterator[Estimate]:
             earlier = None
-            for law in self.answers(rows):
+            for law in self.answers(rows, accuracy):
                 value, error, _ = ask(law, inner)
-                if earlier is not None:
-                    yield Estimate(value + np.nan_to_num(value - earlier) / 15, error)
+                change = 0 if earlier is None else np.nan_to_num(value - earlier)
+                yield Estimate(value + change / 15, error)
                 earlier = value
 
-        return refine(extrapolated(), goal.allowed, _COARSE, margin=3)
+        return refine(extrapolated(), goal.allowed, _COARSE, margin=3, reading_share=_MESH_SHARE)
+
+    def _at_many_times(
+        self, rows: Host, table: Callable[[Host], Estimate], columns: Host, goal: Goal
+    ) -> Surface:
+        """`table` at Chebyshev nodes in t, since a count's work grows like the times squared."""
+        origins = site(0, np.append(0, self.rate.corners))
+        axes = [Panels.graded(rows, origins), Panels.plain(columns)]
+        return fit(axes, lambda panels: table(panels[0].nodes), goal.allowed)
+
+    def _has_many_times(self, rows: Host) -> bool:
+        return self.is_discrete and np.unique(rows).size > _MOST_COUNTED_TIMES
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        found = self._limit(rows, lambda law, goal: law.pairs(kind, rows, x, goal), goal)
-        return convert(kind, kind, found)
+        def limit(some: Host, points: Host) -> Estimate:
+            return self._limit(some, lambda law, goal: law.pairs(kind, some, points, goal), goal)
+
+        if kind == "logsf" or not self._has_many_times(rows):
+            return convert(kind, kind, limit(rows, x))
+        (rows, row), (x, column) = distinct_with_places(rows), distinct_with_places(x)
+
+        def table(nodes: Host) -> Estimate:
+            value, error, cause = limit(np.repeat(nodes, x.size), np.tile(x, nodes.size))
+            return Estimate(value.reshape(-1, x.size), error.reshape(-1, x.size), cause)
+
+        return convert(kind, kind, self._at_many_times(rows, table, x, goal).at_pairs(row, column))
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
-        return self._limit(rows, lambda law, goal: law.moments(rows, order, goal), goal)
+        def limit(some: Host) -> Estimate:
+            return self._limit(some, lambda law, goal: law.moments(some, order, goal), goal)
+
+        def table(nodes: Host) -> Estimate:
+            value, error, cause = limit(nodes)
+            return Estimate(value[:, None], error[:, None], cause)
+
+        if not self._has_many_times(rows):
+            return limit(rows)
+        every = np.arange(rows.size)
+        return self._at_many_times(rows, table, np.zeros(1), goal).at_pairs(every, 0 * every)
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         return self._limit(rows, lambda law, goal: law.transforms(rows, s, goal), goal)
@@ -225,7 +307,16 @@ class Varying(Crossed):
         return found._replace(value=np.maximum(found.value, 0))
 
     def crossings(self, rows: Host, levels: Host, goal: Goal) -> Estimate:
-        return self._limit(rows, lambda law, goal: law.crossings(rows, levels, goal), goal)
+        if not self._has_many_times(rows):
+            return self._limit(rows, lambda law, goal: law.crossings(rows, levels, goal), goal)
+        # A crossing has kinks in t, so it is taken from a table of tails. A few times size that.
+        some = np.unique(rows[:: 1 + rows.size // _TIMES_SAMPLED])
+        sampled = next(self.answers(some)).crossings(some, np.full(some.size, levels.min()), goal)
+        counts = np.arange(_TABLE_MARGIN * (sampled.value.max() + 2) + 1) // 1
+        inner = goal.to(Tolerance(LEVEL_ACCURACY * np.minimum(levels, 1 - levels).min()))
+        tails = self.pairs("sf", np.repeat(rows, counts.size), np.tile(counts, rows.size), inner)
+        value, error = (a.reshape(rows.size, -1) for a in (tails.value, tails.error))
+        return crossings_in_table(Estimate(value, error, tails.cause), levels)
 
     def scales(self, rows: Host) -> Host:
         return (

@@ -20,9 +20,9 @@ from ..march.states import bytes_of_states
 from ..sites import scenario_of, site, time_of
 from ..totals import reflected
 from .clock import Clock
+from .crossings import LEVEL_ACCURACY
 from .delays import reach_of_job
 from .question import Question
-from .queue_length import LEVEL_ACCURACY
 from .workload import Workload
 
 #: The probability at which a relative tolerance is turned into an absolute one; tuned.

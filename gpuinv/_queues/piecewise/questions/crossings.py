@@ -14,6 +14,8 @@ from ...._distributions.law import Law
 _LEAST_LEVEL = 1e-7
 #: A crossing is refined no further than this. One that is closer to a whole number is a tie.
 _TIE = 1e-7
+#: The error in the tails of a quantile, relative to its level. A closer tie is rare.
+LEVEL_ACCURACY = 1e-5
 
 
 class Crossed(Law):
@@ -41,6 +43,17 @@ class Crossed(Law):
         searched = super().quantiles(upper, rows[is_open], q[is_open], goal)
         found.value[is_open], found.error[is_open], cause = searched
         return found._replace(cause=cause)
+
+
+def crossings_in_table(tails: Estimate, levels: Host) -> Estimate:
+    """From P(N > n) for n = 0, 1, ... in each row. The error is inf past the table's end."""
+    value = np.pad(tails.value, [(0, 0), (1, 0)], constant_values=1)
+    rows, below = np.arange(levels.size), np.argmax(value <= levels[:, None], axis=1)
+    drop = value[rows, below - 1] - value[rows, below]
+    crossing = below - 2 + (value[rows, below - 1] - levels) / drop
+    return Estimate(
+        crossing, np.where(below > 0, tails.error.max(axis=1) / drop, np.inf), tails.cause
+    )
 
 
 def _margin(crossings: Host) -> Host:

@@ -26,7 +26,7 @@ from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
 from ...._inversion.refinement import better
 from ..sites import site
 from .clock import Clock
-from .crossings import Crossed
+from .crossings import LEVEL_ACCURACY, Crossed
 from .past import Past
 from .reading import NEGLIGIBLE_TAIL, Members, in_blocks, reach_and_rest
 from .workload import Workload
@@ -43,8 +43,8 @@ _FIRST_PIECE, _SHORT_PIECE, _TIGHT = 2.0, 1 / 8, 1e-9
 _FOR_TAILS, _FOR_MOMENTS = (1 / 2, 1e-13), (1 / 200, 1e-12)
 #: Under tilts, tails below this part of the absolute tolerance are dropped; tuned.
 _DROPPED = 1e-8
-#: The error in the tails of a quantile, relative to its level. A closer tie is rare.
-LEVEL_ACCURACY = 1e-5
+#: That holds for the weight of a moment at this many arrivals. A longer queue shows in the error.
+_LONG_QUEUE = 100.0
 
 #: From Lambda (pieces, 1, nodes) and the rows of those pieces, weights (pieces, columns, nodes).
 Weights = Callable[[Host, Host], Host]
@@ -60,6 +60,11 @@ class Formula(NamedTuple):
     weights: Weights
     #: For probabilities, the largest count of each row.
     largest: Host | None = None
+
+    def heaviest(self, arrivals: Host) -> Host:
+        """The size of the weights (rows, columns) at so many `arrivals`, but at least 1."""
+        weights = self.weights(arrivals[:, None, None], np.arange(arrivals.size))
+        return np.maximum(np.abs(weights[..., 0]), 1)
 
     def take(self, rows: Host) -> "Formula":
         def weights(arrivals: Host, own: Host) -> Host:
@@ -166,7 +171,8 @@ class QueueLength(Crossed):
             return found
         at_zero, at_one = goal.least_allowed(0.0), goal.least_allowed(1.0)
         relative = min(at_one - at_zero or at_one / 100, at_one) / 4
-        inner = Tolerance(max(at_zero * _DROPPED, SMALLEST_FLOAT), relative)
+        dropped = at_zero * _DROPPED / formula.heaviest(np.full(rows.size, _LONG_QUEUE)).max()
+        inner = Tolerance(max(dropped, SMALLEST_FLOAT), relative)
         again = self._integral(rows[missed], formula.take(missed), inner, goal)
         first = Estimate(found.value[missed], found.error[missed])
         found.value[missed], found.error[missed], _ = better(first, again)
@@ -179,8 +185,10 @@ class QueueLength(Crossed):
         busy = self._busy(past.members, formula.of_busy.any(axis=1), for_workload)
         error = np.abs(formula.of_busy) * busy.error[:, None] + EPS * formula.fixed.real
         value = formula.fixed + formula.of_busy * busy.value[:, None]
-        known = Estimate(value, error + rest[:, None], busy.cause)
-        owners = past.members.owners[past.ranges.members]
+        owners, pieces = past.members.owners[past.ranges.members], self._pieces(past, accuracy)
+        farthest = np.ones(rows.size)
+        np.maximum.at(farthest, owners[pieces.ranges], past.arrivals(pieces.ranges, pieces.high))
+        known = Estimate(value, error + rest[:, None] * formula.heaviest(farthest), busy.cause)
 
         def integrand(some: Pieces) -> Iterator[Estimate]:
             value, error, cause = past.waiting(some, rule, for_workload)
@@ -191,7 +199,6 @@ class QueueLength(Crossed):
                     weights * value[part, None], np.abs(weights) * error[part, None], cause
                 )
 
-        pieces = self._pieces(past, accuracy)
         rule = self._rule(past.jobs(pieces), min(accuracy, goal.least_allowed(_TYPICAL_TAIL)))
         return integrate(pieces, owners, integrand, known, goal.allowed, rule)
 
