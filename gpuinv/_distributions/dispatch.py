@@ -25,7 +25,7 @@ class Route:
     rows: Host
     offsets: Host | None = None
     #: The round-off in `offsets`.
-    rounding: float = 0.0
+    rounding: Host = 0.0
 
 
 class Dispatcher(Law):

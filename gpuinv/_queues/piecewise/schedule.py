@@ -130,6 +130,10 @@ class Schedule(Frozen):
     def integral_at(self, by_interval: Host, sites: Host) -> Host:
         return self.integral(by_interval, scenario_of(sites), time_of(sites))
 
+    def work_rounding(self, sites: Host) -> Host:
+        """How far the rounding of t may move the work done, even if the server began late."""
+        return ROUNDING * self.speeds.max(axis=1)[scenario_of(sites)] * time_of(sites)
+
     def integral_from(self, by_interval: Host, first: Host, sites: Host) -> Host:
         """From the start of the intervals `first`. It keeps its digits late in a long day."""
         at, offsets = self.locate(sites)

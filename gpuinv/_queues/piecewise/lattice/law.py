@@ -112,6 +112,7 @@ class OnLattice(Law):
                 backlog,
                 run.sites[np.searchsorted(run.chosen, row[chosen])],
                 x[chosen],
+                self.schedule.work_rounding(self._own(rows[chosen])),
             )
             reaches = (
                 self._growth(run.schedule, backlog)

@@ -58,14 +58,16 @@ class Points(NamedTuple):
     blur: Host
 
     @classmethod
-    def of(cls, schedule: Schedule, step: float, backlog: float, sites: Host, x: Host) -> "Points":
-        """The points for pairs of a site and an x, which is still in units of work."""
+    def of(
+        cls, schedule: Schedule, step: float, backlog: float, sites: Host, x: Host, rounding: Host
+    ) -> "Points":
+        """For pairs of a site and an x. That and the clock's `rounding` are in units of work."""
         clock = schedule.integral_at(schedule.speeds, sites) / step
         x = np.minimum(x / step, 2.0**60)
         epoch, phase = np.divmod(clock, 1)
         # A point on a jump belongs to its right side. The place of one that a backlog or an
         # outage has left is as uncertain as the clock.
-        doubt = 8 * EPS * (clock + np.minimum(x, _LONGEST_NUDGED) + 1)
+        doubt = 2 * rounding / step + 8 * EPS * (np.minimum(x, _LONGEST_NUDGED) + 1)
         at, jumps = (phase + x) % 1, _jump_phases(schedule, step, backlog)
         is_at_jump = jumps[np.searchsorted(jumps, at - doubt)] <= at + doubt
         nudge = np.where(is_at_jump, doubt, 8 * EPS * (np.minimum(x, _LONGEST_NUDGED) + 1))

@@ -10,7 +10,7 @@ import numpy as np
 from ...._base.accuracy import Estimate, exact, finite_size
 from ...._base.types import EPS, Host
 from ...._distributions.dispatch import Dispatcher, Route
-from ...._distributions.goal import Goal, Kind, convert, log_sum, only_where, scatter
+from ...._distributions.goal import ONE_ROW, Goal, Kind, convert, log_sum, only_where, scatter
 from ...._distributions.jumps import Jumps, hidden_error
 from ...._distributions.law import Law
 from ...._distributions.smooth import Smooth
@@ -46,6 +46,15 @@ class Marched(Smooth):
 
     def scales(self, rows: Host) -> Host:
         return np.full(rows.size, self.problem.scale)
+
+    def support(self, rows: Host) -> tuple[Host, Host]:
+        """That of the start, less the work done since. After any job there is no upper end."""
+        schedule, start = self.problem.schedule, self.problem.start.law
+        if start is None or self.problem.job:
+            return super().support(rows)
+        done = schedule.integral_at(schedule.speeds, rows)
+        least, most = (np.maximum(end - done, 0) for end in start.support(ONE_ROW))
+        return least, np.where(schedule.integral_at(schedule.job_rates, rows) > 0, np.inf, most)
 
     def _chernoff(self, rows: Host) -> Chernoff | None:
         return self.problem.chernoff(rows)

@@ -61,6 +61,12 @@ class Clock(Frozen):
         speeds = self.schedule.speeds
         return ~speeds.any(axis=1) if self.is_cyclic else speeds[:, -1] == 0
 
+    @cached_property
+    def lasting_speeds(self) -> Host:
+        """For each scenario, the mean speed in the long run."""
+        schedule = self.schedule
+        return schedule.capacities / schedule.ends if self.is_cyclic else schedule.speeds[:, -1]
+
     def interval_at(self, scenarios: Host, t: Host) -> Host:
         """The number of the interval [start, end) that holds each t, but for rounding."""
         if not self.is_cyclic:
@@ -111,6 +117,20 @@ class Clock(Frozen):
         within = speeds * np.where(speeds > 0, np.where(is_steady, length, rest), 0)
         found = within + np.where(is_steady, 0, self._work_until(scenarios, first, t, last))
         return np.where(np.isinf(length) & ~self.closes[scenarios], np.inf, found)
+
+    def past_ties(self, scenarios: Host, t: Host, work: Host) -> Host:
+        """`work`, which is done by t, moved right by its rounding if the laws have atoms.
+
+        An amount that equals an atom but for rounding then counts as enough to finish it.
+        """
+        if not self._has_atoms:
+            return work
+        finite = np.where(np.isfinite(t), t, self.schedule.edges[scenarios, -2])
+        return np.where(work > 0, work + self.schedule.work_rounding(site(scenarios, finite)), work)
+
+    @cached_property
+    def _has_atoms(self) -> bool:
+        return any(law.point_masses.without_zero().values.size for law in self.schedule.laws)
 
     def time_for(self, scenarios: Host, t: Host, work: Host, *, runs: bool = False) -> Host:
         """The time from t until `work` is done, and if `runs`, until the server also runs.

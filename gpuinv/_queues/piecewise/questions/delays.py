@@ -35,7 +35,7 @@ from ..schedule import ROUNDING
 from ..sites import scenario_of, time_of
 from .clock import Clock
 from .kinks import moving_origins, standing_kinks, within
-from .reading import in_blocks, reach_and_rest
+from .reading import NEGLIGIBLE_TAIL, in_blocks, reach_and_rest
 from .workload import Workload
 
 #: A job with up to this many values is a mixture of shifted workloads, which keeps its jumps
@@ -49,6 +49,8 @@ _STRETCH = 4.0
 _JUST_BEFORE = 2e-12
 #: The first pieces of an integral over the delay are this many service times long; tuned.
 _FIRST_PIECE = 8.0
+#: The size of a weight is taken from this many halvings of the range: all that a reach can span.
+_OCTAVES_SAMPLED = 32
 
 
 def joined_tails(
@@ -186,7 +188,8 @@ class Delay(Law):
         empty = np.where(is_off, self._chances_of_no_work(rows), 0)
         is_plain, is_edge = (empty == 0) | ((empty == 1) & (work > 0)), (empty > 0) & (empty < 1)
         is_plain &= (work > 0) | ~is_off
-        before = work - _JUST_BEFORE * work - 4 * ROUNDING * self._done(rows)
+        before = work - _JUST_BEFORE * work - 4 * self.clock.schedule.work_rounding(rows)
+        work = self.clock.past_ties(scenarios, t + x, work)
         points = np.where(empty == 1, before, work)
         parts = [(is_plain, self.work.at(kind, rows[is_plain], points[is_plain], goal))]
         if (is_edge := is_edge & (work > 0)).any():
@@ -195,11 +198,6 @@ class Delay(Law):
                 (is_edge, convert("sf", kind, self._at_outage(*own, goal.through("sf", kind))))
             )
         return scatter(x.shape, parts, BELOW_SUPPORT[kind])
-
-    def _done(self, rows: Host) -> Host:
-        return (
-            self.clock.capacity(scenario_of(rows), time_of(rows)) if self.clock.has_changes else 0
-        )
 
     def _at_outage(self, rows: Host, work: Host, before: Host, empty: Host, goal: Goal) -> Estimate:
         """P(W + S > x) + P(S = 0) P(W = x)."""
@@ -266,12 +264,36 @@ class Delay(Law):
         is_changing = (t[pending] + longest > change[pending]) | (speeds[pending] == 0)
         if not is_changing.any():
             return Estimate(value, error, plain.cause)
-        chosen, longest = pending[is_changing], longest[is_changing]
-        found = self._integral(
-            rows[chosen], longest, lambda w: order * w ** (order - 1), 1, np.inf, goal
+        chosen = pending[is_changing]
+        of_work = Estimate(plain.value[chosen], plain.error[chosen])
+        value[chosen], error[chosen], cause = self._moments_by_integral(
+            rows[chosen], order, of_work, longest[is_changing], rest[is_changing], goal
         )
-        value[chosen] = found.value[:, 0]
-        error[chosen] = found.error[:, 0] + rest[is_changing] * longest**order
+        return Estimate(value, error, cause)
+
+    def _moments_by_integral(
+        self, rows: Host, order: int, of_work: Estimate, longest: Host, rest: Host, goal: Goal
+    ) -> Estimate:
+        """The integral of k w^(k-1) sf(w) up to `longest`, where the tail has fallen to `rest`.
+
+        Much of a heavy tail's moment lies beyond. So the moment of the work at the speed of the
+        long run is taken whole, and only the difference from that is integrated.
+        """
+        clock, scenarios, t = self.clock, scenario_of(rows), time_of(rows)
+        is_heavy = (rest > NEGLIGIBLE_TAIL) & ~clock.closes[scenarios]
+        factors = np.where(is_heavy, clock.lasting_speeds[scenarios], np.inf) ** -float(order)
+
+        def weight(numbers: Host, w: Host) -> Host:
+            own, start = (np.broadcast_to(a[numbers], w.shape) for a in (scenarios, t))
+            of_work = clock.work(own, start, w) ** (order - 1) * clock.speed(own, start + w)
+            return order * (w ** (order - 1) - factors[numbers] * of_work)
+
+        found = self._integral(rows, longest, weight, 1, np.inf, goal)
+        beyond = np.abs(longest**order - factors * clock.work(scenarios, t, longest) ** order)
+        if clock.is_cyclic:  # the work swings about its mean within each cycle
+            beyond += order * longest ** (order - 1) * clock.schedule.ends[scenarios]
+        value = found.value[:, 0] + factors * of_work.value
+        error = found.error[:, 0] + factors * of_work.error + order * rest * beyond
         return Estimate(value, error, found.cause)
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
@@ -282,7 +304,7 @@ class Delay(Law):
         longest = np.where(np.isinf(longest), np.maximum(last_edge - time_of(rows), 0), longest)
         inner = goal.to(Tolerance(goal.least_allowed(0.0, 1.0) / np.abs(s).max()))
         value, error, cause = self._integral(
-            rows, longest, lambda w: np.exp(-s[:, None] * w), s.size, 1 / np.abs(s).max(), inner
+            rows, longest, lambda _, w: np.exp(-s[:, None] * w), s.size, 1 / np.abs(s).max(), inner
         )
         escaping = self.masses_at_infinity(rows, goal).value[:, None]
         value = value + escaping * np.exp(-s * longest[:, None]) / s
@@ -292,14 +314,18 @@ class Delay(Law):
         self,
         rows: Host,
         longest: Host,
-        weight: Callable[[Host], Host],
+        weight: Callable[[Host, Host], Host],
         columns: int,
         finest: float,
         goal: Goal,
     ) -> Estimate:
-        """The integral of weight(w) sf(w) up to `longest`. `weight` varies over >= `finest`."""
-        ends = longest[:, None, None]
-        largest = np.abs(weight(ends) * ends).max(initial=1e-300)
+        """The integral of weight(row number, w) sf(w) up to `longest`.
+
+        `weight` varies over lengths of `finest` or more.
+        """
+        every, ends = np.arange(rows.size)[:, None, None], longest[:, None, None]
+        samples = ends * 0.5 ** np.arange(_OCTAVES_SAMPLED)
+        largest = np.abs(weight(every, samples) * samples).max(initial=1e-300)
         accuracy = max(goal.least_allowed(self.scales(rows).min()) / largest / 4, 1e-12)
         for_tails, rule = goal.to(Tolerance(min(accuracy, 1e-6))), rule_for(accuracy)
         fastest = self.clock.schedule.speeds.max(initial=1e-300)
@@ -317,7 +343,7 @@ class Delay(Law):
                 value, error = (
                     part.reshape(-1, 1, rule.order) for part in (found.value, found.error)
                 )
-                weights = weight(w[:, None, :])
+                weights = weight(every[block][some.ranges], w[:, None, :])
                 yield Estimate(weights * value, np.abs(weights) * error, found.cause)
 
             zeros, owners = np.zeros((own.size, columns)), np.arange(own.size)

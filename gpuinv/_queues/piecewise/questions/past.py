@@ -187,6 +187,8 @@ class Past:
         """
         own = pieces.ranges
         tops, works, speeds = self.ranges.tops[own], self.ranges.works[own], self.speeds[own]
+        now = self.members.times[self.ranges.members[own]]
+        works = self.clock.past_ties(self.ranges.scenarios[own], now, works)
         segments = Segments(
             site(self.ranges.scenarios[own], self._starts[own]),
             tops - pieces.low,

@@ -251,12 +251,12 @@ class Workload(Dispatcher):
         Segments of few distinct x are read from a solution as they are. Others go point by point,
         where many points are interpolated.
         """
-        segments, parts = segments.merged(), []
+        merged, parts = segments.merged(), []
         is_read = np.zeros(segments.late.size, dtype=bool)
         if self.solution and is_read.size:
-            is_read = self._is_readable(self.solution, segments, rule)
+            is_read = self._is_readable(self.solution, merged, rule)
         if self.solution and is_read.any():
-            own = segments.take(is_read)
+            own = merged.take(is_read)
             own = own._replace(origins=own.origins + 1j * self.elapsed)
             parts.append((is_read, along(self.solution, own, rule)))
         if not is_read.all():
@@ -295,9 +295,10 @@ class FromConstant(Dispatcher):
     def _routes(self, rows: Host) -> list[Route]:
         """By whether a job can have come yet, and whether some of the backlog is left to add."""
         schedule, left = self.schedule, np.zeros(rows.size)
+        rounding = ROUNDING * self.backlog + schedule.work_rounding(rows)
         if self.backlog:
-            left = np.maximum(self.backlog - schedule.integral_at(schedule.speeds, rows), 0)
-            left *= left > ROUNDING * self.backlog
+            left = self.backlog - schedule.integral_at(schedule.speeds, rows)
+            left = np.where(left > rounding, left, 0)
         has_jobs = np.logical_or.accumulate(schedule.job_rates > 0, axis=1)[
             schedule.locate(rows)[0]
         ]
@@ -310,7 +311,7 @@ class FromConstant(Dispatcher):
         ):
             shifted, plain = among & (left > 0), among & (left == 0)
             routes += [
-                Route(shifted, law, own[shifted], left[shifted], ROUNDING * self.backlog),
+                Route(shifted, law, own[shifted], left[shifted], rounding[shifted]),
                 Route(plain, law, own[plain]),
             ]
         return routes
