@@ -11,6 +11,7 @@ import gpuinv as gi
 
 from ..oracles import exact
 from ..oracles.queue_chain import Chain, erlang, hyperexponential
+from . import corners
 from .draws import Case, Draw
 
 
@@ -445,19 +446,25 @@ def smooth_rate(draw):
 
 #: Each family, and its share of the models in per cent.
 FAMILIES = {
-    phases: 17,
-    days: 3,
-    batches: 4,
-    rounded: 4,
-    planning: 18,
-    takacs: 10,
-    jumps: 6,
-    constant: 7,
-    steady: 10,
-    pollaczek_khinchine: 6,
-    gi_m_1: 5,
+    phases: 12,
+    days: 2,
+    batches: 3,
+    rounded: 3,
+    planning: 10,
+    corners.phase_corners: 14,
+    corners.constant_corners: 8,
+    corners.count_corners: 6,
+    corners.two_scales: 3,
+    corners.waves: 1,
+    corners.elsewhere: 2,
+    takacs: 6,
+    jumps: 5,
+    constant: 4,
+    steady: 6,
+    pollaczek_khinchine: 4,
+    gi_m_1: 3,
     erlang_gaps: 1,
-    counts: 8,
+    counts: 6,
     smooth_rate: 1,
 }
 

@@ -24,7 +24,7 @@ class Case:
 class Draw:
     def __init__(self, seed):
         self.rng = np.random.default_rng(seed)
-        self.unit = self.choice(1.0, 1.0, 1e-3, 60.0, 86400.0)
+        self.unit = self.choice(1.0, 0.7, 1e-3, 1 / 60, 60.0, 86400.0)
         self.tolerance = 10.0 ** -self.choice(2, 3, 4, 5, 6, 7, 8, 9, 10, 10, 10, 11, 12)
 
     def choice(self, *options):

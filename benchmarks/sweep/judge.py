@@ -43,14 +43,16 @@ def judge(seed, number):
             found = case.ask(**case.tolerance, full_output=True)
         except Exception as error:
             return Verdict(number, family, "raised", False, 0.0, f"{type(error).__name__}: {error}")
-    seconds, size = time.perf_counter() - start, np.nan_to_num(np.abs(case.expected))
-    error = np.where(
-        np.isnan(case.expected) & np.isnan(found.value), 0, np.abs(found.value - case.expected)
-    )
+    seconds = time.perf_counter() - start
+    size = np.nan_to_num(np.abs(case.expected), posinf=0)
+    is_same = (found.value == case.expected) | (np.isnan(case.expected) & np.isnan(found.value))
+    error = np.abs(np.where(is_same, 0, found.value) - np.where(is_same, 0, case.expected))
     error = error - case.slack[0] * size - case.slack[1]
     allowed = case.tolerance.get("atol", 0) + case.tolerance.get("rtol", 0) * size
     is_right = error <= 1.5 * allowed
-    if not any(issubclass(warning.category, gi.AccuracyWarning) for warning in caught):
+    if np.any(np.isnan(found.error) & ~np.isnan(found.value)):
+        outcome = "underestimated"
+    elif not any(issubclass(warning.category, gi.AccuracyWarning) for warning in caught):
         outcome = "right" if is_right.all() else "silently wrong"
     elif is_right.all():
         outcome = "needlessly warned"
