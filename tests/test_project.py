@@ -130,3 +130,11 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, p
 def test_the_figures_are_drawn(tmp_path):
     runpy.run_path(str(ROOT / "docs" / "figures.py"))["draw"](tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+def test_no_constant_is_bound_twice():
+    for path in Path(gi.__file__).parent.rglob("*.py"):
+        body = ast.parse(path.read_text(encoding="utf-8")).body
+        targets = [t for node in body if isinstance(node, ast.Assign) for t in node.targets]
+        names = [n.id for target in targets for n in ast.walk(target) if isinstance(n, ast.Name)]
+        assert len(names) == len(set(names)), path

@@ -130,3 +130,12 @@ def test_a_fault_in_a_lazy_chunk_names_its_scenario():
     rates[5, 1] = -1
     with pytest.raises(ValueError, match="interval 1 of scenario 5"):
         batch(da.from_array(rates, chunks=2)).workload(5).mean().compute(scheduler="sync")
+
+
+def test_labelled_windows_are_paired_by_position(seven):
+    t = xr.DataArray([0.0, 20, 40], dims="hour", coords={"hour": [0, 1, 2]})
+    found = seven.waiting_time(t[:-1], until=t[1:]).sf(3)
+    assert found.hour.values.tolist() == [0, 1]
+    assert_close(found.values, seven.waiting_time([0, 20], until=[20, 40]).sf(3))
+    with pytest.raises(ValueError, match="same length along 'hour'"):
+        seven.waiting_time(t, until=t[1:])

@@ -161,6 +161,13 @@ def test_workbooks(monkeypatch):
         read(both)
 
 
+def test_formulas_without_stored_values_are_not_dropped():
+    rows = [["start", "arrivals", "share"], [0, 3, "=B2/7"], [30, 4, "=B3/7"]]
+    assert_array_equal(read(workbook(Plan=rows)).durations, [30, 30])
+    with pytest.raises(ValueError, match=r"row 4: .* a formula with no stored value"):
+        read(workbook(Plan=[*rows, ["=A3+30", "=B3+1"]]))
+
+
 def test_frames():
     stamps = pd.to_datetime(["2024-03-31 00:30", "2024-03-31 01:00", "2024-03-31 02:00"], utc=True)
     counts = pd.DataFrame({"Arrivals ": [3, 4.5, 0]})
