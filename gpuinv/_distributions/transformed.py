@@ -18,7 +18,7 @@ from . import tilts
 from .goal import Goal, Kind, convert, logarithm, scatter
 from .jumps import Jumps
 from .octaves import extrapolated
-from .single import SingleLaw
+from .single import SOLVED_COST, SingleLaw
 from .smooth import Smooth
 
 #: Below this x the nodes of a contour would overflow, so it counts as 0.
@@ -69,10 +69,18 @@ class Transformed(Smooth, SingleLaw):
             cause = ROUGH if self.is_rough or error.max() > _ROUND_OFF_LEVEL else ROUND_OFF
         return Estimate(value[None, :], error[None, :], cause)
 
-    def _invert(self, transform: Transform, x: Host, goal: Goal, shift: float = _SHIFT) -> Estimate:
-        axes = [TimeAxis(x)]
+    def _invert(
+        self, transform: Transform, x: Host, goal: Goal, is_tilted: bool = False
+    ) -> Estimate:
+        """A tilt lifts early ripples, which can leak into two attempts alike."""
         found = invert_on_grid(
-            transform, axes, goal.device, goal.allowed, rough=self.is_rough, largest_shift=shift
+            transform,
+            [TimeAxis(x)],
+            goal.device,
+            goal.allowed,
+            rough=self.is_rough,
+            wary=is_tilted and self.cost < SOLVED_COST,
+            largest_shift=_TILTED_SHIFT if is_tilted else _SHIFT,
         )
         return Estimate(found.value[:, 0], found.error[:, 0], found.cause)
 
@@ -91,7 +99,7 @@ class Transformed(Smooth, SingleLaw):
             theta, log_size = float(bounds.thetas[choice]), float(bounds.logs[0, choice])
             tilted = partial(self._tilted_transform, theta, math.exp(-log_size))
             points = x[served[0]]
-            found = self._invert(Transform(tilted, cost=self.cost), points, inner, _TILTED_SHIFT)
+            found = self._invert(Transform(tilted, cost=self.cost), points, inner, is_tilted=True)
             parts.append((served[0], logarithm(found, log_size - theta * points)))
         return parts
 

@@ -51,6 +51,7 @@ def refine(
     cause: str,
     *,
     rough: bool = False,
+    wary: bool = False,
     margin: float = _NOISE_MARGIN,
     reading_share: float = 0.0,
     on_settled: Callable[[Host], None] | None = None,
@@ -58,10 +59,11 @@ def refine(
     """Take `attempts`, whose errors are their round-off, until the tolerance holds.
 
     A `rough` function converges slowly and unevenly, so that two attempts may agree by
-    chance. Its estimate therefore also remembers the change before the last. Changes within
-    `margin` times the round-off cannot be refined away. An attempt's own error within
-    `reading_share` of the tolerance is not round-off, but what it was allowed. `on_settled` is told
-    which points are done; later attempts may give NaN for those.
+    chance. Its estimate therefore also remembers the change before the last. A `wary` caller gets
+    that too, once two attempts have disagreed. Changes within `margin` times the round-off cannot
+    be refined away. An attempt's own error within `reading_share` of the tolerance is not
+    round-off, but what it was allowed. `on_settled` is told which points are done; later attempts
+    may give NaN for those.
     """
     iterator = iter(attempts)
     value = next(iterator).value
@@ -73,7 +75,7 @@ def refine(
     for attempt in iterator:
         change = np.where(attempt.value == value, 0.0, np.abs(attempt.value - value))
         estimate = (_ROUGH_SAFETY if rough else _SAFETY) * change + attempt.error
-        if rough and earlier_change is not None:
+        if (rough or wary) and earlier_change is not None:
             estimate = np.fmax(estimate, earlier_change / 2)
         # A finer rule may reach nodes where the transform overflows; keep what we had.
         usable = np.isfinite(attempt.value) | ~np.isfinite(value)

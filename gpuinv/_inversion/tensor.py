@@ -115,6 +115,7 @@ def invert_on_grid(
     *,
     size: Host | None = None,
     rough: bool = False,
+    wary: bool = False,
     largest_shift: float = 6.0,
 ) -> Estimate:
     """The inverse at all combinations of the axes' points, with a last axis of components.
@@ -181,7 +182,7 @@ def invert_on_grid(
             moduli = finite_size(value) if overflows[-1] else np.abs(value)
             yield Estimate(value, noise + 2 * EPS * moduli)
 
-    value, error, cause = refine(attempts(), allowed, SLOW, rough=rough)
+    value, error, cause = refine(attempts(), allowed, SLOW, rough=rough, wary=wary)
     for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
         if found and axis.windows and found.error.any():
             relative_error = np.repeat(found.error, axis.windows.counts)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 import gpuinv as gi
+from benchmarks.oracles.exact import steady_phases
 from tests.computations import ERLANG, GAMMA, LOGNORMAL
 from tests.oracles import erlang_workload_sf, phase_laws
 from tests.pairs import busy_density
@@ -156,3 +157,10 @@ def test_a_queue_without_arrivals():
 def test_a_bad_request_is_refused(ask, message):
     with pytest.raises(ValueError, match=message):
         ask()
+
+
+def test_two_attempts_that_share_a_leak_are_not_believed():
+    rate, x = 0.26576421179593245, 17.956642127089214
+    service = gi.FromTransform(transform=lambda s: (1 + s / 9) ** -9)
+    expected = steady_phases(rate, np.eye(10)[9], 9).sf(x)
+    assert_allclose(gi.MG1(rate, service).workload().sf(x, rtol=1e-10), expected, rtol=1e-10)
