@@ -56,8 +56,8 @@ def render():
     for name in sorted(map(str, package.exports), key=str.casefold):
         member = package[name]
         if not member.is_attribute:
-            # Of the public classes only this one has a base whose members users call.
-            style = STYLE | {"inherited_members": name == "PiecewiseMG1"}
+            # Of the public classes only these have a base whose members users call.
+            style = STYLE | {"inherited_members": name.startswith("Piecewise")}
             sections.append(griffe2md.render_object_docs(member, griffe2md.default_config | style))
     text = re.sub(r"\[([^]\n]+)\]\(#[^)]*\)", r"\1", "\n\n".join(sections))
     return re.sub(r"\n{3,}", "\n\n", re.sub(r"(?m) +$", "", fence_examples(text))).strip() + "\n"

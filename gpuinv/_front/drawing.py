@@ -8,7 +8,7 @@ from .._base.accuracy import Result
 from .._base.checks import to_host
 from .._base.extras import optional
 from .._base.types import Host
-from .._queues.piecewise.model import PiecewiseQueue, mean_loads
+from .._queues.scheduled.model import ScheduledQueue, mean_loads
 
 #: A longer legend would cover the curves.
 _MOST_LABELS = 12
@@ -32,7 +32,7 @@ def _trusted(result: Result) -> Host:
 
 
 def tail_map(
-    ax: Any, queue: PiecewiseQueue, t: Host, x: Host, result: Result, quantity: str = "workload"
+    ax: Any, queue: ScheduledQueue, t: Host, x: Host, result: Result, quantity: str = "workload"
 ) -> Any:
     rows, columns = np.argsort(t), np.argsort(x)
     values = _trusted(result)[np.ix_(rows, columns)]
@@ -44,7 +44,7 @@ def tail_map(
     return ax
 
 
-def _load_above(ax: Any, queue: PiecewiseQueue, t: Host) -> None:
+def _load_above(ax: Any, queue: ScheduledQueue, t: Host) -> None:
     """A strip over `ax` with the load of each interval, and a gap for an outage."""
     above = ax.inset_axes((0, 1.04, 1, 0.22), sharex=ax)
     _, work, speeds = mean_loads(queue)
@@ -84,7 +84,7 @@ def tail_curves(
 
 
 def quantile_bands(
-    ax: Any, queue: PiecewiseQueue, t: Host, tails: Host, result: Result, quantity: str = "workload"
+    ax: Any, queue: ScheduledQueue, t: Host, tails: Host, result: Result, quantity: str = "workload"
 ) -> Any:
     """`tails` are the probabilities of exceeding each column of `result`."""
     order, value = np.argsort(t), to_host(result.value)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._backend.selection import BACKENDS
 from ..._base import checks
 from ..._base.types import Host
-from ..._queues.piecewise.totals import Totals
+from ..._queues.scheduled.totals import Totals
 from ..piecewise import PiecewiseMG1, queue_of
 from ..reader import numerals
 from ..reader.clocks import UNITS

@@ -11,7 +11,7 @@ from ..._backend.calls import Options
 from ..._base import checks
 from ..._base.progress import showing, track
 from ..._base.types import Host
-from ..._queues.piecewise.model import mean_loads
+from ..._queues.scheduled.model import mean_loads
 from ..reader.clocks import seconds_in
 from .loading import Loaded
 

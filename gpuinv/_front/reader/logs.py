@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.types import Host
-from ..._queues.piecewise.schedule import MOST_INTERVALS
+from ..._queues.scheduled.schedule import MOST_INTERVALS
 from . import sheets
 from .amounts import read_amounts
 from .clocks import DAY, FIRST_DAY

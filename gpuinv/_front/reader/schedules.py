@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._queues.piecewise.schedule import MOST_INTERVALS
+from ..._queues.scheduled.schedule import MOST_INTERVALS
 from . import sheets
 from .clocks import shown
 from .dialect import Dialect, warn

@@ -7,7 +7,7 @@ import numpy as np
 from ..._base.checks import at_most
 from ..._base.grouping import ranks
 from ..._base.types import Host
-from ..._queues.piecewise.schedule import MOST_INTERVALS
+from ..._queues.scheduled.schedule import MOST_INTERVALS
 
 #: Rows count as evenly spaced if this many steps, and this share of all, are the shortest one.
 _LEAST_EVEN_STEPS, _EVEN_SHARE = 3, 0.5

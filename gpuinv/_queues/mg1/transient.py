@@ -22,9 +22,10 @@ from ..._distributions.transformed import ROUGH
 from ..._inversion.rules import IndexAxis, TimeAxis
 from ..._inversion.tensor import SLOW, Transform, invert_on_grid
 from ..._laws.sums import repeated
-from ..piecewise.questions.workload import Workload, check_times
-from ..piecewise.schedule import Schedule
-from ..piecewise.sites import site
+from ..piecewise.questions.workload import Workload
+from ..scheduled.schedule import Schedule
+from ..scheduled.setting import check_times
+from ..scheduled.sites import site
 from ..stepped import Stepped, without_tail
 
 #: A limit on input: a moment sums the tail over this many queue lengths, in about a minute.

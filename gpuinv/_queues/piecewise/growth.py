@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from ..._base.types import Host
-from .schedule import Schedule
-from .sites import renumbered, scenario_of, site, time_of
+from ..scheduled.schedule import Schedule
+from ..scheduled.sites import renumbered, scenario_of, site, time_of
 
 #: The look back from t is t 2^(-k/2) for a whole k below 2^_BISECTIONS: from t down to 1e-19 t.
 _BISECTIONS = 7

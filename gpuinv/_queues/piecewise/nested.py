@@ -29,11 +29,11 @@ from ..._inversion.contours import Contour, Windows, euler_contour, window_conto
 from ..._inversion.refinement import refine
 from ..._inversion.rules import Effort, Rule, TimeAxis
 from ..ripples import Ripples
+from ..scheduled.sites import by_scenario
 from .march.demand import Demand, digits_for, predict
 from .march.law import Marched
 from .march.plan import Resolution, resolutions
 from .march.problem import Problem
-from .sites import by_scenario
 
 #: Beyond this many intervals round-off leaves no digits, at any affordable oversampling.
 MOST_NESTED_INTERVALS = 32

@@ -11,14 +11,15 @@ from ..._base import checks, effort
 from ..._base.accuracy import DEFAULT_ATOL
 from ..._base.types import Host
 from ..._inversion.panels import Panels
+from ..scheduled.question import Question
+from ..scheduled.scenarios import Scenarios
+from ..scheduled.setting import Setting
+from ..scheduled.sites import by_scenario, site
 from .march.faint import Leeway
 from .march.plan import Plan
 from .march.solver import Needs, solvers
 from .nested import Nested
-from .questions.question import Question
-from .scenarios import Scenarios
-from .setting import Setting
-from .sites import by_scenario, site
+from .questions.checked import Checked
 from .smooth_rate import Varying
 
 #: The temporaries of one tile that may be alive at once, a leg's states among them; counted.
@@ -38,16 +39,17 @@ class Size(NamedTuple):
     work: float = 0.0
 
 
-def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host, method: str) -> Size:
-    """For ``workload(t, method).sf(x)`` at the default tolerance, if its first check passes."""
+def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> Size:
+    """For ``workload(t).sf(x)`` at the default tolerance, if its first check passes."""
     t, x = np.unique(t[t > 0]), np.unique(np.append(x[(x > 0) & (x < np.inf)], 0))
     schedule = setting.schedule(scenarios)
-    law = setting.law(Question("workload"), method, schedule)
+    law = setting.law(Question("workload"), schedule)
     sites = site(np.arange(schedule.scenarios)[:, None], t).ravel()
     if not sites.size:
         return Size()
     if isinstance(law, Varying):
         law = list(islice(law.answers(sites), 3))[-1]
+    assert isinstance(law, Checked)
     workload = law.workload
     workload.check_method(t)
     problem, x, sizes = workload.problem, Panels.graded(x).nodes, []
@@ -59,7 +61,7 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host, meth
         for solver in solvers(problem, needs):
             resolution = list(islice(solver.resolutions(), 2))[-1]
             nodes = solver.layout(resolution).size
-            if method == "nested":
+            if workload.method == "nested":
                 first = sites[next(by_scenario(sites))]
                 nodes = list(islice(Nested(problem).nestings(first, x, DEFAULT_ATOL)[1], 2))[
                     -1
@@ -75,7 +77,7 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host, meth
 def planned_work(setting: Setting, scenarios: dict[str, Host], t: Host, integrates: bool) -> float:
     count = len(scenarios["rates"])
     some = {name: values[:: max(1, count // _SAMPLED)] for name, values in scenarios.items()}
-    work = size_of(setting, some, t[np.isfinite(t)], np.ones(1), "march").work
+    work = size_of(setting, some, t, np.ones(1)).work
     return work * count / max(1, len(some["rates"])) * (_SITES_PER_INTERVAL if integrates else 1)
 
 
@@ -87,7 +89,7 @@ def plan_of(
     t, x = checks.numbers("t", t), checks.numbers("x", x)
     setting.check(t.ravel())
     shape = (*(scenarios.shape if setting.weights is None else ()), *t.shape, *x.shape)
-    size = size_of(setting, scenarios.on_host(), t, x, method)
+    size = size_of(setting, scenarios.on_host(), t, x)
     device = selection.choose(
         selection.resolve(backend), home, lambda: size.work + effort.PER_POINT * math.prod(shape)
     )

@@ -27,14 +27,14 @@ from ..._distributions.single import SingleLaw
 from ..._inversion import chebyshev
 from ..._inversion.panels import Panels, Surface, fit
 from ..._inversion.refinement import refine
+from ..scheduled.clock import Clock
+from ..scheduled.crossings import LEVEL_ACCURACY, Crossed, crossings_in_table
+from ..scheduled.question import Question
+from ..scheduled.schedule import MOST_INTERVALS, Schedule
+from ..scheduled.sites import site
 from .march.starts import Periodic
 from .questions.checked import Checked
-from .questions.clock import Clock
-from .questions.crossings import LEVEL_ACCURACY, Crossed, crossings_in_table
-from .questions.question import Question
 from .questions.workload import Workload
-from .schedule import MOST_INTERVALS, Schedule
-from .sites import site
 
 #: Chebyshev nodes on a piece of the rate function. The pieces are short, so this is ample.
 _ORDER = 16

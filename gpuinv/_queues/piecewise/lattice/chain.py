@@ -24,9 +24,9 @@ from ...._base.progress import track
 from ...._base.types import EPS, Host
 from ...._inversion import chebyshev
 from ...._inversion.refinement import Allowed
+from ...scheduled.schedule import Schedule
+from ...scheduled.sites import scenario_of, site, time_of
 from ...whole_steps import compound_poisson, enough_terms
-from ..schedule import Schedule
-from ..sites import scenario_of, site, time_of
 from .epochs import Epochs
 from .leaps import Leap, Powers, plan_leaps
 from .phases import MOST_JOBS, PHASE_NODES, PHASE_UNIT, Points, most_jobs, phase_cuts

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.types import Host
+from ...scheduled.schedule import Schedule
 from ...whole_steps import compound_poisson, sizes_in_steps
-from ..schedule import Schedule
 
 
 class Instants(NamedTuple):

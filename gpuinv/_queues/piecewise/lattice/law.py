@@ -15,9 +15,9 @@ from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._distributions.tilts import ladder
 from ...._inversion.refinement import Allowed, better
+from ...scheduled.schedule import Schedule
+from ...scheduled.sites import by_scenario, renumbered, scenario_of, site, time_of
 from ..growth import Growth, runs
-from ..schedule import Schedule
-from ..sites import by_scenario, renumbered, scenario_of, site, time_of
 from .chain import TOO_LONG, Chains
 from .phases import PHASE_NODES, Points, phase_cuts
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.types import EPS, Host
-from ..schedule import Schedule
+from ...scheduled.schedule import Schedule
 
 #: With more jobs in an epoch, exp(-jobs) would soon underflow in Panjer's recursion.
 MOST_JOBS = 500

@@ -25,10 +25,10 @@ from ...._distributions.counts import tails_of
 from ...._distributions.goal import Goal, Kind, convert, scatter
 from ...._inversion import chebyshev
 from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
+from ...scheduled.schedule import Schedule
+from ...scheduled.sites import scenario_of, site, time_of
 from ...whole_steps import compound_poisson, enough_terms
 from ..march.states import Sums
-from ..schedule import Schedule
-from ..sites import scenario_of, site, time_of
 from .epochs import Epochs
 from .phases import PHASE_UNIT, most_jobs, phase_cuts
 

@@ -17,7 +17,7 @@ from ...._base.checks import to_host
 from ...._base.types import Host
 from ...._inversion.line import Line
 from ...._laws.mixtures import mixed
-from ..schedule import Schedule
+from ...scheduled.schedule import Schedule
 from .plan import Resolution
 from .scaling import Steps
 from .step import March

@@ -16,8 +16,8 @@ from ...._distributions.single import SingleLaw
 from ...._inversion.refinement import stride
 from ...._laws.gamma import GammaLaw
 from ...ripples import Ripples
-from ..schedule import Schedule
-from ..totals import reflected
+from ...scheduled.schedule import Schedule
+from ...scheduled.totals import reflected
 
 if TYPE_CHECKING:  # a problem's start is marched at a resolution, which is made from a demand
     from .problem import Problem

@@ -13,7 +13,7 @@ import numpy as np
 from ...._base.types import Host
 from ...._distributions.tilts import coarse_ladder
 from ...ripples import Ripples
-from ..schedule import Schedule
+from ...scheduled.schedule import Schedule
 from .demand import WIDEST
 from .problem import Problem
 

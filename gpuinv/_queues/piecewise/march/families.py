@@ -7,7 +7,7 @@ import numpy as np
 from ...._backend.device import HOST
 from ...._base.grouping import distinct_rows
 from ...._base.types import Host
-from ..totals import reflected
+from ...scheduled.totals import reflected
 from .rates import RateNodes
 from .scaling import Kinds, Steps
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from ...._base.types import Host
 from ...._distributions.jumps import AT_ZERO, Jumps, heaviest
-from ..sites import scenario_of, time_of
+from ...scheduled.sites import scenario_of, time_of
 from .problem import Problem
 from .starts import Given, Periodic
 

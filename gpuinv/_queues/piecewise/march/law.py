@@ -17,7 +17,7 @@ from ...._distributions.smooth import Smooth
 from ...._distributions.tilts import Chernoff
 from ...._inversion.panels import Panels, fit
 from ...._laws.atoms import ZERO
-from ..sites import scenario_of, time_of
+from ...scheduled.sites import scenario_of, time_of
 from . import moments, readout
 from .faint import Leeway
 from .jumps import jumps_of_workload

@@ -12,8 +12,8 @@ from ...._base.types import EPS, Host
 from ...._distributions.goal import Goal, scatter
 from ...._distributions.tilts import Chernoff
 from ...._inversion.refinement import better
-from ..schedule import Schedule
-from ..sites import scenario_of, site
+from ...scheduled.schedule import Schedule
+from ...scheduled.sites import scenario_of, site
 from .faint import Leeway
 from .problem import Problem
 from .readout import busy_integrals, by_rows

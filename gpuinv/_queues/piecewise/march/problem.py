@@ -11,9 +11,9 @@ from ...._base.frozen import Frozen
 from ...._base.types import Host
 from ...._distributions.single import SingleLaw
 from ...._distributions.tilts import Chernoff, ladder
+from ...scheduled.schedule import Schedule
+from ...scheduled.sites import by_scenario, renumbered
 from ..growth import Growth, runs
-from ..schedule import Schedule
-from ..sites import by_scenario, renumbered
 from .starts import EMPTY, Periodic, Start
 
 #: Under a tilt, a past that weighs this many nats less than the present is dropped: 3e-20.

@@ -14,8 +14,8 @@ from ...._distributions.goal import ONE_ROW, Goal
 from ...._distributions.single import SingleLaw
 from ...._distributions.tilts import coarse_ladder
 from ...._laws.atoms import Atoms
-from ..schedule import Schedule
-from ..sites import scenario_of, site, time_of
+from ...scheduled.schedule import Schedule
+from ...scheduled.sites import scenario_of, site, time_of
 from .problem import Problem
 from .starts import Given
 

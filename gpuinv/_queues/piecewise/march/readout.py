@@ -10,7 +10,7 @@ from ...._base.accuracy import Estimate, Tolerance
 from ...._base.types import Host
 from ...._distributions.goal import ONE_ROW, Goal, scatter
 from ...._distributions.single import SingleLaw
-from ..sites import scenario_of
+from ...scheduled.sites import scenario_of
 from .compare import compared
 from .inverter import kink_strengths
 from .problem import Problem

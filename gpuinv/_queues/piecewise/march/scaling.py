@@ -8,8 +8,8 @@ import numpy as np
 
 from ...._base.checks import at_most
 from ...._base.types import Host
+from ...scheduled.schedule import MOST_INTERVALS, Schedule
 from ..growth import Growth
-from ..schedule import MOST_INTERVALS, Schedule
 
 #: Round-off is relative to the size at the start of a step, so under a tilt a step may lose
 #: only this many nats: a factor 20 of the 1e3 or more that a tolerance leaves. Tuned.

@@ -9,8 +9,8 @@ from ...._base.accuracy import Estimate
 from ...._base.grouping import distinct_rows, padded_groups
 from ...._base.types import Array, Host
 from ...._inversion.quadrature import Rule
-from ..schedule import ROUNDING
-from ..sites import scenario_of, site, time_of
+from ...scheduled.schedule import ROUNDING
+from ...scheduled.sites import scenario_of, site, time_of
 from .inverter import kink_strengths
 from .read import Origins, read_transforms
 from .solution import Solution

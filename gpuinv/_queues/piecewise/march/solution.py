@@ -11,7 +11,7 @@ from ...._base.accuracy import Estimate
 from ...._base.types import Host
 from ...._distributions.goal import Goal, scatter
 from ...._inversion.quadrature import Rule, degree_for, gauss
-from ..sites import scenario_of
+from ...scheduled.sites import scenario_of
 from .compare import compared
 from .problem import Problem
 from .reach import Reaches

@@ -16,8 +16,8 @@ from ...._base import effort
 from ...._base.grouping import run_starts
 from ...._base.types import EPS, Host
 from ...._inversion.line import CarrierLayout, Layout, RoughLayout
-from ..schedule import ROUNDING
-from ..sites import scenario_of, site, time_of
+from ...scheduled.schedule import ROUNDING
+from ...scheduled.sites import scenario_of, site, time_of
 from .basis import COST_IN_SCENARIOS, LEAST_SCENARIOS
 from .demand import Demand, digits_for, joint, predict
 from .faint import Leeway, without_faint_ripples

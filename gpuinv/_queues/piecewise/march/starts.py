@@ -13,8 +13,8 @@ from ...._base.types import Array, Host
 from ...._distributions.single import SingleLaw
 from ...._distributions.tilts import ladder, last_true
 from ...._inversion.line import Line
+from ...scheduled.schedule import MOST_INTERVALS, Schedule
 from ..growth import Growth
-from ..schedule import MOST_INTERVALS, Schedule
 from .cycle import fixed_points
 from .plan import Resolution
 from .scaling import Steps

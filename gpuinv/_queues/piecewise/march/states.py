@@ -12,7 +12,7 @@ from ...._backend.memory import reserve
 from ...._base.checks import to_host
 from ...._base.grouping import distinct_rows, groups_of, padded_groups, sums_by
 from ...._base.types import Array, Host
-from ..sites import scenario_of
+from ...scheduled.sites import scenario_of
 from .basis import LEAST_PAIRS, LEAST_SCENARIOS, LEAST_STEPS, Basis, in_basis
 from .inverter import Inverter
 from .rates import RateNodes

@@ -18,7 +18,7 @@ from ...._base.types import Host
 from ...._distributions import tilts
 from ...._distributions.goal import Goal, log_sum, logarithm, only_where, scatter
 from ...._inversion.refinement import better
-from ..sites import by_scenario
+from ...scheduled.sites import by_scenario
 from . import readout
 from .problem import Problem
 from .solution import answer

@@ -10,6 +10,11 @@ import numpy as np
 from ...._base.types import Host
 from ...._distributions.goal import Goal, Kind
 from ...._laws.mixtures import mixed
+from ...scheduled.clock import Clock
+from ...scheduled.crossings import LEVEL_ACCURACY
+from ...scheduled.question import Question
+from ...scheduled.sites import scenario_of, site, time_of
+from ...scheduled.totals import reflected
 from ..lattice.spells import Size
 from ..march import moments
 from ..march.faint import Leeway
@@ -17,12 +22,7 @@ from ..march.problem import Problem
 from ..march.reach import Reaches, falls_steeply
 from ..march.solver import Needs, Solver, solvers
 from ..march.states import bytes_of_states
-from ..sites import scenario_of, site, time_of
-from ..totals import reflected
-from .clock import Clock
-from .crossings import LEVEL_ACCURACY
 from .delays import reach_of_job
-from .question import Question
 from .workload import Workload
 
 #: The probability at which a relative tolerance is turned into an absolute one; tuned.

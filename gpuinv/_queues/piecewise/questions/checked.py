@@ -16,14 +16,15 @@ from ...._base.types import Host
 from ...._distributions.goal import Block, Goal, Kind, convert, scatter
 from ...._distributions.law import Law
 from ...._inversion.refinement import better
+from ...scheduled.clock import Clock
+from ...scheduled.crossings import Crossed
+from ...scheduled.question import Question
+from ...scheduled.sites import scenario_of
 from ..march.compare import compared, compared_together
 from ..march.solution import Solution
 from ..march.states import States
-from ..sites import scenario_of
 from .aims import Aim, Planned, Planner
-from .clock import Clock
-from .crossings import Crossed
-from .question import Question
+from .answering import reading_of
 from .workload import Workload
 
 #: The answers with some numbers, from a law, to a goal.
@@ -51,7 +52,7 @@ class Checked(Crossed):
 
         That is all that a plain table needs. It also has the tilts, which depend on the point.
         """
-        return self.question.reading(self.workload, self.clock)
+        return reading_of(self.question, self.workload, self.clock)
 
     @cached_property
     def _planner(self) -> Planner:
@@ -167,7 +168,7 @@ class Checked(Crossed):
         def by_chain(numbers: Host) -> Estimate:
             assert planned
             workload = replace(self.workload, is_chain_alone=True, chain_sizes=planned.chain_sizes)
-            law = self.question.reading(workload, self.clock, np.unique(call.rows[numbers]))
+            law = reading_of(self.question, workload, self.clock, np.unique(call.rows[numbers]))
             return call.ask(law, numbers, call.goal)
 
         def by_tilts(numbers: Host) -> Estimate:
@@ -189,7 +190,7 @@ class Checked(Crossed):
         def read(parts: list[States], chosen: Host, goal: Goal) -> Estimate:
             solution = Solution(parts, planned.reaches, planned.farthest, planned.is_bounded)
             workload = replace(self.workload, solution=solution)
-            law = self.question.reading(workload, self.clock, np.unique(rows[chosen]))
+            law = reading_of(self.question, workload, self.clock, np.unique(rows[chosen]))
             return call.ask(law, numbers[chosen], goal)
 
         # What a relative tolerance asks of smaller values is left to the tilts.

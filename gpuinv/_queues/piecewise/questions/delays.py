@@ -29,11 +29,11 @@ from ...._distributions.single import SingleLaw
 from ...._inversion.quadrature import Pieces, integrate, rule_for
 from ...._laws.mixtures import Mixed
 from ...joined import plus_atoms
+from ...scheduled.clock import Clock
+from ...scheduled.schedule import ROUNDING
+from ...scheduled.sites import scenario_of, time_of
 from ..lattice.spells import ChainSpells
 from ..march.spells import Spells
-from ..schedule import ROUNDING
-from ..sites import scenario_of, time_of
-from .clock import Clock
 from .kinks import moving_origins, standing_kinks, within
 from .reading import NEGLIGIBLE_TAIL, in_blocks, reach_and_rest
 from .workload import Workload

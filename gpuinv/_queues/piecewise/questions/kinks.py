@@ -12,7 +12,7 @@ from ...._base.grouping import ranks
 from ...._base.types import Host
 from ...._distributions.jumps import heaviest
 from ...._inversion.quadrature import Pieces
-from .clock import Clock, between
+from ...scheduled.clock import Clock, between
 from .reading import MOST_KINKS, MOST_ROUNDED_KINKS, atoms_step
 from .workload import Workload
 

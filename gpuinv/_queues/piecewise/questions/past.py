@@ -16,12 +16,13 @@ from ...._base.grouping import ranks
 from ...._base.types import Host
 from ...._distributions.goal import Goal
 from ...._inversion.quadrature import Pieces, Rule
+from ...scheduled.clock import Clock
+from ...scheduled.members import Members
+from ...scheduled.schedule import ROUNDING
+from ...scheduled.sites import site
 from ..march.segments import Segments
-from ..schedule import ROUNDING
-from ..sites import site
-from .clock import Clock
 from .kinks import standing_kinks, within
-from .reading import JOBS_PER_PIECE, Members
+from .reading import JOBS_PER_PIECE
 from .workload import Workload
 
 #: The intervals that the integral may run back through the cycles of a periodic queue.

@@ -14,7 +14,7 @@ from ...._base.progress import track
 from ...._base.types import Host
 from ...._distributions.goal import Block, Goal, Kind, blended, scatter, weighted_sum
 from ...._distributions.law import Law
-from ..sites import by_scenario, site
+from ...scheduled.sites import by_scenario, site
 
 #: The points that go to the scenarios at once, with temporaries of some 400 MB.
 _POINTS_PER_BLOCK = 2**22

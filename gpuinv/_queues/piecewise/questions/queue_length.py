@@ -24,11 +24,12 @@ from ...._base.types import EPS, Host
 from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, scatter
 from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
 from ...._inversion.refinement import better
-from ..sites import site
-from .clock import Clock
-from .crossings import LEVEL_ACCURACY, Crossed
+from ...scheduled.clock import Clock
+from ...scheduled.crossings import LEVEL_ACCURACY, Crossed
+from ...scheduled.members import Members
+from ...scheduled.sites import site
 from .past import Past
-from .reading import NEGLIGIBLE_TAIL, Members, in_blocks, reach_and_rest
+from .reading import NEGLIGIBLE_TAIL, in_blocks, reach_and_rest
 from .workload import Workload
 
 #: A typical number of jobs. It sets the floor of the tolerance on moments, and starts searches.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from ...._distributions.goal import Goal, likeliest_cause
 from ...._distributions.lattices import lattice_step
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
-from ..sites import scenario_of, site, time_of
 
 #: A tail below this is left out of integrals. Summed over any day, it stays under round-off.
 NEGLIGIBLE_TAIL = 1e-17
@@ -30,32 +28,6 @@ MOST_KINKS, MOST_ROUNDED_KINKS = 200, 8
 #: A piece of an integral over time may hold this many jobs or service times; tuned so that 32
 #: nodes see all that happens at its ends.
 JOBS_PER_PIECE = 24.0
-
-
-class Members(NamedTuple):
-    """The sites that some rows are about: one each, or in a pooled queue one in each scenario."""
-
-    owners: Host
-    sites: Host
-    weights: Host
-
-    @classmethod
-    def of(cls, rows: Host, weights: Host | None) -> "Members":
-        """A pooled row is a plain time, or the number of a window."""
-        if weights is None:
-            return cls(np.arange(rows.size), rows, np.ones(rows.size))
-        scenarios = np.flatnonzero(weights)
-        sites = site(scenarios[:, None], rows).ravel()
-        owners = np.tile(np.arange(rows.size), scenarios.size)
-        return cls(owners, sites, np.repeat(weights[scenarios], rows.size))
-
-    @property
-    def scenarios(self) -> Host:
-        return scenario_of(self.sites)
-
-    @property
-    def times(self) -> Host:
-        return time_of(self.sites)
 
 
 def in_blocks(size: int, weights: Host | None, ask: Callable[[slice], Estimate]) -> Estimate:

@@ -20,14 +20,15 @@ from ...._distributions.goal import Goal, Kind, convert, scatter, weighted_sum
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._inversion.quadrature import Pieces, integrate, rule_for
+from ...scheduled.clock import Clock
+from ...scheduled.members import Members, Spans
+from ...scheduled.schedule import ROUNDING
+from ...scheduled.sites import site
 from ..lattice.spells import ChainSpells
 from ..march.spells import Spells
-from ..schedule import ROUNDING
-from ..sites import site
-from .clock import Clock
 from .delays import joined_moments, joined_tails
 from .kinks import kinks_of_window
-from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, Members, in_blocks
+from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, in_blocks
 from .workload import Workload
 
 #: A spell is the difference of two integrals from the start of its interval, which may be this
@@ -37,30 +38,6 @@ _MOST_CANCELLATION = 8.0
 _INSIDE = 1e-12
 #: The probability at which a relative tolerance sets the order of the quadrature; tuned.
 _TYPICAL_TAIL = 1e-2
-
-
-class Spans(NamedTuple):
-    """Parts of windows, each within one interval and with arrivals."""
-
-    #: The number of the row, or of the pair of a row and a delay, that it belongs to.
-    owners: Host
-    scenarios: Host
-    levels: Host
-    low: Host
-    high: Host
-    #: The chance that its owner's job arrives within a unit of its time.
-    densities: Host
-
-    def take(self, chosen: Host) -> "Spans":
-        return Spans(*(column[chosen] for column in self))
-
-    def cut(self, *cuts: tuple[Host, Host]) -> "Spans":
-        pieces = Pieces.cut(self.low, self.high, *cuts)
-        return self.take(pieces.ranges)._replace(low=pieces.low, high=pieces.high)
-
-    @property
-    def middles(self) -> Host:
-        return (self.low + self.high) / 2
 
 
 class Averages(NamedTuple):
@@ -91,27 +68,11 @@ class OverWindows(Law):
 
     def spans(self, rows: Host) -> Spans:
         """The windows, cut at the edges of the intervals and where a backlog ends."""
-        schedule, members = self.clock.schedule, Members.of(rows, self.weights)
-        window = members.times.astype(int)
-        scenarios, starts, stops = members.scenarios, self.starts[window], self.stops[window]
-        first = schedule.level_after(scenarios, starts)
-        member, place = ranks(np.maximum(schedule.level_before(scenarios, stops) - first, 0) + 1)
-        scenarios, levels = scenarios[member], first[member] + place
-        low = np.maximum(schedule.edges[scenarios, levels], starts[member])
-        high = np.minimum(schedule.edges[scenarios, levels + 1], stops[member])
-        rates, owners = (
-            members.weights[member] * schedule.rates[scenarios, levels],
-            members.owners[member],
-        )
-        arrivals = rates * np.maximum(high - low, 0)
-        densities = rates / np.bincount(owners, arrivals, rows.size)[owners]
-        spans = Spans(owners, scenarios, levels, low, high, densities).take(arrivals > 0)
+        members = Members.of(rows, self.weights)
+        spans = Spans.of(self.clock.schedule, members, self.starts, self.stops)
         if not (cleared := self.workload.cleared[spans.scenarios]).any():
             return spans
         return spans.cut((np.arange(cleared.size), cleared))
-
-    def has_arrivals(self, rows: Host) -> Host:
-        return np.bincount(self.spans(rows).owners, minlength=rows.size) > 0
 
     def scales(self, rows: Host) -> Host:
         members = Members.of(rows, self.weights)

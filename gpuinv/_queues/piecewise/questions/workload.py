@@ -19,6 +19,8 @@ from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
 from ...._inversion.quadrature import Rule
 from ...._laws.atoms import ZERO, constant
+from ...scheduled.schedule import ROUNDING, Schedule
+from ...scheduled.sites import renumbered, scenario_of, site, time_of
 from ...whole_steps import common_step
 from ..lattice.epochs import Epochs
 from ..lattice.law import FORGOTTEN, OnLattice
@@ -32,8 +34,6 @@ from ..march.spells import Spells
 from ..march.starts import EMPTY, Given, Periodic
 from ..march.states import Sums
 from ..nested import MOST_NESTED_INTERVALS, Nested
-from ..schedule import ROUNDING, Schedule
-from ..sites import renumbered, scenario_of, site, time_of
 
 #: An initial workload with up to this many values is solved once for each; a limit on time.
 _MOST_BACKLOGS = 32
@@ -43,13 +43,6 @@ _AT_ONCE = 1e-30
 _MOST_DISTINCT_X = 4096
 #: The chain takes its spells one scenario at a time, and keeps their tables; a limit on memory.
 _MOST_CHAINED_SCENARIOS = 3
-
-
-def check_times(t: Host, end: float, name: str = "t") -> None:
-    checks.require(name, t, ~(t < 0), "at least 0")
-    checks.require(name, t, t != np.inf, "finite")
-    allowed = f"at most {end:.15g}, where the schedule ends (the last duration may be inf)"
-    checks.require(name, t, ~(t > end * (1 + 1e-12)), allowed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

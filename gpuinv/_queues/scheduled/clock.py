@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...._base.frozen import Frozen
-from ...._base.grouping import ranks
-from ...._base.types import Host
-from ..schedule import MOST_INTERVALS, ROUNDING, Schedule
-from ..sites import site, time_of
-from ..totals import Totals
+from ..._base.frozen import Frozen
+from ..._base.grouping import ranks
+from ..._base.types import Host
+from .schedule import MOST_INTERVALS, ROUNDING, Schedule
+from .sites import site, time_of
+from .totals import Totals
 
 #: Later cycles are not told apart: a time that far out has no digit left within its cycle.
 _MOST_CYCLES = 2**44

@@ -14,11 +14,9 @@ from ..._base.types import Host
 from ..._distributions.answers import Answers, Values
 from ..._distributions.distribution import Distribution
 from ..._distributions.family import Member, only_row
-from .questions.checked import Checked
-from .questions.question import Quantity
+from .question import Question
 from .scenarios import Scenarios
 from .setting import Setting
-from .sizing import planned_work
 
 
 @final
@@ -28,8 +26,8 @@ class ScheduleResult(Distribution):
 
     _setting: Setting
     _scenarios: Scenarios
-    _question: Quantity
-    _method: str
+    #: Without its windows and weights, which each call adds.
+    _question: Question
     #: Times, or windows as start + i stop, in the array type that they came in.
     _t: Any
     _is_windows: bool
@@ -38,24 +36,12 @@ class ScheduleResult(Distribution):
     def __post_init__(self) -> None:
         if not is_lazy(self._t):
             self._setting.check(to_check("t", self._t, complex if self._is_windows else float))
-        if self._method != "march":  # its limits are met at once, on a first scenario
-            self._setting.bind(
-                self._question,
-                self._method,
-                self._first(),
-                np.empty(0) if is_lazy(self._t) else self._host_t,
-            )
 
     def __repr__(self) -> str:
         return self._origin
 
     def _key(self) -> tuple[Any, ...]:
-        return self._setting, self._scenarios, self._question, self._method, contents(self._t)
-
-    def _first(self) -> dict[str, Host]:
-        count = 1 if self._setting.weights is None else self._setting.weights.size
-        ones = np.ones((count, self._setting.durations.size))
-        return {"rates": 0 * ones, "speeds": ones, "numbers": np.zeros((count, 1))}
+        return self._setting, self._scenarios, self._question, contents(self._t)
 
     @cached_property
     def _host_t(self) -> Host:
@@ -63,21 +49,19 @@ class ScheduleResult(Distribution):
 
     @property
     def _is_count(self) -> bool:
-        return self._question == "queue_length"
+        return self._question.is_count
 
     @cached_property
     def _law(self) -> Member:
         law, rows, _ = self._setting.bind(
-            self._question, self._method, self._scenarios.on_host(), only_row("t", self._host_t)
+            self._question, self._scenarios.on_host(), only_row("t", self._host_t)
         )
         if rows.size > 1:
             raise ValueError(
                 "An input must be one distribution, but this one has scenarios of shape "
                 f"{self._scenarios.shape}. Choose one, or pool them."
             )
-        if isinstance(law, Checked) and not law.question.is_integral:
-            law = law.direct  # a workload that restarts a queue is known by its type
-        return Member(law, only_row("t", rows))
+        return Member(self._setting.as_input(law), only_row("t", rows))
 
     def _ask(
         self, question: Callable[[Answers], Values], points: dict[str, Any], options: Options
@@ -86,18 +70,16 @@ class ScheduleResult(Distribution):
         setting = self._setting
 
         def answer(call: Call) -> Values:
-            law, rows, name_rows = setting.bind(
-                self._question, self._method, call.scenarios, call.points["t"]
-            )
+            law, rows, name_rows = setting.bind(self._question, call.scenarios, call.points["t"])
             copies = rows.size // max(call.points["t"].size, 1) if call.paired else 1
             own = {name: np.tile(values, copies) for name, values in call.points.items()}
             return question(Answers(law, replace(call, points=own | {"t": rows}), "t", name_rows))
 
         def work(call: Call) -> float:
             t = np.append(call.points["t"].real, call.points["t"].imag)
-            return planned_work(
-                setting, call.scenarios, t, self._question == "queue_length" or self._is_windows
-            )
+            t = t[np.isfinite(t)]
+            question = replace(self._question, starts=t) if self._is_windows else self._question
+            return setting.work(question, call.scenarios, t)
 
         batch = self._scenarios.batch(keeps_axes=setting.weights is None)
         complex_names = ("s", "t") if self._is_windows else ("s",)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._base.accuracy import Estimate
-from ...._base.types import Host
-from ...._distributions.goal import Goal
-from ...._distributions.law import Law
+from ..._base.accuracy import Estimate
+from ..._base.types import Host
+from ..._distributions.goal import Goal
+from ..._distributions.law import Law
 
 #: Levels nearer than this to 0 or 1 need tails that keep their digits, and so a general search.
 _LEAST_LEVEL = 1e-7

@@ -22,7 +22,10 @@ _MOST_LISTED = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenarios(Frozen):
-    """`rates` and `speeds` are NumPy or Dask arrays that broadcast to shape + (intervals,)."""
+    """`rates` and `speeds` are NumPy or Dask arrays that broadcast to shape + (intervals,).
+
+    With many servers, `speeds` holds their numbers.
+    """
 
     rates: Any
     speeds: Any
@@ -31,9 +34,9 @@ class Scenarios(Frozen):
     labels: Any = None
 
     @classmethod
-    def of(cls, rates: Any, speeds: Any, intervals: int) -> "Scenarios":
+    def of(cls, rates: Any, speeds: Any, intervals: int, capacity_name: str) -> "Scenarios":
         """From what a user gave. The values of a lazy array are checked when a chunk is used."""
-        given, labels = {"rates": rates, "speeds": speeds}, None
+        given, labels = {"rates": rates, capacity_name: speeds}, None
         is_batch = any(getattr(array, "ndim", 0) > 1 for array in given.values())
         if is_batch and any(map(is_labelled, given.values())):
             given, labels = without_labels(given)
@@ -55,15 +58,15 @@ class Scenarios(Frozen):
             shape = ()
         if shape[-1:] != (intervals,):
             raise ValueError(
-                f"`speeds` of shape {speeds.shape} must broadcast against `rates` of shape "
-                f"{rates.shape}, "
-                "whose last axis is the intervals. For one speed in each scenario, add an "
-                "axis: speeds[:, None]."
+                f"`{capacity_name}` of shape {speeds.shape} must broadcast against `rates` of "
+                f"shape {rates.shape}, "
+                "whose last axis is the intervals. For one value in each scenario, add an "
+                f"axis: {capacity_name}[:, None]."
             )
         found = cls(None, None, None if home.is_host else home.put(np.zeros(1)), labels)
         if not (is_lazy(rates) or is_lazy(speeds)):
             reserve(_BYTES_PER_INTERVAL * math.prod(shape), f"A batch of shape {shape}")
-            for name, values in (("rates", rates), ("speeds", speeds)):
+            for name, values in (("rates", rates), (capacity_name, speeds)):
                 require_usable(name, values)
         found._store(rates=rates, speeds=speeds)
         return found
@@ -121,7 +124,11 @@ def require_usable(
     name: str, values: Host, numbers: Host | None = None, shape: tuple[int, ...] = ()
 ) -> None:
     """Refuse a negative or NaN entry. For a chunk, `numbers` count its rows within `shape`."""
-    if (is_usable := np.isfinite(values) & (values >= 0)).all():
+    is_usable, allowed = np.isfinite(values) & (values >= 0), "finite and at least 0"
+    if name == "servers":
+        is_usable &= values == np.floor(values)
+        allowed = "whole numbers of at least 0 (round a fractional roster first)"
+    if is_usable.all():
         return
     *scenario, interval = np.argwhere(~np.atleast_1d(is_usable))[0].tolist()
     value, place = np.atleast_1d(values)[(*scenario, interval)], f"interval {interval}"
@@ -136,4 +143,4 @@ def require_usable(
         if values.ndim
         else f"{name} is {value:.15g}"
     )
-    raise ValueError(f"`{name}` must be finite and at least 0, but {entry}.")
+    raise ValueError(f"`{name}` must be {allowed}, but {entry}.")

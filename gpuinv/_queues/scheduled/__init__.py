@@ -1,0 +1,1 @@
+"""What the queues with a schedule share: intervals, scenarios, windows and pooling."""
