@@ -248,9 +248,12 @@ class Planner:
         return max(far_out, aim.farthest or 0), False
 
     def _prefers_chain(self, aim: Aim, planned: list[Solver], reads_spells: bool) -> bool:
-        """The march converges slowly if it must resolve a lattice. The chain's quadrature of a
-        window is slower still, so that waits for a tight tolerance.
+        """The march converges slowly if it must resolve a lattice, and hardly at all at the jumps
+        that an outage leaves. Without those, the chain's quadrature of a window is slower still,
+        so that waits for a tight tolerance.
         """
+        if not self._problem.schedule.speeds.all():
+            return True
         is_tight = aim.tolerance < _CHAIN_FROM * aim.sensitivity * self._problem.scale
         has_ripples = any(solver.has_lasting_ripples for solver in planned)
         is_quick = reads_spells or self.question.starts is None
