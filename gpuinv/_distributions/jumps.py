@@ -104,17 +104,17 @@ def hidden_error(
 
     Only jumps within x / `gain` of a point count.
     """
-    hidden = np.zeros(error.shape)
+    hidden, x = np.zeros(error.shape), np.broadcast_to(x, error.shape)
     for (values, masses), chances, shifts in all_jumps:
         chances, shifts = (np.broadcast_to(a, (len(error), 1)) for a in (chances, shifts))
         rows = np.flatnonzero(chances[:, 0] * masses.max(initial=0) > _LIGHTEST)
         # Among atoms of about equal mass, only the nearest matters.
-        classes, points = np.floor(np.log2(masses) / 3), x + shifts[rows]
+        classes, points = np.floor(np.log2(masses) / 3), x[rows] + shifts[rows]
         for own in (classes == number for number in np.unique(classes) if rows.size):
             places, sizes = values[own], masses[own]
             above = np.minimum(np.searchsorted(places, points), places.size - 1)
             for near in (above, np.maximum(above - 1, 0)):
-                seen = gain * np.abs(places[near] - points) / x
+                seen = gain * np.abs(places[near] - points) / x[rows]
                 jump = chances[rows] * sizes[near]
                 is_hidden = (seen < 1) & (error[rows] >= _RESOLVED * jump * (seen - 1e-9))
                 hidden[rows] = np.maximum(hidden[rows], is_hidden * jump / 2)

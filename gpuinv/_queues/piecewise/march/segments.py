@@ -8,10 +8,12 @@ from ...._backend.elementary import as_real
 from ...._base.accuracy import Estimate
 from ...._base.grouping import distinct_rows, padded_groups
 from ...._base.types import Array, Host
+from ...._distributions.jumps import hidden_error
 from ...._inversion.quadrature import Rule
 from ...scheduled.schedule import ROUNDING
 from ...scheduled.sites import scenario_of, site, time_of
 from .inverter import kink_strengths
+from .jumps import jumps_of_workload
 from .read import Origins, read_transforms
 from .solution import Solution
 from .solver import Places
@@ -67,9 +69,21 @@ def along(solution: Solution, segments: Segments, rule: Rule) -> Estimate:
         error = states.solver.noise + states.errors(places.at) + states.solver.demand.unresolved
         # An x below the least that the line resolves was read at that least one.
         moved = np.maximum(solution.least - own.x(rule), 0) * (own.far > 0)[:, None]
+        error += _hidden_by_jumps(states, places, own)
         return Estimate(value, error[:, None] + states.solver.problem.hazard * moved)
 
     return solution.read(middles, read)
+
+
+def _hidden_by_jumps(states: States, places: Places, segments: Segments) -> Host:
+    """What the band may blur of a jump. Jumps move along the segments, so their middles tell."""
+    problem = states.solver.problem
+    if not problem.is_rough or problem.schedule.speeds.all():
+        return 0.0
+    sites = site(places.at[0], problem.schedule.edges[places.at] + places.offsets)
+    x = (segments.near + segments.far)[:, None] / 2
+    jumps, band = jumps_of_workload(problem, sites), states.march.resolution.band.flat
+    return hidden_error(jumps, x, np.full(x.shape, np.inf), band)[:, 0]
 
 
 def _within(states: States, places: Places, segments: Segments) -> Segments:

@@ -54,6 +54,8 @@ _MOST_REACH = 1e3
 _MOST_POOLED_BYTES = 2**29
 #: Below this error, for a probability or in service times, the chain is quicker than the march.
 _CHAIN_FROM = 3e-7
+#: With up to this many values, a law leaves jumps of a per cent or more after an outage.
+_FEW_ATOMS = 16
 #: The chain's errors are amplified, and added over a window and its steps, by about 1 over this.
 _FOR_THE_CHAIN = 0.1
 #: A tail is resolved from this many service times on, or the root of the accuracy if that is less.
@@ -252,7 +254,10 @@ class Planner:
         that an outage leaves. Without those, the chain's quadrature of a window is slower still,
         so that waits for a tight tolerance.
         """
-        if not self._problem.schedule.speeds.all():
+        has_large_atoms = any(
+            law.atoms and law.atoms[0].size <= _FEW_ATOMS for law in self._problem.laws
+        )
+        if has_large_atoms and not self._problem.schedule.speeds.all():
             return True
         is_tight = aim.tolerance < _CHAIN_FROM * aim.sensitivity * self._problem.scale
         has_ripples = any(solver.has_lasting_ripples for solver in planned)

@@ -276,12 +276,16 @@ class Delay(Law):
     ) -> Estimate:
         """The integral of k w^(k-1) sf(w) up to `longest`, where the tail has fallen to `rest`.
 
-        Much of a heavy tail's moment lies beyond. So the moment of the work at the speed of the
-        long run is taken whole, and only the difference from that is integrated.
+        The moment of the work at one speed is known, so only the difference from that need be
+        integrated. For a mean this leaves nothing where the server has that speed. A heavy tail has
+        much of its moment beyond `longest`, and so takes the speed of the long run.
         """
         clock, scenarios, t = self.clock, scenario_of(rows), time_of(rows)
-        is_heavy = (rest > NEGLIGIBLE_TAIL) & ~clock.closes[scenarios]
-        factors = np.where(is_heavy, clock.lasting_speeds[scenarios], np.inf) ** -float(order)
+        is_heavy = rest > NEGLIGIBLE_TAIL
+        speeds = clock.speed(scenarios, t)
+        speeds = np.where(is_heavy | (speeds == 0), clock.lasting_speeds[scenarios], speeds)
+        is_known = (is_heavy | (order == 1)) & (speeds > 0)
+        factors = np.where(is_known, speeds, np.inf) ** -float(order)
 
         def weight(numbers: Host, w: Host) -> Host:
             own, start = (np.broadcast_to(a[numbers], w.shape) for a in (scenarios, t))
@@ -333,7 +337,13 @@ class Delay(Law):
 
         def ask(block: slice) -> Estimate:
             own = rows[block]
-            pieces = self._pieces(own, longest[block]).graded(first_piece)
+            pieces = self._pieces(own, longest[block])
+            middles = (pieces.low + pieces.high)[:, None, None] / 2
+            pieces = pieces.take(weight(every[block][pieces.ranges], middles).any(axis=(1, 2)))
+            # In an outage the tail stands still.
+            middles = time_of(own)[pieces.ranges] + (pieces.low + pieces.high) / 2
+            is_off = self.clock.speed(scenario_of(own)[pieces.ranges], middles) == 0
+            pieces = pieces.graded(np.where(is_off, _FIRST_PIECE * finest, first_piece))
 
             def integrand(some: Pieces) -> Iterator[Estimate]:
                 w = some.nodes(rule)

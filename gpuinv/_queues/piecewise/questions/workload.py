@@ -268,9 +268,7 @@ class Workload(Dispatcher):
         # In an outage the tail may be singular at 0, and is found there by `Marched` alone.
         is_clear_of_zero = (segments.far > segments.near) | (segments.near >= solution.least)
         is_inside = solution.is_bounded | (segments.far <= solution.farthest)
-        # Next to a jump only the general way knows what the band hides.
-        has_jumps = self.problem.is_rough and not self.problem.schedule.speeds.all()
-        return is_cleared & is_inside & is_clear_of_zero & (not has_jumps)
+        return is_cleared & is_inside & is_clear_of_zero
 
 
 @dataclass(frozen=True, eq=False, repr=False)
