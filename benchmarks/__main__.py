@@ -9,7 +9,7 @@ import numpy as np
 
 import gpuinv as gi
 
-from . import inversion, main_job, others, planner, report, scenarios
+from . import inversion, main_job, others, planner, report, scenarios, servers
 from .measure import duration, unit
 
 SECTIONS = {
@@ -17,6 +17,7 @@ SECTIONS = {
     "scenarios": (scenarios.years, scenarios.days),
     "report": (report.erlang, report.other_laws),
     "planner": (planner.targets, planner.compare),
+    "servers": (servers.targets, servers.compare),
     "answers": (others.answers,),
     "queues": (others.queues,),
     "inversion": (inversion.compare, inversion.compare_in_two_variables),

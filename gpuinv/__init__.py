@@ -13,6 +13,7 @@ from ._distributions.distribution import Distribution
 from ._front.diagnostics import show_config
 from ._front.piecewise import PiecewiseMG1
 from ._front.reader.dialect import ScheduleWarning
+from ._front.servers import PiecewiseMMc
 from ._inversion.interface import Continuous, Discrete, invert, invert_gf, invert_laplace
 from ._laws.atoms import Deterministic, Empirical
 from ._laws.from_transform import FromTransform
@@ -51,6 +52,7 @@ __all__ = [
     "Mixture",
     "PhaseType",
     "PiecewiseMG1",
+    "PiecewiseMMc",
     "Plan",
     "Replay",
     "Result",

@@ -1,9 +1,9 @@
 """Pictures of a time-varying queue. They need the `plot` extra.
 
 Each function draws on `ax`, or on a new figure, and returns the Axes. `quantity` is "workload",
-"queue_length", "waiting_time" or "sojourn_time", and the other options are those of
-`Distribution.sf`. Values that are below their own error estimate are left out, so pass `rtol`
-to see very small probabilities.
+"queue_length", "number_waiting", "waiting_time" or "sojourn_time"; by default it is the first of
+these that the queue has. The other options are those of `Distribution.sf`. Values that are below
+their own error estimate are left out, so pass `rtol` to see very small probabilities.
 
 >>> queue = gi.PiecewiseMG1([10, 10], [1.2, 0.4], gi.Exponential(mean=1))
 >>> gi.plot.tail_curves(queue, 10, [0, 50, 100], rtol=1e-3).get_ylabel()
@@ -15,8 +15,8 @@ import typing as _typing
 from ._backend.calls import Options as _Options
 from ._base import checks as _checks
 from ._front import drawing as _drawing
-from ._front.piecewise import PiecewiseMG1 as _PiecewiseMG1
 from ._queues.mg1.model import MG1 as _MG1
+from ._queues.scheduled.model import ScheduledQueue as _Scheduled
 
 __all__ = ["quantile_bands", "tail_curves", "tail_map"]
 
@@ -24,12 +24,12 @@ _Any = _typing.Any
 
 
 def tail_map(
-    queue: _PiecewiseMG1,
+    queue: _Scheduled,
     t: _Any,
     x: _Any,
     ax: _Any = None,
     *,
-    quantity: str = "workload",
+    quantity: str | None = None,
     **options: _typing.Unpack[_Options],
 ) -> _Any:
     """The chance of exceeding x at time t, in colour on a log scale, with the load drawn above it.
@@ -40,17 +40,18 @@ def tail_map(
     'time t'
     """
     t, x = _axis("t", t, least=2), _axis("x", x, least=2)
-    result = _family(_piecewise(queue), quantity, t).sf(x, **_with_errors(options))
+    quantity = _quantity(_piecewise(queue), quantity)
+    result = _family(queue, quantity, t).sf(x, **_with_errors(options))
     return _drawing.tail_map(_axes(ax), queue, t, x, result, quantity)
 
 
 def quantile_bands(
-    queue: _PiecewiseMG1,
+    queue: _Scheduled,
     t: _Any,
     overflow: _Any = (0.5, 1e-1, 1e-3, 1e-6),
     ax: _Any = None,
     *,
-    quantity: str = "workload",
+    quantity: str | None = None,
     **options: _typing.Unpack[_Options],
 ) -> _Any:
     """Over time, the values that are exceeded with the probabilities `overflow`.
@@ -60,19 +61,18 @@ def quantile_bands(
     2
     """
     t, overflow = _axis("t", t, least=2), _axis("overflow", overflow)
-    result = _family(_piecewise(queue), quantity, t).isf(
-        overflow, **_with_errors(options or {"rtol": 1e-3})
-    )
+    quantity = _quantity(_piecewise(queue), quantity)
+    result = _family(queue, quantity, t).isf(overflow, **_with_errors(options or {"rtol": 1e-3}))
     return _drawing.quantile_bands(_axes(ax), queue, t, overflow, result, quantity)
 
 
 def tail_curves(
-    queue: _PiecewiseMG1 | _MG1,
+    queue: _Scheduled | _MG1,
     t: _Any,
     x: _Any,
     ax: _Any = None,
     *,
-    quantity: str = "workload",
+    quantity: str | None = None,
     **options: _typing.Unpack[_Options],
 ) -> _Any:
     """The chance of exceeding x, against x on a log scale, one curve for each t.
@@ -82,13 +82,14 @@ def tail_curves(
     3
     """
     t, x = _axis("t", t), _axis("x", x)
+    quantity = _quantity(queue, quantity)
     result = _family(queue, quantity, t).sf(x, **_with_errors(options))
     return _drawing.tail_curves(_axes(ax), x, t, result, quantity=quantity)
 
 
-def _piecewise(queue: _Any) -> _PiecewiseMG1:
-    if not isinstance(queue, _PiecewiseMG1):
-        raise TypeError(f"`queue` must be a gi.PiecewiseMG1, but is {queue!r}.")
+def _piecewise(queue: _Any) -> _Scheduled:
+    if not isinstance(queue, _Scheduled):
+        raise TypeError(f"`queue` must be a gi.PiecewiseMG1 or gi.PiecewiseMMc, but is {queue!r}.")
     return queue
 
 
@@ -98,8 +99,15 @@ def _family(queue: _Any, quantity: str, t: _Any) -> _Any:
             f"One picture shows one queue, but this has scenarios of shape {queue.shape}. Pass "
             "queue[i] or queue.pooled()."
         )
-    known = list(_drawing.LABELS)[: 2 if isinstance(queue, _MG1) else None]
-    return getattr(queue, _checks.choice("quantity", quantity, known))(t)
+    return getattr(queue, quantity)(t)
+
+
+def _quantity(queue: _Any, quantity: str | None) -> str:
+    known = [name for name in _drawing.LABELS if hasattr(queue, name)]
+    if not known:
+        raise TypeError(f"`queue` must be a queue with times, but is {queue!r}.")
+    known = known[: 2 if isinstance(queue, _MG1) else None]
+    return known[0] if quantity is None else _checks.choice("quantity", quantity, known)
 
 
 def _axis(name: str, points: _Any, least: int = 1) -> _Any:

@@ -32,6 +32,11 @@ def many_days(on):
     return gi.PiecewiseMG1([2] * 10, on(rates), ERLANG)
 
 
+def centre(on):
+    rates, minute = on([[2.0, 4, 1], [3, 5, 0]]), gi.Exponential(mean=1)
+    return gi.PiecewiseMMc([3, 3, 2], rates, minute, [4, 1, 3], patience=minute, room=6)
+
+
 def newark_year():
     path = files("gpuinv") / "examples" / "newark_2013.csv"
     return gi.PiecewiseMG1.from_csv(path, gi.Erlang(k=9, mean=1.8))
@@ -82,6 +87,10 @@ COMPUTATIONS = {
     ),
     "sojourn": lambda on: days(on).sojourn_time(on([3, 8])).sf(on(X)),
     "window": lambda on: two(ERLANG).waiting_time(on([1]), until=on([2])).cdf(on([1])),
+    "servers, count": lambda on: centre(on).queue_length(on(T)).sf(on(N)),
+    "servers, cycle": lambda on: centre(on).periodic().number_waiting([1]).mean(),
+    "servers, window": lambda on: centre(on).pooled().waiting_time([1], until=[7]).cdf(on(X)),
+    "servers, abandoned": lambda on: centre(on).abandoned([1], until=[5]),
     "backlog": sf_of(ERLANG, initial_workload=3.5),
     "steady start": sf_of(ERLANG, initial_workload=SINGLE.workload()),
     "gammas by interval": sf_of([GAMMA, ERLANG]),

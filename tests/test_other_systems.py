@@ -103,7 +103,7 @@ from gpuinv._backend.kernels import loops, numba_host
 helpers = [f for f in vars(loops).values() if hasattr(f, "__code__")]
 assert {{f.__module__ for f in helpers}} == {{loops.__name__}}
 for _ in range(2):
-    numba_host._kernel(loops.fill_sums, "c3 f1 c2", 1, True)
+    numba_host._kernel(loops.fill_sums, "c3 f1 c2", "c3", True)
     (index,) = pathlib.Path({str(tmp_path)!r}).rglob("*.nbi")
     assert index.stat().st_size
     index.write_bytes(b"")

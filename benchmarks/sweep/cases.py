@@ -11,7 +11,7 @@ import gpuinv as gi
 
 from ..oracles import exact
 from ..oracles.queue_chain import Chain, erlang, hyperexponential
-from . import corners
+from . import corners, servers
 from .draws import Case, Draw
 
 
@@ -446,25 +446,28 @@ def smooth_rate(draw):
 
 #: Each family, and its share of the models in per cent.
 FAMILIES = {
-    phases: 12,
+    phases: 9,
     days: 2,
     batches: 3,
     rounded: 3,
-    planning: 10,
-    corners.phase_corners: 14,
+    planning: 7,
+    servers.server_counts: 5,
+    servers.server_delays: 8,
+    servers.server_formulas: 2,
+    corners.phase_corners: 11,
     corners.constant_corners: 8,
     corners.count_corners: 6,
     corners.two_scales: 3,
     corners.waves: 1,
     corners.elsewhere: 2,
-    takacs: 6,
+    takacs: 4,
     jumps: 5,
     constant: 4,
-    steady: 6,
+    steady: 4,
     pollaczek_khinchine: 4,
     gi_m_1: 3,
     erlang_gaps: 1,
-    counts: 6,
+    counts: 4,
     smooth_rate: 1,
 }
 

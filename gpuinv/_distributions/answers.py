@@ -143,6 +143,9 @@ class Answers:
         default = Tolerance(_SUMMARY.atol * self.scale() ** order, _SUMMARY.rtol)
         return self._by_row(self._goal(default), hook)
 
+    def masses_at_infinity(self) -> Values:
+        return self._by_row(self._goal(_PROBABILITY), self.law.masses_at_infinity)
+
     def moment(self, order: int) -> Values:
         def hook(rows: Host, goal: Goal) -> Estimate:
             return self.law.moments(rows, order, goal) if order else exact(np.ones(rows.size))

@@ -175,3 +175,8 @@ def law_of(distribution: Distribution) -> SingleLaw:
     law = distribution._law
     assert isinstance(law, SingleLaw)
     return law
+
+
+def mass_at_infinity(distribution: Distribution, options: Options) -> Any:
+    """P(X = inf), with the options and the shapes of any other answer."""
+    return distribution._ask(Answers.masses_at_infinity, {}, options)

@@ -16,6 +16,7 @@ _MOST_LABELS = 12
 LABELS = {
     "workload": ("workload x", "P(W(t) > x)"),
     "queue_length": ("number in the system x", "P(N(t) > x)"),
+    "number_waiting": ("number waiting x", "P(number waiting > x)"),
     "waiting_time": ("waiting time x", "P(wait > x)"),
     "sojourn_time": ("time in the system x", "P(time in the system > x)"),
 }

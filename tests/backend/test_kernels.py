@@ -10,11 +10,13 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import gpuinv as gi
 from gpuinv._backend import elementary, gpu
 from gpuinv._backend.device import HOST
 from gpuinv._backend.kernels import march, numba_host
+from gpuinv._backend.kernels.births import Births
 from gpuinv._backend.kernels.cauchy import cauchy_sum
 from gpuinv._backend.kernels.roots import busy_root, roots_on_line
 from gpuinv._backend.kernels.stretches import Carrier, Stretches
@@ -135,6 +137,41 @@ def test_roots_from_the_line_are_those_of_the_quadratic(shape, device):
         assert_allclose(busy_root(xi, rates[:, None], lambda s: 1 / (1 + s))[0], expected, 1e-13)
     assert_allclose(to_host(eta), expected, 1e-12)
     assert_allclose(to_host(values), 1 / (1 + expected), 1e-12)
+
+
+@pytest.mark.parametrize(("chains", "width", "nodes"), [(1, 1, 1), (3, 17, 9), (2, 140, 131)])
+@pytest.mark.parametrize("goes_on", [True, False])
+def test_births_are_their_definition(chains, width, nodes, goes_on, device):
+    rng, steps, room = np.random.default_rng(0), 3 if goes_on else 1, width // 2
+    rates = rng.uniform(0, 5, (3, chains, steps))
+    lows, servers = (rng.integers(0, most + 1, (chains, steps + 1)) for most in (2, width))
+    sizes, z = rng.integers(max(width - 3, 1), width + 1, lows.shape), 6 + 2j * np.arange(nodes)
+    weights = random_complex(rng, 3, nodes)
+    births = Births(
+        device, *rates, servers, lows, sizes, room, z, weights[1:], weights[0] if goes_on else None
+    )
+    start = rng.random((chains, width)) * (np.arange(width) < sizes[:, :1])
+    states, readings = map(to_host, births.run(device.put(start)))
+    for chain, step in np.ndindex(chains, steps):
+        (arrivals, service, impatience), size = rates[:, chain, step], sizes[chain, step]
+        n, (s, staying) = lows[chain, step] + np.arange(size), servers[chain, step : step + 2]
+        up, down = (
+            arrivals * (n < s + room),
+            service * np.minimum(n, s) + impatience * (n - s).clip(0),
+        )
+        generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
+        state = states[chain, step, :size]
+        solved = [np.linalg.solve((node * np.eye(size) - generator).T, state) for node in z]
+        end, *rows = 2 * (weights @ solved).real
+        assert_allclose(readings[chain, step, :, :size], rows, rtol=0, atol=1e-11)
+        if goes_on:
+            later = lows[chain, step + 1] + np.arange(sizes[chain, step + 1])[:, None]
+            moves = (
+                stats.hypergeom.pmf(n - later, s, np.minimum(n, s), s - staying)
+                if s > staying
+                else n == later
+            )
+            assert_allclose(states[chain, step + 1, : later.size], moves @ end, rtol=0, atol=1e-11)
 
 
 def test_threads_obey_the_usual_limits(monkeypatch):

@@ -1,6 +1,7 @@
 """The fused kernels. Each has a portable twin, which states its formula and tests it.
 
 kernel   portable              Numba      CUDA
+births   births.py             loops.py   births.cu
 cauchy   cauchy.py             loops.py   cauchy.cu
 march    march.py, tables.py   loops.py   march.cu
 roots    roots.py                         roots.cu

@@ -7,7 +7,7 @@ from typing import Any
 from ..._base.types import Array
 
 #: The name of each kernel's file, and of its function.
-KERNELS = {"cauchy": "cauchy_sum", "march": "march", "roots": "roots"}
+KERNELS = {"births": "births", "cauchy": "cauchy_sum", "march": "march", "roots": "roots"}
 #: Threads in a block: THREADS in common.cu.
 _THREADS = 128
 #: About the threads that a large card runs at once. Fewer points share their sums out.
@@ -67,3 +67,11 @@ class CudaKernels:
         sizes = (xi.size, xi.shape[1], weighted.shape[1])
         self._launch("roots", (-(-xi.size // _THREADS),), (xi, weighted, *others), found, *sizes)
         return found
+
+    def births(self, arrays: Sequence[Array], states: Array, readings: Array, leaving: int) -> None:
+        """At most so many servers are `leaving` at an edge."""
+        (chains, edges, width), (rows, nodes) = states.shape, arrays[3].shape
+        work = self._empty(chains, 2, width, nodes)
+        ends = self._cupy.empty((chains, 2, width + leaving))
+        sizes = readings.shape[1], edges, width, nodes, rows, width + leaving
+        self._launch("births", (chains,), arrays, (states, readings, work, ends), *sizes)

@@ -1,4 +1,4 @@
-"""The Cauchy sum of `cauchy.py` and the steps of `stretches.py` as loops, for Numba.
+"""The Cauchy sum of `cauchy.py`, and the steps of `stretches.py` and `births.py`, for Numba.
 
 They share one file, since Numba renews its cache only when the file of the compiled function
 changes, and not when that of a helper does.
@@ -12,6 +12,8 @@ from ..._base.types import Host
 ROWS = 3
 #: The doubles in the widest vector. A remainder would be summed one by one.
 VECTOR = 8
+#: Added to each probability, since processors are slow on subnormal numbers.
+ABOVE_UNDERFLOW = 1e-300
 
 
 def prefer_wide_vectors() -> None:
@@ -141,3 +143,97 @@ def fill_march(
                 fed, drained, _ = three_sums(xi_parts, xi_squares, point)
                 kept = constant + (phi - min(shift, 0)) * fed
                 later[n] = carry * state[n] * kept + weights[n] * (source * tail * fed - drained)
+
+
+def solve_step(rates: Host, counts: Host, state: Host, nodes: Host, work: Host) -> None:
+    """P(z) of `births.py` for all nodes at once, into work[0] + i work[1], by Thomas's algorithm.
+
+    A pivot is the rate up plus an excess, which has a recursion of its own without a difference.
+    """
+    prefer_wide_vectors()
+    arrivals, service, impatience = rates
+    servers, limit, low, size = counts
+    width = nodes.shape[1]
+    # For the state below: its excess over its pivot, and its flow upwards.
+    lost_re, lost_im, flow_re, flow_im = (
+        np.ones(width),
+        np.zeros(width),
+        np.zeros(width),
+        np.zeros(width),
+    )
+    for i in range(size):
+        n = low + i
+        up = arrivals if n < limit else 0.0
+        down = service * min(n, servers) + impatience * max(n - servers, 0)
+        source = state[i] + ABOVE_UNDERFLOW
+        for k in range(width):
+            excess_re, excess_im = nodes[0, k] + down * lost_re[k], nodes[1, k] + down * lost_im[k]
+            pivot_re = excess_re + up
+            scale = 1.0 / (pivot_re * pivot_re + excess_im * excess_im)
+            stay_re, stay_im = pivot_re * scale, -excess_im * scale
+            lost_re[k] = excess_re * stay_re - excess_im * stay_im
+            lost_im[k] = -up * stay_im
+            in_re, in_im = source + flow_re[k], flow_im[k]
+            own_re, own_im = in_re * stay_re - in_im * stay_im, in_re * stay_im + in_im * stay_re
+            flow_re[k], flow_im[k] = up * own_re, up * own_im
+            work[0, i, k], work[1, i, k] = own_re, own_im
+            work[2, i, k], work[3, i, k] = stay_re, stay_im
+    for i in range(size - 1, 0, -1):
+        down = service * min(low + i, servers) + impatience * max(low + i - servers, 0)
+        for k in range(width):
+            in_re, in_im = down * work[0, i, k], down * work[1, i, k]
+            work[0, i - 1, k] += in_re * work[2, i - 1, k] - in_im * work[3, i - 1, k]
+            work[1, i - 1, k] += in_re * work[3, i - 1, k] + in_im * work[2, i - 1, k]
+
+
+def invert_step(work: Host, weights: Host, size: int, out: Host) -> None:
+    """2 Re(weights . P) for each count. `weights` has the real and the imaginary parts as rows."""
+    prefer_wide_vectors()
+    for i in range(size):
+        total = 0.0
+        for k in range(weights.shape[1]):
+            total += weights[0, k] * work[0, i, k] - weights[1, k] * work[1, i, k]
+        out[i] = 2 * total
+
+
+def fill_births(
+    rates: Host,
+    counts: Host,
+    nodes: Host,
+    weights: Host,
+    states: Host,
+    readings: Host,
+    start: int,
+    stop: int,
+) -> None:
+    """Take the chains start..stop-1 of `births.py` from states[:, 0] through all their steps."""
+    prefer_wide_vectors()
+    padded_size = -(-nodes.size // VECTOR) * VECTOR
+    node_parts, weight_parts = np.ones((2, padded_size)), np.zeros((len(weights), 2, padded_size))
+    for k in range(nodes.size):
+        node_parts[0, k], node_parts[1, k] = nodes[k].real, nodes[k].imag
+        for row in range(len(weights)):
+            weight_parts[row, 0, k] = weights[row, k].real
+            weight_parts[row, 1, k] = weights[row, k].imag
+    work = np.empty((4, states.shape[2], padded_size))
+    for chain in range(start, stop):
+        for step in range(rates.shape[1]):
+            servers, _, low, size = counts[chain, step]
+            solve_step(
+                rates[chain, step], counts[chain, step], states[chain, step], node_parts, work
+            )
+            for row in range(1, len(weights)):
+                invert_step(work, weight_parts[row], size, readings[chain, step, row - 1])
+            if step + 1 == states.shape[1]:
+                continue
+            staying, _, later_low, later_size = counts[chain, step + 1]
+            leaving = max(servers - staying, 0)
+            end, first = np.zeros(leaving + size + 1), low - leaving
+            invert_step(work, weight_parts[0], size, end[leaving:])
+            for gone in range(leaving):
+                share = 1.0 / (servers - gone)
+                for i in range(max(leaving - gone - 1, -first), leaving + size):
+                    busy, above = min(first + i, servers - gone), min(first + i + 1, servers - gone)
+                    end[i] = share * ((servers - gone - busy) * end[i] + above * end[i + 1])
+            for n in range(max(first, later_low), min(low + size, later_low + later_size)):
+                states[chain, step + 1, n - later_low] = end[n - first]

@@ -20,10 +20,14 @@ from . import loops
 #: Terms of Cauchy sums on which NumPy loses about the time that Numba takes to read its kernels
 #: from the disk, and the time that it takes to compile them; both measured.
 _WORTH_LOADING, _WORTH_COMPILING = 2e8, 3e9
+#: A job with no more steps than this never waits for Numba to compile: a day by the minute.
+STEPS_OF_A_DAY = 2000
 #: Terms that repay the start of a thread several times: about half a millisecond.
 _TERMS_PER_THREAD = 5e5
 #: A thread's share is cut into this many pieces at most, which idle threads may take; tuned.
 _PIECES_PER_THREAD = 4
+#: One count at one node of a tridiagonal solve takes as long as this many terms; measured.
+_TERMS_PER_BIRTH = 3
 _FLAGS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 
@@ -31,6 +35,7 @@ _FLAGS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy
 class NumbaKernels:
     fill_sums: Callable[..., None]
     fill_march: Callable[..., None]
+    fill_births: Callable[..., None]
     #: Array code finds the roots faster on a CPU, from the law's own formula.
     roots = None
 
@@ -43,6 +48,11 @@ class NumbaKernels:
     def march(self, arrays: Sequence[Host], states: Host, boundaries: Host) -> None:
         fill = partial(self.fill_march, *map(np.ascontiguousarray, arrays), states, boundaries)
         _in_threads(fill, states.shape[0], 2 * boundaries.size * states.shape[2])
+
+    def births(self, arrays: Sequence[Host], states: Host, readings: Host, _: int) -> None:
+        fill = partial(self.fill_births, *map(np.ascontiguousarray, arrays), states, readings)
+        values = readings.shape[0] * readings.shape[1] * readings.shape[3] * arrays[2].size
+        _in_threads(fill, states.shape[0], _TERMS_PER_BIRTH * values)
 
 
 _kernels: NumbaKernels | None = None
@@ -79,10 +89,14 @@ def load(*, may_compile: bool = True) -> str:
     global _kernels
     try:
         _kernels = _kernels or NumbaKernels(
-            _kernel(loops.fill_sums, "c3 f1 c2", 1, may_compile),
+            _kernel(loops.fill_sums, "c3 f1 c2", "c3", may_compile),
             _kernel(
-                loops.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", 2, may_compile
+                loops.fill_march,
+                "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1",
+                "c3 c3",
+                may_compile,
             ),
+            _kernel(loops.fill_births, "f3 i3 c1 c2", "f3 f4", may_compile),
         )
     except Exception as error:  # a broken Numba must not stop the NumPy path
         return f"{type(error).__name__}: {error}"
@@ -107,18 +121,20 @@ def _numba() -> Any:
     overload(loops.prefer_wide_vectors, inline="always")(lambda: lambda: widen())
     for helper in (loops.split_weight, loops.padded, loops.three_sums):
         register_jitable(forceinline=True, **_FLAGS)(helper)
+    for helper in (loops.solve_step, loops.invert_step):  # type: ignore[assignment]
+        register_jitable(**_FLAGS)(helper)
     return numba
 
 
-def _kernel(function: Any, inputs: str, outputs: int, may_compile: bool) -> Any:
+def _kernel(function: Any, inputs: str, outputs: str, may_compile: bool) -> Any:
     """`function` for one fixed signature, so that no later call waits for the compiler.
 
-    `inputs` has a type letter and a number of axes for each array.
+    `inputs` and `outputs` have a type letter and a number of axes for each array.
     """
     numba = _numba()
     types = {"c": numba.complex128, "f": numba.float64, "i": numba.int64}
     arrays = [numba.types.Array(types[a[0]], int(a[1]), "C", readonly=True) for a in inputs.split()]
-    written = [numba.complex128[:, :, ::1]] * outputs
+    written = [numba.types.Array(types[a[0]], int(a[1]), "C") for a in outputs.split()]
     signature = numba.void(*arrays, *written, numba.int64, numba.int64)
     try:
         kernel = numba.njit(nogil=True, cache=True, **_FLAGS)(function)

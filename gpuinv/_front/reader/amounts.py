@@ -63,6 +63,8 @@ def read_amounts(sheet: Sheet, name: str, cells: list[Cell], mark: str, dialect:
             )
         if value < 0:
             raise sheet.fault(row, f"the `{name}` {shown(cell)} is negative.")
+        if name == "servers" and value != math.floor(value):
+            raise sheet.fault(row, f"the `servers` {shown(cell)} is not a whole number; round it.")
         values.append(value)
     return np.array(values)
 

@@ -12,7 +12,19 @@ from ..._base.accuracy import depth_of_caller
 from . import clocks, numerals
 from .sheets import Cell, Sheet, headings
 
-ROLES = ("start", "end", "date", "duration", "arrivals", "rate", "mean", "scv", "speed", "time")
+ROLES = (
+    "start",
+    "end",
+    "date",
+    "duration",
+    "arrivals",
+    "rate",
+    "mean",
+    "scv",
+    "speed",
+    "servers",
+    "time",
+)
 GAPS = ("idle", "interpolate", "stretch")
 #: The seconds in one unit of each kind of epoch time.
 EPOCHS = {"epoch-s": 1.0, "epoch-ms": 1e-3}
@@ -46,6 +58,8 @@ class Dialect:
     by_day: bool = False
     #: Whether the options came as flags, so that messages speak of flags too.
     is_command: bool = False
+    #: Whether the queue has many servers. It then has a role for them, and none for a speed.
+    has_servers: bool = False
 
     def __post_init__(self) -> None:
         clocks.seconds_in(self.unit)
@@ -60,6 +74,11 @@ class Dialect:
             )
         for role in self.columns or ():
             checks.choice("a role of columns", role, ROLES)
+            if role == ("speed" if self.has_servers else "servers"):
+                raise ValueError(
+                    'The role "speed" is for one server, gi.PiecewiseMG1, and the role "servers" '
+                    f"for many, gi.PiecewiseMMc. This queue cannot take {role!r}."
+                )
         if self.time_format is not None and "%" not in str(self.time_format):
             checks.choice(
                 "time_format, unless it is a pattern such as '%H%M',",

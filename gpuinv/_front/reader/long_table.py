@@ -27,7 +27,8 @@ _LATEST_CHANGE = 4
 
 class LongTable:
     def __init__(self, sheet: Sheet, roles: dict[str, str], dialect: Dialect) -> None:
-        if ("mean" in roles) != ("scv" in roles):
+        needs_scv = "scv" in roles or not dialect.has_servers
+        if ("mean" in roles) != ("scv" in roles) and needs_scv:
             raise ValueError(
                 f"{sheet.name} has only one of the columns `mean` and `scv`; give both or neither."
             )
@@ -35,7 +36,7 @@ class LongTable:
         self.sheet, self.roles, self.dialect = sheet, roles, dialect
         names = [
             role
-            for role in ("duration", "rate", "arrivals", "mean", "scv", "speed")
+            for role in ("duration", "rate", "arrivals", "mean", "scv", "speed", "servers")
             if role in roles
         ]
         self.cells: dict[str, list[Cell]] = {
@@ -274,7 +275,8 @@ class LongTable:
         """`rows` is (days, intervals), and -1 where a day has none."""
         if "mean" not in self.amounts:
             return None
-        means, scvs = self.amounts["mean"], self.amounts["scv"]
+        means = self.amounts["mean"]
+        scvs = self.amounts.get("scv", np.ones(means.size))
         self._require("mean", means > 0, "must be positive")
         for row, cell in self.cells["mean"]:
             if isinstance(cell, str) and re.fullmatch(r"\d+:\d\d", cell):
@@ -326,6 +328,11 @@ class LongTable:
         speeds = (
             np.where(rows < 0, 1, self.amounts["speed"][rows]) if "speed" in self.amounts else 1.0
         )
+        # Where a day has no row, the servers of the row before stay.
+        latest = np.maximum.accumulate(np.where(rows < 0, 0, np.arange(rows.shape[-1])), axis=-1)
+        first_rows = np.take_along_axis(rows, np.argmax(rows >= 0, axis=-1, keepdims=True), -1)
+        filled = np.take_along_axis(rows, latest, axis=-1)
+        servers = self.amounts.get("servers")
         return Timetable(
             durations,
             rates,
@@ -333,4 +340,5 @@ class LongTable:
             timeline,
             speeds,
             written(self.sheet, self.roles),
+            None if servers is None else servers[np.where(filled < 0, first_rows, filled)],
         )

@@ -38,7 +38,7 @@ def read_frame(frame: Any, dialect: Dialect) -> Timetable:
 
 def _timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
     """Tell a wide table from a long one, find the roles of the columns, and read them."""
-    roles = named_roles(sheet, dialect, (*FIRST_ROLES, "end"))
+    roles = named_roles(sheet, dialect, (*FIRST_ROLES, "end", *["servers"] * dialect.has_servers))
     if "time" in roles:
         roles.setdefault("start", roles.pop("time"))
     if not {"rate", "arrivals"} & set(roles):

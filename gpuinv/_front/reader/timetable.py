@@ -24,6 +24,7 @@ class Timetable:
     speeds: Host = 1.0
     #: The heading, as it was written, of each role that was read.
     headings: dict[str, str] = field(default_factory=dict)
+    servers: Host | None = None
 
     def service(self, given: Any) -> Any:
         if (given is None) == (self.laws is None):

@@ -192,6 +192,22 @@ class Schedule(Frozen):
         at = np.unravel_index(np.repeat(np.arange(pieces.size), pieces.ravel()), pieces.shape)
         return self._rebuilt(pieces.sum(axis=1), (at[0], at[1]), self.durations[at] / pieces[at])
 
+    def cut_at(self, times: Host) -> "Schedule":
+        """With further edges, and up to the last of `times`. All scenarios must have like edges."""
+        edges = np.union1d(self.edges[0, self.edges[0] < times.max()], times)
+        edges = edges[np.diff(edges, prepend=-np.inf) > 2 * ROUNDING * edges]
+        levels = self.level_after(np.zeros(edges.size - 1, dtype=int), (edges[:-1] + edges[1:]) / 2)
+        return self.with_columns(levels, np.diff(edges))
+
+    def with_columns(self, levels: Host, durations: Host) -> "Schedule":
+        """The intervals `levels` in turn, with the same new `durations` in all scenarios."""
+        copied = self._mapped(lambda array: array[:, levels])
+        return replace(copied, durations=np.broadcast_to(durations, copied.rates.shape))
+
+    def of_scenarios(self, scenarios: Host) -> "Schedule":
+        """As `take`, but with all intervals and laws as they are."""
+        return self._mapped(lambda array: array[scenarios])
+
     def repeated(self, count: int) -> "Schedule":
         return self._mapped(lambda array: np.tile(array, count))._compacted()
 

@@ -28,8 +28,6 @@ _DROPPED_SHARE = 0.25
 _TILES_OF_STATES = 32
 #: The rank that is assumed when a batch is divided to fit in that memory.
 _USUAL_RANK = 40
-#: A job with no more steps than this never waits for Numba to compile: a day by the minute.
-_STEPS_OF_A_DAY = 2000
 #: Reading a basis for some stretches of one shape pays if they number this part of its own
 #: stretches, which share their Cauchy sums and so are cheaper; measured.
 _LEAST_SHARING = 0.5
@@ -265,7 +263,7 @@ def solve(solver: Solver, march: March, members: Host) -> Iterator[States]:
     if march.device.is_host:
         steps = members.size * march.schedule.size
         terms = 2 * steps * march.line.omega.size * march.contour.weights.size
-        numba_host.expect(terms, may_compile=steps > _STEPS_OF_A_DAY)
+        numba_host.expect(terms, may_compile=steps > numba_host.STEPS_OF_A_DAY)
     for block in _blocks(members, budget // each):
         is_kept = solver.needed_edges[block]
         kept = march.through(block, _starts(solver, march, block), is_kept)

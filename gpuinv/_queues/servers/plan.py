@@ -1,0 +1,204 @@
+"""The resolution of an attempt, and the steps and counts that it takes. All is plain data."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from ..._base import checks, effort
+from ..._base.types import EPS, Host
+from ..._inversion.contours import Contour, window_contour
+from ..._inversion.refinement import stride
+from .chain import Chain
+from .envelope import Envelope, predict
+from .start import MOST_COUNTS, Start
+
+#: An attempt aims this far below the tolerance, and with these bounds in nats; as for one server.
+_SPARE, _FEWEST_DIGITS, _MOST_DIGITS = 20.0, 11.0, 30.0
+#: Nats that each attempt adds, enough for two errors to differ fivefold; and the most in all.
+_DIGITS_GAINED, _MOST_DIGITS_GAINED = 1.7, 5.0
+#: Round-off is about EPS exp(shift) / this for each step; measured against Markov chains.
+_ROUND_OFF_SPARED = 4.0
+#: Bounds on a contour's shift. Below the first, nodes multiply for no gain.
+_LEAST_SHIFT, _MOST_SHIFT = 3.0, 8.0
+#: A taper is this many times as wide as for a jump at the start of the stretch, since a front may
+#: come later. With it, the bands below take the fewest nodes; found on gamma and exponential laws.
+_WIDER_TAPER = 1.45
+#: The contour's period is at least this many stretches, or the taper would see the next one.
+_LEAST_PERIOD = 2.6
+#: The least bandwidth for each nat. A chain's eigenvalues are real, so only fronts need more.
+_LEAST_BAND = 0.4
+#: The fronts that one contour may resolve. Longer ones cut their step into pieces.
+_FRONTS_TRIED = 1.5 * 2.0 ** np.arange(6)
+#: A step is cut into no more pieces than this, since its counts are held in each.
+_MOST_PIECES = 2000
+#: The terms of `_base/effort.py` for one count at one node, in a fused kernel; measured.
+_TERMS_PER_VALUE = 3.0
+#: An attempt that only improves on an answer keeps no more states than this: 2 GiB.
+_MOST_FURTHER_BYTES = 2**31
+_TOO_MANY = (
+    "The backlog grows too large to hold. Add servers, `patience` or a finite `room`, or ask about "
+    "an earlier time; and check that the rates and the service times use the same unit."
+)
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """One attempt. `digits` is in nats: errors are near exp(-digits)."""
+
+    attempt: int
+    digits: float
+    #: The nats that round-off must leave.
+    kept: float
+    #: The mass that may be lost at the ends of the counts is near exp(-depth).
+    depth: float
+    #: If this is above 1, each step is cut into so many, and small tails keep their digits.
+    pieces: int = 1
+
+    @property
+    def keeps_digits(self) -> bool:
+        return self.pieces > 1
+
+
+def resolutions(accuracy: float) -> Iterator[Resolution]:
+    """Ever finer attempts, for an absolute error in the probabilities."""
+    digits = min(max(-math.log(max(accuracy, 1e-300) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
+    for attempt in count():
+        finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
+        yield Resolution(attempt, finer, digits, digits + _DIGITS_GAINED * (attempt + 1))
+
+
+def with_small_tails(attempt: int, depth: float) -> Resolution:
+    """Within a short enough step no tail changes by much, and so none loses its digits."""
+    return Resolution(
+        min(attempt, 2), _MOST_DIGITS + attempt / 10, _MOST_DIGITS - 2, depth, 2 ** (attempt + 1)
+    )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`chain` has the steps as its intervals, and `servers` one more column, for their end."""
+
+    chain: Chain
+    servers: Host
+    envelope: Envelope
+    resolution: Resolution
+    #: The sharpest front that a step holds.
+    front: float
+
+    @classmethod
+    def of(
+        cls,
+        chain: Chain,
+        last_servers: Host,
+        start: Start | None,
+        resolution: Resolution,
+        wider: float,
+    ) -> "Plan":
+        """For the whole of `chain`, which is a cycle if it has no `start`.
+
+        The counts are held for so many times `wider` nats than should be enough.
+        """
+        nats = wider * (resolution.depth + math.log(chain.schedule.size))
+        spread = start and start.spread(chain.schedule.scenarios, nats)
+        envelope = predict(chain, spread, last_servers, nats)
+        front, pieces = _division(envelope, resolution.digits)
+        if (pieces := pieces * resolution.pieces).max() > 1:
+            levels = np.repeat(np.arange(pieces.size), pieces)
+            chain = chain.on(chain.schedule.with_columns(levels, (chain.lengths / pieces)[levels]))
+            envelope = predict(chain, spread, last_servers, nats + math.log(pieces.mean()))
+        if resolution.keeps_digits:  # then mass is lost only by rising, which can be measured
+            highs = np.maximum.accumulate(envelope.lows + envelope.sizes, axis=1)
+            highs = highs if start else np.broadcast_to(highs[:, -1:], highs.shape)
+            envelope = envelope._replace(lows=0 * highs, sizes=highs)
+        servers = np.column_stack([chain.servers, last_servers])
+        return cls(chain, servers, envelope, resolution, max(front, envelope.fronts.max()))
+
+    @property
+    def fits(self) -> bool:
+        return self.width <= MOST_COUNTS and self.bytes <= _MOST_FURTHER_BYTES
+
+    @cached_property
+    def fastest(self) -> float:
+        """The highest rate at which any count changes."""
+        tops = (self.envelope.lows + self.envelope.sizes)[:, :-1]
+        return float(np.max(self.chain.schedule.rates + self.chain.down(tops)))
+
+    def check(self) -> None:
+        checks.at_most("counts to be held at once", self.width, MOST_COUNTS, _TOO_MANY)
+        checks.at_most("operations", 3 * self.work, effort.REFUSED, _TOO_MANY)
+
+    @property
+    def width(self) -> int:
+        return int(self.envelope.sizes.max())
+
+    @property
+    def values(self) -> float:
+        """The counts times the nodes of all steps."""
+        return float(self.envelope.sizes[:, :-1].sum(dtype=float) * self.contour(1.0).weights.size)
+
+    @property
+    def work(self) -> float:
+        leaving = np.maximum(-np.diff(self.servers, axis=1), 0.0)
+        changes = np.sum(leaving * (leaving + self.envelope.sizes[:, :-1]))
+        return _TERMS_PER_VALUE * self.values + float(changes)
+
+    @property
+    def bytes(self) -> int:
+        """Those of the states and the means."""
+        return int(16 * self.servers.size * self.width)
+
+    @cached_property
+    def _step_digits(self) -> float:
+        """The errors of the steps add up like a random walk."""
+        return self.resolution.digits + math.log(self.chain.schedule.size) / 2
+
+    @cached_property
+    def _shift(self) -> float:
+        """Round-off need only meet the tolerance, and not the digits that later attempts add."""
+        spare = -math.log(EPS / _ROUND_OFF_SPARED) - self.resolution.kept
+        shift = min(max(spare - math.log(self.chain.schedule.size) / 2, _LEAST_SHIFT), _MOST_SHIFT)
+        return min(shift, self._step_digits / _LEAST_PERIOD)
+
+    @property
+    def noise(self) -> float:
+        """The round-off of a probability, relative to the size that it has had."""
+        return EPS / _ROUND_OFF_SPARED * math.exp(self._shift) * math.sqrt(self.chain.schedule.size)
+
+    @property
+    def band(self) -> float:
+        digits = self.resolution.digits
+        asked = max(_LEAST_BAND * digits, math.sqrt(2 * digits) * self.front)
+        return round(stride(self.resolution.attempt, False) * asked, 1)
+
+    def contour(self, span: float) -> Contour:
+        """For the times from the end of a stretch back to 1 / `span` of that."""
+        digits, shift = self._step_digits, self._shift
+        depth = self.resolution.digits + shift
+        return window_contour(digits, digits / (2 * shift), self.band, depth, _WIDER_TAPER * span)
+
+    def weights(self, fractions: Host, is_mean: bool = False) -> tuple[Host, Host]:
+        """The nodes, and rows that give the law at ascending `fractions` of a stretch, the last 1.
+
+        They may give its mean up to there instead. Each inverts a constant exactly, so that the
+        mass that is missing from a law is what its counts have lost.
+        """
+        contour = self.contour(math.ceil(16 / fractions[0]) / 16)
+        rows = contour.weights * np.exp(np.outer(fractions, contour.nodes))
+        rows = rows / contour.nodes if is_mean else rows
+        return contour.nodes, rows / (2 * (rows / contour.nodes).real.sum(axis=1, keepdims=True))
+
+
+def _division(envelope: Envelope, digits: float) -> tuple[float, Host]:
+    """The front that the contour resolves, and the pieces of each step, with the least work.
+
+    A front that starts narrow widens like the root of the time, so its pieces go as its square.
+    """
+    fronts = np.minimum(_FRONTS_TRIED, max(envelope.fronts.max(), 1e-9))
+    pieces = np.ceil((envelope.fronts / fronts[:, None]) ** 2 - 1e-9).clip(1, _MOST_PIECES)
+    nodes = 4 * digits + math.sqrt(2 * digits) * fronts  # the taper, and the band
+    best = np.argmin(nodes * (pieces @ envelope.sizes[:, :-1].sum(axis=0, dtype=float)))
+    return float(fronts[best]), pieces[best].astype(int)

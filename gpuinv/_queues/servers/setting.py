@@ -1,0 +1,52 @@
+"""The setting of many servers, which builds the laws that answer for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.accuracy import DEFAULT_ATOL
+from ..._base.types import Host
+from ..._distributions.law import Law
+from ..scheduled.question import Question
+from ..scheduled.schedule import Schedule
+from ..scheduled.setting import Setting
+from ..scheduled.sites import site
+from .chain import Chain
+from .checked import Checked
+from .plan import resolutions
+
+#: Scenarios whose work is planned to choose a back end. The others are taken to be like them.
+_SAMPLED = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ManyServers(Setting):
+    #: The rate at which a waiting job gives up, and the number of waiting places.
+    impatience: float
+    room: int
+
+    def _chain(self, schedule: Schedule) -> Chain:
+        return Chain(schedule, self.impatience, self.room)
+
+    def law(self, question: Question, schedule: Schedule) -> Checked:
+        return Checked(question, self._chain(schedule), self.initial)
+
+    def work(self, question: Question, scenarios: dict[str, Host], t: Host) -> float:
+        count = len(scenarios["rates"])
+        some = {name: values[:: max(1, count // _SAMPLED)] for name, values in scenarios.items()}
+        if not (count and t.size):
+            return 0.0
+        law = self.law(Question("queue_length"), self.schedule(some))
+        plan = law.plan(site(0, np.clip([t.max()], 0, self.end)), next(resolutions(DEFAULT_ATOL)))[
+            0
+        ]
+        return 2 * plan.work * count / len(some["rates"])
+
+    def _cycle_loads(self, schedule: Schedule) -> Host:
+        return self._chain(schedule).cycle_loads
+
+    def _has_answer(self, law: Law, question: Question, schedule: Schedule, rows: Host) -> Host:
+        """There is no law of the served where no one can be."""
+        assert isinstance(law, Checked)
+        has_jobs = super()._has_answer(law, question, schedule, rows)
+        return has_jobs & law.limits.may_serve(rows) if question.is_served else has_jobs

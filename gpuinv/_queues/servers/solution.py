@@ -1,0 +1,246 @@
+"""One attempt: the law of the count at the edges of the steps, and readings in between."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.device import Device, slices
+from ..._backend.kernels import numba_host
+from ..._backend.kernels.births import Births
+from ..._backend.memory import reserve
+from ..._base import checks, effort
+from ..._base.checks import to_host
+from ..._base.grouping import groups_of
+from ..._base.progress import track
+from ..._base.types import Host
+from ..._inversion.contours import octave
+from ..scheduled.schedule import ROUNDING
+from ..scheduled.sites import scenario_of, time_of
+from .plan import Plan
+from .start import Start
+
+#: The terms of a Cauchy sum on which NumPy loses as much time as on one count at one node.
+_TERMS_LOST_PER_VALUE = 14
+#: The counts times the nodes in one call of the kernel: a quarter of a second, so Ctrl-C is heard.
+_VALUES_PER_CALL = 2**27
+#: A cycle is repeated this often. If it has not settled by then, its matrix is solved instead.
+_MOST_CYCLES = 12
+#: It has settled once no tail changes by more than this part of itself, or than the floor.
+_SETTLED, _SETTLED_FLOOR = 1e-12, 2e-13
+#: More counts are needed if this many times the other errors is lost. Round-off alone stays below.
+_ALLOWED_LOSS = 8.0
+_SLOW_CYCLE = "The cycle forgets too slowly. Give several cycles as one schedule instead."
+
+
+class Laws(NamedTuple):
+    """Laws of the count along the last axis of `table`, from `lows` on. Each has lost some mass."""
+
+    table: Host
+    lows: Host
+    servers: Host
+    lost: Host
+
+
+@dataclass(frozen=True)
+class Solution:
+    plan: Plan
+    device: Device
+    #: The law after the change of servers at each edge, and its mean over each step.
+    states: Host
+    means: Host
+    #: For each scenario and edge, a bound on the mass that has been lost by the end of that step.
+    lost: Host
+
+    @classmethod
+    def of(cls, plan: Plan, start: Start | None, device: Device) -> "Solution":
+        """From `start`, or else in the periodic regime."""
+        reserve(plan.bytes, "The states of the queue")
+        every = np.arange(plan.chain.schedule.scenarios)
+        if device.is_host:
+            is_long = plan.servers.size > numba_host.STEPS_OF_A_DAY
+            numba_host.expect(_TERMS_LOST_PER_VALUE * plan.values, may_compile=is_long)
+        first = _placed(plan, start.pmf) if start else _periodic_start(plan, device)
+        states, means = _march(plan, device, every, first)
+        lost = _lost(plan, states, means) + (start.error if start else 0)
+        return cls(plan, device, states, means, lost)
+
+    @property
+    def is_too_narrow(self) -> bool:
+        """Whether more mass was lost than the attempt's other errors amount to."""
+        resolution = self.plan.resolution
+        if resolution.keeps_digits:
+            return bool(self.lost.max() > _ALLOWED_LOSS * math.exp(-resolution.depth))
+        other = max(math.exp(-resolution.kept), self.plan.noise)
+        return bool(self.lost.max() > _ALLOWED_LOSS * other)
+
+    def _laws(self, table: Host, scenarios: Host, steps: Host) -> Laws:
+        at, floor = (scenarios, steps), math.exp(-self.plan.resolution.depth)
+        return Laws(
+            table, self.plan.envelope.lows[at], self.plan.servers[at], self.lost[at] + floor
+        )
+
+    def at(self, sites: Host) -> Laws:
+        """The law at each site. On an edge it is that just after the servers have changed."""
+        schedule, scenarios, t = self.plan.chain.schedule, scenario_of(sites), time_of(sites)
+        edges = schedule.edges[0]
+        steps: Host = np.searchsorted(edges, t * (1 + 2 * ROUNDING), side="right") - 1
+        table, offsets = self.states[scenarios, steps], t - edges[steps]
+        if (inner := (offsets > 2 * ROUNDING * t) & (steps < schedule.size)).any():
+            found = self.within(scenarios[inner], steps[inner], offsets[inner], np.ones(1)).table
+            table[inner, : found.shape[2]] = found[:, 0]
+        return self._laws(table, scenarios, steps)
+
+    def integrals(self, scenarios: Host, steps: Host, offsets: Host) -> Laws:
+        """The integral of the law over time, from the start of each step to the offset."""
+        table = self.means[scenarios, steps]
+        rounding = 2 * ROUNDING * self.plan.chain.schedule.edges[0, steps + 1]
+        if (inner := offsets < self.plan.chain.lengths[steps] - rounding).any():
+            at, contour = (scenarios[inner], steps[inner]), self.plan.weights(np.ones(1), True)
+            found = self._stretches(at, offsets[inner], *contour)
+            table[inner, : found.shape[2]] = found[:, 0]
+        table *= offsets[:, None]
+        return self._laws(table, scenarios, steps)
+
+    def within(self, scenarios: Host, steps: Host, lengths: Host, fractions: Host) -> Laws:
+        """The laws (steps, fractions, counts) at ascending parts of `lengths` into those steps."""
+        parts = []
+        for own in groups_of(octave(fractions)):  # times within a factor 2 share a contour
+            reach = fractions[own[-1]]
+            contour = self.plan.weights(fractions[own] / reach)
+            parts.append(self._stretches((scenarios, steps), lengths * reach, *contour))
+        table = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        return self._laws(table, scenarios, steps)
+
+    def _stretches(self, at: tuple[Host, Host], lengths: Host, nodes: Host, weights: Host) -> Host:
+        """The readings that `weights` make of one step of each length, from the edges `at`."""
+        plan, chain, (scenarios, steps) = self.plan, self.plan.chain, at
+        width = int(plan.envelope.sizes[at].max())
+        if self.device.is_host:
+            numba_host.expect(_TERMS_LOST_PER_VALUE * lengths.size * width * nodes.size)
+        rates = chain.schedule.rates[at], chain.service_rates[steps], chain.impatience
+        columns = [(rate * lengths)[:, None] for rate in rates]
+        columns += [a[at][:, None].repeat(2, 1) for a in (plan.servers, *plan.envelope[:2])]
+        parts = []
+        for part in slices(lengths.size, _chains_per_call(self.device, width, nodes.size, 1)):
+            arrivals, services, impatience, servers, lows, sizes = (a[part] for a in columns)
+            births = Births(
+                self.device,
+                arrivals,
+                services,
+                impatience,
+                servers,
+                lows,
+                sizes,
+                chain.room,
+                nodes,
+                weights,
+            )
+            start = self.device.put(self.states[scenarios[part], steps[part], :width])
+            parts.append(to_host(births.run(start)[1])[:, 0])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _chains_per_call(device: Device, width: int, nodes: int, steps: int) -> int:
+    """On a device each chain also has working memory of its own."""
+    by_memory = math.inf if device.is_host else 16 * device.tile // (width * (nodes + steps))
+    return int(max(1 + device.is_host, min(_VALUES_PER_CALL // (width * nodes * steps), by_memory)))
+
+
+def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Host, Host]:
+    """The states and the means of one chain for each of `scenarios`, from the laws `first`."""
+    chain, width, size = plan.chain, plan.width, plan.chain.lengths.size
+    (nodes, (at_end,)), (_, for_mean) = (plan.weights(np.ones(1), mean) for mean in (False, True))
+    states, means = (
+        np.empty((scenarios.size, size + 1, width)),
+        np.empty((scenarios.size, size, width)),
+    )
+    states[:, 0] = first
+    most_steps = min(size, max(1, _VALUES_PER_CALL // (2 * width * at_end.size)))
+    most_chains = _chains_per_call(device, width, at_end.size, most_steps)
+    calls = [(c, s) for c in slices(scenarios.size, most_chains) for s in slices(size, most_steps)]
+    for chains, steps in track(calls, "scenarios") if len(calls) > 1 else calls:
+        own, edges, lengths = (
+            scenarios[chains],
+            slice(steps.start, steps.stop + 1),
+            chain.lengths[steps],
+        )
+        arrivals = chain.schedule.rates[own, steps] * lengths
+        births = Births(
+            device,
+            arrivals,
+            np.broadcast_to(chain.service_rates[steps] * lengths, arrivals.shape),
+            np.broadcast_to(chain.impatience * lengths, arrivals.shape),
+            plan.servers[own, edges],
+            plan.envelope.lows[own, edges],
+            plan.envelope.sizes[own, edges],
+            chain.room,
+            nodes,
+            for_mean,
+            at_end,
+        )
+        later, readings = births.run(device.put(states[chains, steps.start]))
+        states[chains, edges], means[chains, steps] = to_host(later), to_host(readings)[:, :, 0]
+    return states, means
+
+
+def _placed(plan: Plan, pmf: Host) -> Host:
+    """A law from 0 on, on the counts that the first step of each scenario holds."""
+    places = np.arange(plan.width)
+    counts = plan.envelope.lows[:, :1] + places
+    is_held = (counts < pmf.size) & (places < plan.envelope.sizes[:, :1])
+    return np.where(is_held, pmf[np.minimum(counts, pmf.size - 1)], 0)
+
+
+def _lost(plan: Plan, states: Host, means: Host) -> Host:
+    """What is missing from 1. For small tails that is too rough, so the flow out is taken."""
+    if plan.resolution.keeps_digits:
+        chain, tops = plan.chain, plan.envelope.sizes[:, :-1] - 1
+        at_top = np.abs(np.take_along_axis(means, tops[..., None], axis=2)[..., 0])
+        flows = at_top * chain.schedule.rates * chain.lengths * (tops < chain.servers + chain.room)
+        by_end = np.cumsum(flows, axis=1)
+    else:
+        by_end = np.maximum.accumulate(np.maximum(1 - states[:, 1:].sum(axis=2), 0), axis=1)
+    return np.column_stack([by_end, by_end[:, -1]])
+
+
+def _periodic_start(plan: Plan, device: Device) -> Host:
+    """The law that a cycle returns to itself: by repeating it, or else from its matrix."""
+    sizes, resolution = plan.envelope.sizes[:, :1], plan.resolution
+    state = np.where(np.arange(plan.width) < sizes, 1.0, 0)
+    if resolution.keeps_digits:  # from below, since a far tail is slow to empty
+        state[:, 1:] = 0
+    state /= state.sum(axis=1, keepdims=True)
+    floor = math.exp(-resolution.depth) if resolution.keeps_digits else _SETTLED_FLOOR
+    pending = np.arange(len(state))
+    for _ in range(_MOST_CYCLES):
+        later = _march(plan, device, pending, state[pending])[0][:, -1]
+        later /= later.sum(axis=1, keepdims=True)
+        tails, earlier = (np.cumsum(a[:, ::-1], axis=1) for a in (later, state[pending]))
+        state[pending] = later
+        is_moving = np.abs(tails - earlier) > _SETTLED * np.abs(tails) + floor
+        if not (pending := pending[is_moving.any(axis=1)]).size:
+            return state
+    work = plan.work / len(state) * sizes[pending].sum() + np.sum(sizes[pending] ** 3.0)
+    checks.at_most("operations", work, effort.REFUSED / 10, _SLOW_CYCLE)
+    for scenario in pending.tolist():
+        state[scenario, : sizes[scenario, 0]] = _fixed_point(plan, device, scenario)
+    return state
+
+
+def _fixed_point(plan: Plan, device: Device, scenario: int) -> Host:
+    """By the elimination of Grassmann, Taksar and Heyman (1985), which keeps small tails."""
+    size, rows = int(plan.envelope.sizes[scenario, 0]), []
+    # A single count is a sharper start than was planned for, but the sum of them all is not.
+    for part in slices(size, max(1, 32 * device.tile // (plan.servers.shape[1] * plan.width))):
+        starts = np.eye(part.stop - part.start, plan.width, part.start)
+        rows.append(_march(plan, device, np.full(len(starts), scenario), starts)[0][:, -1, :size])
+    moves, law = np.concatenate(rows), np.ones(size)
+    for n in range(size - 1, 0, -1):
+        moves[:n, n] /= max(moves[n, :n].sum(), _SETTLED_FLOOR**2)
+        moves[:n, :n] += np.outer(moves[:n, n], moves[n, :n])
+    for n in range(1, size):
+        law[n] = law[:n] @ moves[:n, n]
+        law[: n + 1] /= max(abs(law[n]), 1)
+    return law / law.sum()
