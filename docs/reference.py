@@ -22,6 +22,7 @@ OPENING = """\
 | A queue from rates, or many at once | `PiecewiseMG1`, `PiecewiseMG1.from_rate` |
 | The service level in a period | `queue.waiting_time(t, until=u).cdf(w)` |
 | The number present, or the time in the system | `queue.queue_length(t)`, `queue.sojourn_time(t)` |
+| Many servers, with callers who give up | `PiecewiseMMc`, and its `abandoned` and `blocked` |
 | The buffer that overflows with probability p | `queue.workload(t).isf(p)` |
 | One answer over all days or forecasts | `queue.pooled()` |
 | A constant arrival rate | `MG1`, or `GG1` if arrivals are not Poisson |

@@ -1,9 +1,10 @@
 """Pictures of a time-varying queue. They need the `plot` extra.
 
 Each function draws on `ax`, or on a new figure, and returns the Axes. `quantity` is "workload",
-"queue_length", "number_waiting", "waiting_time" or "sojourn_time"; by default it is the first of
-these that the queue has. The other options are those of `Distribution.sf`. Values that are below
-their own error estimate are left out, so pass `rtol` to see very small probabilities.
+"queue_length", "number_waiting", "waiting_time" or "sojourn_time". Many servers have no
+workload, and show their queue length in its place. The other options are those of
+`Distribution.sf`. Values that are below their own error estimate are left out, so pass `rtol` to
+see very small probabilities.
 
 >>> queue = gi.PiecewiseMG1([10, 10], [1.2, 0.4], gi.Exponential(mean=1))
 >>> gi.plot.tail_curves(queue, 10, [0, 50, 100], rtol=1e-3).get_ylabel()
@@ -29,7 +30,7 @@ def tail_map(
     x: _Any,
     ax: _Any = None,
     *,
-    quantity: str | None = None,
+    quantity: str = "workload",
     **options: _typing.Unpack[_Options],
 ) -> _Any:
     """The chance of exceeding x at time t, in colour on a log scale, with the load drawn above it.
@@ -51,7 +52,7 @@ def quantile_bands(
     overflow: _Any = (0.5, 1e-1, 1e-3, 1e-6),
     ax: _Any = None,
     *,
-    quantity: str | None = None,
+    quantity: str = "workload",
     **options: _typing.Unpack[_Options],
 ) -> _Any:
     """Over time, the values that are exceeded with the probabilities `overflow`.
@@ -72,7 +73,7 @@ def tail_curves(
     x: _Any,
     ax: _Any = None,
     *,
-    quantity: str | None = None,
+    quantity: str = "workload",
     **options: _typing.Unpack[_Options],
 ) -> _Any:
     """The chance of exceeding x, against x on a log scale, one curve for each t.
@@ -102,12 +103,12 @@ def _family(queue: _Any, quantity: str, t: _Any) -> _Any:
     return getattr(queue, quantity)(t)
 
 
-def _quantity(queue: _Any, quantity: str | None) -> str:
+def _quantity(queue: _Any, quantity: str) -> str:
     known = [name for name in _drawing.LABELS if hasattr(queue, name)]
     if not known:
         raise TypeError(f"`queue` must be a queue with times, but is {queue!r}.")
     known = known[: 2 if isinstance(queue, _MG1) else None]
-    return known[0] if quantity is None else _checks.choice("quantity", quantity, known)
+    return known[0] if quantity == "workload" else _checks.choice("quantity", quantity, known)
 
 
 def _axis(name: str, points: _Any, least: int = 1) -> _Any:

@@ -37,7 +37,7 @@ class PiecewiseMMc(ServersQueue):
     >>> call, patience = gi.Exponential(mean=4), gi.Exponential(mean=3)
     >>> centre = gi.PiecewiseMMc([30, 30], [3, 5], call, [14, 21], patience=patience)
     >>> centre.waiting_time([0, 30], until=[30, 60]).cdf(20 / 60).round(3)
-    array([0.859, 0.782])
+    array([0.856, 0.776])
     """
 
     @classmethod

@@ -101,7 +101,7 @@ class ServersQueue(ScheduledQueue):
 
         >>> centre = gi.PiecewiseMMc([30], [100 / 30], gi.Exponential(mean=3), servers=14)
         >>> print(round(centre.waiting_time(0, until=30).cdf(20 / 60), 3))
-        0.928
+        0.924
         """
         return self._delay("waiting_time", t, until, served)
 

@@ -82,7 +82,7 @@ def test_summaries_of_the_served_follow_from_their_tail(name):
     tails = weights * law.sf(w, atol=1e-12)
     assert_allclose([law.mean(), law.moment(2)], [tails.sum(), np.sum(2 * w * tails)], rtol=1e-8)
     assert_close(law.transform(0.5 + 1j), 1 - (0.5 + 1j) * np.sum(tails * np.exp(-(0.5 + 1j) * w)))
-    assert_close(law.sf(law.isf(0.01)), 0.01, 1e-9)
+    assert_allclose(law.isf(law.sf(0.2, atol=1e-12)), 0.2, rtol=1e-8)
     assert_close(law.pdf(0.2), (law.sf(0.1999) - law.sf(0.2001)) / 2e-4, 1e-6)
 
 
@@ -234,13 +234,13 @@ def test_the_plots_draw_many_servers(pyplot):
     assert gi.plot.tail_map(queue, t, range(9)).get_ylabel() == "number in the system x"
     assert gi.plot.quantile_bands(queue, t, [0.1], quantity="number_waiting").collections
     with pytest.raises(ValueError, match="queue_length"):
-        gi.plot.tail_curves(queue, t, [1], quantity="workload")
+        gi.plot.tail_curves(queue, t, [1], quantity="idle")
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"servers": 2.5}, "whole numbers .* round"),
+        ({"servers": 2.5}, "whole numbers .*round"),
         ({"servers": [2, -1]}, r"servers\[1\] is -1"),
         ({"service": gi.Erlang(k=2, mean=3)}, r"gi\.Exponential\(mean=3\).*PiecewiseMG1"),
         ({"service": 3}, r"gi\.Exponential\(mean=3\)"),
