@@ -17,7 +17,7 @@ SECTIONS = {
     "scenarios": (scenarios.years, scenarios.days),
     "report": (report.erlang, report.other_laws),
     "planner": (planner.targets, planner.compare),
-    "servers": (servers.targets, servers.compare),
+    "servers": (servers.targets, servers.compare, servers.rosters),
     "answers": (others.answers,),
     "queues": (others.queues,),
     "inversion": (inversion.compare, inversion.compare_in_two_variables),

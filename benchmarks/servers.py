@@ -141,3 +141,16 @@ def compare():
     ):
         seconds, found = timed(compute, 1, is_warm=name != "gpuinv")
         row(name, duration(seconds), largest_error(found, expected))
+
+
+def rosters():
+    """For twice those calls, which takes up to 150 servers."""
+    heading("The least roster for 80% within 20 s", "Case", "Time", "Units", "Target")
+
+    def least(arrivals):
+        return centre(2 * arrivals).least_servers(PROMISE, 0.8)
+
+    day = max(timed(partial(least, calls()[day]), 1)[0] for day in DAYS)
+    year = timed(partial(least, calls()), 1, is_warm=True)[0]
+    row("One day", duration(day), *against(day / unit(), 60))
+    row("Each day of the year", duration(year), *against(year / unit(), 1500))

@@ -14,7 +14,9 @@ from ..._distributions.distribution import Distribution, law_of
 from ..._distributions.lattices import constant_of
 from ..._laws.inputs import as_distribution
 from ..scheduled.model import ScheduledQueue, one_or_each
+from ..scheduled.periods import Periods, checked_target
 from ..scheduled.question import Question
+from .least_speed import least_speed
 from .march.plan import Plan
 from .setting import OneServer
 from .sizing import plan_of
@@ -138,6 +140,26 @@ class PiecewiseQueue(ScheduledQueue):
         8.0
         """
         return self._result(Question("sojourn_time"), t, until)
+
+    def least_speed(self, within: float, level: float, *, every: float | None = None) -> Any:
+        """The least factor on `speeds` that meets a target in every period, for each scenario.
+
+        In each period with arrivals, the share that begins service `within` that time is then at
+        least `level`. Periods have the length `every`, and are by default the intervals. The factor
+        has five digits and is rounded up; it is 0 if any speed will do.
+
+        >>> queue = gi.PiecewiseMG1([60, 60], [0.5, 0.9], gi.Exponential(mean=1))
+        >>> print(queue.least_speed(within=5, level=0.9))
+        1.244
+        """
+        if self._rate_function:
+            raise ValueError(
+                "A queue built by `from_rate` has no speeds. Build one from its `durations` "
+                "and `rates`."
+            )
+        with np.errstate(all="ignore"):
+            factors = least_speed(Periods.of(self, every), *checked_target(within, level))
+        return self._scenarios.shaped(factors) if self.shape else factors[0]
 
     def plan(self, t: Any, x: Any, method: str = "march", *, backend: str | None = None) -> Plan:
         """The size of ``workload(t, method).sf(x)``, without computing it.

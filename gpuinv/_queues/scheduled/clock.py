@@ -62,6 +62,14 @@ class Clock(Frozen):
         return ~speeds.any(axis=1) if self.is_cyclic else speeds[:, -1] == 0
 
     @cached_property
+    def openings(self) -> Host:
+        """For each scenario and interval, the first time from its start with a speed; or inf."""
+        edges = self.schedule.edges
+        opens = np.where(self.schedule.speeds > 0, edges[:, :-1], np.inf)
+        openings = np.minimum.accumulate(opens[:, ::-1], axis=1)[:, ::-1]
+        return np.minimum(openings, edges[:, -1:] + openings[:, :1]) if self.is_cyclic else openings
+
+    @cached_property
     def lasting_speeds(self) -> Host:
         """For each scenario, the mean speed in the long run."""
         schedule = self.schedule

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._backend import selection
 from ..._backend.arguments import Batch, contents, is_labelled, is_lazy
+from ..._backend.device import device_of
 from ..._backend.labelled import without_labels
 from ..._backend.memory import reserve
 from ..._base import checks
@@ -96,6 +97,18 @@ class Scenarios(Frozen):
         )
         found._store(rates=rates, speeds=speeds if self.speeds.ndim > 1 else self.speeds)
         return found
+
+    def replaced(self, rates: Host, speeds: Host) -> "Scenarios":
+        """With other intervals or capacities, given with one axis of scenarios or none."""
+        found = Scenarios(None, None, self.like, self.labels)
+        rates, speeds = (a.reshape(*self.shape, -1) if a.ndim > 1 else a for a in (rates, speeds))
+        found._store(rates=rates, speeds=speeds)
+        return found
+
+    def shaped(self, values: Host) -> Any:
+        """One value for each scenario, with the shape, the device and the labels of a result."""
+        found = device_of(self.like).put(values.reshape(self.shape))
+        return found if self.labels is None else self.labels.copy(data=found)
 
     def batch(self, keeps_axes: bool) -> Batch:
         rates, speeds = self._spread()

@@ -1,7 +1,6 @@
 """What is known of an answer without solving the queue: its scale, and what cannot happen."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -60,17 +59,6 @@ class Limits:
     def _any(self, rows: Host, found: _Arrivals, holds: Host) -> Host:
         return np.bincount(found.spans.owners, holds, rows.size) > 0
 
-    @cached_property
-    def _openings(self) -> Host:
-        """For each scenario and interval, the next time with a server from its start; or inf."""
-        chain = self.roster.chain
-        edges = chain.schedule.edges
-        opens = np.where(chain.servers > 0, edges[:, :-1], np.inf)
-        openings = np.minimum.accumulate(opens[:, ::-1], axis=1)[:, ::-1]
-        if self.roster.clock.is_cyclic:
-            return np.minimum(openings, edges[:, -1:] + openings[:, :1])
-        return openings
-
     def scales(self, rows: Host) -> Host:
         """Near a full load, a wait is a service time over the root of the servers."""
         if self.question.is_count:
@@ -98,7 +86,7 @@ class Limits:
         ends = np.where(
             self.roster.clock.is_cyclic & (spans.low >= chain.schedule.ends[0]), 0, spans.high
         )
-        least = np.maximum(self._openings[spans.scenarios, spans.levels] - ends, 0)
+        least = np.maximum(self.roster.clock.openings[spans.scenarios, spans.levels] - ends, 0)
         if self.question.quantity == "sojourn_time":
             return least, np.full(least.size, np.inf)
         may_wait = found.most >= found.servers
@@ -122,6 +110,6 @@ class Limits:
 
     def may_serve(self, rows: Host) -> Host:
         found, chain = self._arrivals(rows), self.roster.chain
-        opens = np.isfinite(self._openings[found.spans.scenarios, found.spans.levels])
+        opens = np.isfinite(self.roster.clock.openings[found.spans.scenarios, found.spans.levels])
         fewest = np.where(found.spans.high == 0, self.initial[0] if self.initial else 0, 0)
         return self._any(rows, found, opens & (fewest < found.servers + chain.room))

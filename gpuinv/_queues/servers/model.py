@@ -2,21 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 
 from ..._backend.calls import Options
 from ..._base import checks
 from ..._base.frozen import brief
+from ..._base.progress import showing
+from ..._base.types import Host
 from ..._distributions.distribution import Distribution, law_of, mass_at_infinity
 from ..._laws.counted import ScipyCount
 from ..._laws.gamma import GammaLaw
 from ..._laws.inputs import as_distribution
 from ..scheduled.model import ScheduledQueue, one_or_each
+from ..scheduled.periods import Periods, checked_target
 from ..scheduled.question import Quantity, Question
 from .chain import UNLIMITED
 from .setting import ManyServers
+from .staffing import Staffing
 from .start import Start
 
 #: A gamma law whose shape is this near 1 is exponential, but for the rounding of its SCV.
@@ -146,6 +150,48 @@ class ServersQueue(ScheduledQueue):
         0.2
         """
         return mass_at_infinity(self._result(Question("blocked"), t, until), options)
+
+    def least_servers(
+        self,
+        within: float,
+        level: float,
+        *,
+        every: float | None = None,
+        most_abandoned: float | None = None,
+    ) -> Self:
+        """The same queue with the least servers that meet a target in every period.
+
+        In each period with arrivals, the share that begins service `within` that time is at least
+        `level`, and the share that gives up is at most `most_abandoned`. No single period can lose
+        a server without some period missing that. The servers are constant over periods of the
+        length `every`, by default the intervals; an interval is divided where a period ends within
+        it. Each scenario gets its own roster, and a pooled queue gets one for all.
+
+        >>> centre = gi.PiecewiseMMc([30] * 3, [2, 5, 3], gi.Exponential(mean=4))
+        >>> centre.least_servers(within=20 / 60, level=0.8).servers
+        array([10, 23, 17])
+        """
+        within, level = checked_target(within, level)
+        if most_abandoned is not None:
+            most_abandoned = checks.number("most_abandoned", most_abandoned)
+            checks.require(
+                "most_abandoned", most_abandoned, 0 <= most_abandoned <= 1, "a share from 0 to 1"
+            )
+        periods = Periods.of(self, every)
+        chain = self._setting.chain(periods.schedule)
+        with showing(None):
+            rosters = Staffing(periods, chain, within, level, most_abandoned).least()
+        staffed: Self = with_rosters(periods, rosters)
+        return staffed
+
+
+def with_rosters(periods: Periods, rosters: Host) -> Any:
+    """The queue of `periods`, with the servers (groups, periods)."""
+    queue, servers = periods.queue, 1.0 * rosters[:, periods.of_intervals]
+    scenarios = queue._scenarios.replaced(
+        periods.schedule.rates, servers if queue.shape else servers[0]
+    )
+    return periods.rebuilt(scenarios, queue._weights)
 
 
 def _exponential(name: str, given: Any) -> Distribution:

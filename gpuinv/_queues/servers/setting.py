@@ -25,11 +25,11 @@ class ManyServers(Setting):
     impatience: float
     room: int
 
-    def _chain(self, schedule: Schedule) -> Chain:
+    def chain(self, schedule: Schedule) -> Chain:
         return Chain(schedule, self.impatience, self.room)
 
     def law(self, question: Question, schedule: Schedule) -> Checked:
-        return Checked(question, self._chain(schedule), self.initial)
+        return Checked(question, self.chain(schedule), self.initial)
 
     def work(self, question: Question, scenarios: dict[str, Host], t: Host) -> float:
         count = len(scenarios["rates"])
@@ -43,7 +43,7 @@ class ManyServers(Setting):
         return 2 * plan.work * count / len(some["rates"])
 
     def _cycle_loads(self, schedule: Schedule) -> Host:
-        return self._chain(schedule).cycle_loads
+        return self.chain(schedule).cycle_loads
 
     def _has_answer(self, law: Law, question: Question, schedule: Schedule, rows: Host) -> Host:
         """There is no law of the served where no one can be."""
