@@ -31,7 +31,7 @@ from ..march.reach import Reaches
 from ..march.segments import Segments, along
 from ..march.solution import Solution
 from ..march.spells import Spells
-from ..march.starts import EMPTY, Given, Periodic
+from ..march.starts import EMPTY, Given, Periodic, Start
 from ..march.states import Sums
 from ..nested import MOST_NESTED_INTERVALS, Nested
 
@@ -188,7 +188,11 @@ class Workload(Dispatcher):
 
     def reaches(self, sites: Host, log_floor: float, *, cuts_off: bool = False) -> Reaches:
         """Up to ascending sites of the whole schedule. `cuts_off` is as for `Reaches.of`."""
-        start = self.initial if isinstance(self.initial, Periodic) else Given(self.initial)
+        start: Start
+        if isinstance(self.initial, Periodic):
+            start = self.initial
+        else:  # the constant 0 has no scale, and must not set that of the bound
+            start = EMPTY if constant_of(self.initial) == 0 else Given(self.initial)
         return Reaches.of(Problem(self.schedule, start), sites, log_floor, cuts_off=cuts_off)
 
     def reach(self, rows: Host, log_floor: float) -> Host:
