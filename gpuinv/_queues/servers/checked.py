@@ -251,6 +251,7 @@ class _Comparison:
         self.is_open = np.ones(numbers.size, dtype=bool)
         self.wider, self.patience = 1.0, math.inf
         self.settled: Host = np.nan
+        self.is_by_matrix = False
 
     def at_rising_resolutions(self) -> Estimate:
         def attempts() -> Iterator[Estimate]:
@@ -307,7 +308,7 @@ class _Comparison:
         for remaining in range(_MOST_WIDENINGS, -1, -1):
             plan, start = law.plan(rows, resolution, self.wider)
             # Effort goes by scenario, so that an answer does not depend on the size of its batch.
-            work = plan.work / len(plan.servers)
+            work = plan.work / len(plan.servers) * (plan.width if self.is_by_matrix else 1)
             if math.isinf(self.patience):
                 self.patience = max(_TIMES_THE_PATIENCE * effort.PATIENCE, _TIMES_THE_FIRST * work)
             if (resolution.attempt > 1 or resolution.keeps_digits) and (
@@ -316,6 +317,7 @@ class _Comparison:
                 return None
             plan.check()
             solution = Solution.of(plan, start, device)
+            self.is_by_matrix = solution.is_by_matrix
             if not (remaining and solution.is_too_narrow):
                 break
             self.wider *= _WIDER

@@ -52,6 +52,8 @@ class Solution:
     means: Host
     #: For each scenario and edge, a bound on the mass that has been lost by the end of that step.
     lost: Host
+    #: Whether a cycle forgot so slowly that it was marched from each count in turn.
+    is_by_matrix: bool = False
 
     @classmethod
     def of(cls, plan: Plan, start: Start | None, device: Device) -> "Solution":
@@ -61,10 +63,12 @@ class Solution:
         if device.is_host:
             is_long = plan.servers.size > numba_host.STEPS_OF_A_DAY
             numba_host.expect(_TERMS_LOST_PER_VALUE * plan.values, may_compile=is_long)
-        first = _placed(plan, start.pmf) if start else _periodic_start(plan, device)
+        first, is_by_matrix = (
+            (_placed(plan, start.pmf), False) if start else _periodic_start(plan, device)
+        )
         states, means = _march(plan, device, every, first)
         lost = _lost(plan, states, means) + (start.error if start else 0)
-        return cls(plan, device, states, means, lost)
+        return cls(plan, device, states, means, lost, is_by_matrix)
 
     @property
     def is_too_narrow(self) -> bool:
@@ -205,8 +209,8 @@ def _lost(plan: Plan, states: Host, means: Host) -> Host:
     return np.column_stack([by_end, by_end[:, -1]])
 
 
-def _periodic_start(plan: Plan, device: Device) -> Host:
-    """The law that a cycle returns to itself: by repeating it, or else from its matrix."""
+def _periodic_start(plan: Plan, device: Device) -> tuple[Host, bool]:
+    """The law that a cycle returns to itself, and whether repeating the cycle did not reach it."""
     sizes, resolution = plan.envelope.sizes[:, :1], plan.resolution
     state = np.where(np.arange(plan.width) < sizes, 1.0, 0)
     if resolution.keeps_digits:  # from below, since a far tail is slow to empty
@@ -221,12 +225,15 @@ def _periodic_start(plan: Plan, device: Device) -> Host:
         state[pending] = later
         is_moving = np.abs(tails - earlier) > _SETTLED * np.abs(tails) + floor
         if not (pending := pending[is_moving.any(axis=1)]).size:
-            return state
+            return state, False
     work = plan.work / len(state) * sizes[pending].sum() + np.sum(sizes[pending] ** 3.0)
     checks.at_most("operations", work, effort.REFUSED / 10, _SLOW_CYCLE)
+    if device.is_host:
+        values = plan.values / len(state) * sizes[pending].sum()
+        numba_host.expect(_TERMS_LOST_PER_VALUE * values, may_compile=True)
     for scenario in pending.tolist():
         state[scenario, : sizes[scenario, 0]] = _fixed_point(plan, device, scenario)
-    return state
+    return state, True
 
 
 def _fixed_point(plan: Plan, device: Device, scenario: int) -> Host:
