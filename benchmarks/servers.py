@@ -83,7 +83,7 @@ RATES, AGENTS = np.array([1.5, 2.6, 3.1, 2.2]), 12
 ENDS = 60.0 * np.arange(1, 5)
 
 
-def by_qplex(step=0.02):
+def by_qplex(step=0.5):
     import qplex
 
     masses = np.diff(
@@ -93,7 +93,7 @@ def by_qplex(step=0.02):
     model.number_of_servers = AGENTS
     model.service_duration_pmf = dict(enumerate((masses / masses.sum()).tolist(), start=1))
     for rate in RATES:
-        poisson = stats.poisson.pmf(np.arange(7), rate * step)
+        poisson = stats.poisson.pmf(np.arange(14), rate * step)
         model.number_of_arrivals_pmf = dict(enumerate((poisson / poisson.sum()).tolist()))
         for _ in range(round(60 / step)):
             model.step()
@@ -136,7 +136,7 @@ def compare():
 
     for name, compute in (
         ("gpuinv", ours),
-        ("qplex, step 0.02", by_qplex),
+        ("qplex, step 0.5", by_qplex),
         ("Ciw, 200 runs", by_ciw),
     ):
         seconds, found = timed(compute, 1, is_warm=name != "gpuinv")

@@ -153,11 +153,11 @@ def server_delays(draw):
         expected = np.array([chain.blocked(t) for chain in chains])
         return Case(lambda **o: queue.blocked(unit * t, **o), expected, tolerance, True, slack)
     if kind == "isf" and len(chains) == 1:
-        w = draw.log_uniform(0.01, 3) / (1 + scale) ** 0.5
-        before, level, after = (1 - cdf(t, w * (1 + step))[0] for step in (-1e-4, 0, 1e-4))
+        x = draw.log_uniform(0.01, 3) / (1 + scale) ** 0.5
+        before, level, after = (1 - cdf(t, x * (1 + step))[0] for step in (-1e-4, 0, 1e-4))
         if min(before - level, level - after) > 1e-8:
             law, relative = method(unit * t), {"rtol": max(draw.tolerance, 1e-8)}
-            return Case(lambda **o: law.isf(level, **o), unit * w, relative, True, (1e-8, 0))
+            return Case(lambda **o: law.isf(level, **o), unit * x, relative, True, (1e-8, 0))
     if kind in ("abandoned", "served", "served mean"):
         served, abandoned, waits, is_over = np.transpose([_outcomes(chain, t) for chain in chains])
         if is_over.all() and kind == "abandoned":
