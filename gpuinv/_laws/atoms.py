@@ -16,6 +16,7 @@ from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal, Kind
 from .._distributions.single import SingleLaw
 from .._inversion.contours import resolved_part
+from .parameters import by_name
 from .tail_fit import by_size
 
 #: Up to this many atoms are summed directly, which is cheaper than grouping them; tuned.
@@ -155,6 +156,7 @@ class Deterministic(Distribution):
 
     value: float
 
+    @by_name
     def __init__(self, *, value: float) -> None:
         self._store(value=checks.nonnegative("value", value))
 
@@ -174,6 +176,7 @@ class Empirical(Distribution):
 
     samples: Host
 
+    @by_name
     def __init__(self, *, samples: Any) -> None:
         self._store(samples=checks.all_nonnegative("samples", checks.vector("samples", samples)))
 

@@ -19,6 +19,7 @@ from .._distributions.single import SOLVED_COST
 from .._distributions.transformed import Transformed, taylor_moment
 from .._inversion.circles import analytic_radius
 from .._inversion.tensor import Transform
+from .parameters import by_name
 
 #: Where the function is first tried: points in no pattern, right of the imaginary axis.
 _TRIALS = np.array([0.3 + 0.2j, 1 + 0.7j, 1.3 - 1.1j, 2 + 3j, 0.05 + 0.01j, 5 - 2j, 0.7 + 9j])
@@ -161,6 +162,7 @@ class FromTransform(Distribution):
 
     _transform: Callable[..., Any]
 
+    @by_name
     def __init__(self, *, transform: Callable[..., Any]) -> None:
         self._store(_transform=transform)
         self._law.check()

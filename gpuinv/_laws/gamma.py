@@ -16,6 +16,7 @@ from .._base.types import EPS, Array, Host
 from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal, Kind
 from .._distributions.single import SingleLaw
+from .parameters import by_name, scv_of
 
 #: Whole shapes up to this are multiplied out, which beats a complex logarithm; tuned.
 _LONGEST_PRODUCT = 12
@@ -99,6 +100,7 @@ class Exponential(Distribution):
 
     _mean: float
 
+    @by_name
     def __init__(self, *, mean: float) -> None:
         self._store(_mean=checks.positive("mean", mean))
 
@@ -119,6 +121,7 @@ class Erlang(Distribution):
     k: int
     _mean: float
 
+    @by_name
     def __init__(self, *, k: int, mean: float) -> None:
         self._store(k=checks.count("k", k, least=1), _mean=checks.positive("mean", mean))
 
@@ -139,8 +142,9 @@ class Gamma(Distribution):
     _mean: float
     scv: float
 
-    def __init__(self, *, mean: float, scv: float) -> None:
-        self._store(_mean=checks.positive("mean", mean), scv=checks.positive("scv", scv))
+    @by_name
+    def __init__(self, *, mean: float, scv: float | None = None, sd: float | None = None) -> None:
+        self._store(_mean=checks.positive("mean", mean), scv=scv_of(mean, scv, sd))
 
     @cached_property
     def _law(self) -> GammaLaw:

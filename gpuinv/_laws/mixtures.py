@@ -16,6 +16,7 @@ from .._distributions.single import SingleLaw
 from .atoms import Atoms
 from .gamma import GammaLaw
 from .inputs import as_distribution
+from .parameters import by_name
 
 
 @final
@@ -88,6 +89,7 @@ class Mixture(Distribution):
     probs: Host
     components: tuple[Distribution, ...]
 
+    @by_name
     def __init__(self, *, probs: Any, components: Sequence[Any]) -> None:
         if not hasattr(components, "__len__"):
             raise TypeError(f"`components` must be a list of distributions, but is {components!r}.")
@@ -112,6 +114,7 @@ class HyperExponential(Distribution):
     probs: Host
     means: Host
 
+    @by_name
     def __init__(self, *, probs: Any, means: Any) -> None:
         means = checks.all_positive("means", checks.vector("means", means))
         self._store(probs=checks.probabilities("probs", probs), means=means)

@@ -17,6 +17,7 @@ from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal
 from .._inversion.contours import resolved_part
 from .formula import Fitted, Formula
+from .parameters import by_name, scv_of
 
 
 def _stats() -> Any:
@@ -145,6 +146,7 @@ class Uniform(Distribution):
     low: float
     high: float
 
+    @by_name
     def __init__(self, *, low: float, high: float) -> None:
         self._store(low=checks.nonnegative("low", low), high=checks.positive("high", high))
         checks.require("high", self.high, self.high > self.low, f"above `low` ({self.low:g})")
@@ -157,7 +159,7 @@ class Uniform(Distribution):
 @final
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Lognormal(Distribution):
-    """The lognormal law, by its own mean and squared coefficient of variation.
+    """The lognormal law, by its own mean, and its standard deviation `sd` or `scv` = (sd / mean)^2.
 
     >>> print(round(gi.Lognormal(mean=1, scv=3).ppf(0.5), 9))
     0.5
@@ -166,8 +168,9 @@ class Lognormal(Distribution):
     _mean: float
     scv: float
 
-    def __init__(self, *, mean: float, scv: float) -> None:
-        self._store(_mean=checks.positive("mean", mean), scv=checks.positive("scv", scv))
+    @by_name
+    def __init__(self, *, mean: float, scv: float | None = None, sd: float | None = None) -> None:
+        self._store(_mean=checks.positive("mean", mean), scv=scv_of(mean, scv, sd))
 
     @cached_property
     def _law(self) -> LognormalLaw:
@@ -186,6 +189,7 @@ class Weibull(Distribution):
     shape: float
     _mean: float
 
+    @by_name
     def __init__(self, *, shape: float, mean: float) -> None:
         self._store(shape=checks.positive("shape", shape), _mean=checks.positive("mean", mean))
         checks.require("shape", self.shape, self.shape >= 0.1, "at least 0.1")
@@ -207,6 +211,7 @@ class Lomax(Distribution):
     shape: float
     _mean: float
 
+    @by_name
     def __init__(self, *, shape: float, mean: float) -> None:
         self._store(shape=checks.positive("shape", shape), _mean=checks.positive("mean", mean))
         checks.require("shape", self.shape, self.shape > 1, "above 1, for the mean to exist")

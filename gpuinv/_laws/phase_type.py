@@ -14,6 +14,7 @@ from .._base.types import Array, Host
 from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal
 from .._distributions.transformed import Transformed
+from .parameters import by_name
 
 #: A limit on input: factoring the generator takes seconds at this size, and grows as its cube.
 _MOST_PHASES = 1000
@@ -102,6 +103,7 @@ class PhaseType(Distribution):
     alpha: Host
     generator: Host
 
+    @by_name
     def __init__(self, *, alpha: Any, generator: Any) -> None:
         alpha, rates = checks.probabilities("alpha", alpha), checks.numbers("generator", generator)
         if rates.shape != (alpha.size, alpha.size):

@@ -22,6 +22,7 @@ from .._distributions.transformed import Transformed
 from .atoms import Atoms, constant
 from .gamma import GammaLaw
 from .inputs import as_distribution
+from .parameters import by_name
 
 #: Pairs of atoms that a sum lists one by one, 16 MB. Beyond that it uses the transform.
 _MOST_ATOMS = 10**6
@@ -170,6 +171,7 @@ class Compound(Distribution):
     sizes: Host
     component: Distribution
 
+    @by_name
     def __init__(self, *, sizes: Any, component: Any) -> None:
         sizes = np.trim_zeros(checks.probabilities("sizes", sizes), "b")
         self._store(sizes=sizes, component=as_distribution("component", component))

@@ -121,7 +121,7 @@ def test_deep_and_infinite_values():
 @pytest.mark.parametrize(
     ("make", "error", "message"),
     [
-        (lambda: gi.Exponential(2), TypeError, "positional"),
+        (lambda: gi.Exponential(2), TypeError, r"gi.Exponential\(mean=2\)"),
         (lambda: gi.Exponential(rate=2), TypeError, "rate"),
         (lambda: gi.Gamma(mean=1, scv=0), ValueError, "scv is 0"),
         (lambda: gi.Erlang(k=2.5, mean=1), ValueError, "whole number.*k is 2.5"),
@@ -146,3 +146,10 @@ def test_a_bad_law_is_refused(make, error, message):
 
 def test_a_scipy_law_in_small_units_is_taken_silently():
     assert_close(as_input(stats.fisk(5.6, scale=6e-5)).sf(6e-5), 0.5)
+
+
+@pytest.mark.parametrize("law", [gi.Gamma, gi.Lognormal])
+def test_a_law_takes_its_standard_deviation(law):
+    assert law(mean=4, sd=1.5).var() == pytest.approx(2.25)
+    with pytest.raises((TypeError, ValueError), match="sd"):
+        law(mean=4, sd=1.5, scv=1)
