@@ -122,7 +122,9 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, p
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert all(block.startswith(">>>") for block in blocks)
     run_examples("\n".join(blocks), page.name, {})
-    for command in re.findall(r"gpuinv ((?:report|tail|quantile) /.*)", text.replace("\\\n", "")):
+    for command in re.findall(
+        r"gpuinv ((?:report|staff|tail|quantile) /.*)", text.replace("\\\n", "")
+    ):
         assert main(shlex.split(command)) == 0
         assert capsys.readouterr().err == ""
 

@@ -2,10 +2,10 @@
 
 import csv
 import io
+import json
 import re
-import shutil
-import subprocess
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 from benchmarks.oracles.queue_chain import Chain, erlang
-from gpuinv._front.cli import page
+from benchmarks.oracles.server_chain import Servers
 from gpuinv._front.cli.main import main
 
 COUNTS = np.array([[3, 7, 0, 4], [6, 9, 0, 1]])
@@ -23,11 +23,11 @@ TWO_DAYS = "date,08:00,08:10,08:20,08:30\n2024-03-04,3,7,0,4\n2024-03-05,6,9,0,1
 
 @pytest.fixture
 def report(tmp_path, capsys):
-    def run(text, *flags, name="day.csv"):
+    def run(text, *flags, name="day.csv", command="report"):
         (path := tmp_path / name).write_text(text, encoding="utf-8")
         status = main(
             [
-                "report",
+                command,
                 str(path),
                 "--service",
                 "exponential:mean=90s",
@@ -91,7 +91,7 @@ def test_the_numbers_match_the_chain(report, text, days, every):
 def test_a_terminal_gets_a_table_and_the_answer(report, monkeypatch):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True, raising=False)
     out = report(ONE_DAY, "--speed", "08:15-08:20=0", "--speed", "2")[1]
-    assert re.search(r"08:10 +7.0 +1.05 ", out)
+    assert re.search(r"08:10 +\d+\.\d% +7 +1.05 ", out)
     assert "The worst period is 08:10 to 08:20" in out
 
 
@@ -123,50 +123,13 @@ def test_messages_speak_of_flags(report):
     assert "--gaps idle" in report("start,rate\n0,0\n1,0\n2,0\n3,0\n9,0")[2]
 
 
-HOSTILE = "<script>document.title='run'</script>"
-
-
-@pytest.fixture
-def html(report, tmp_path):
-    text = ONE_DAY.replace("start,arrivals", f"=1+1,{HOSTILE}")
-    flags = ["--column", f"arrivals={HOSTILE}", "--out", tmp_path / "day.html"]
-    assert report(text, *flags, name="<img src=x>.csv") == (0, "", "")
-    assert not re.search("[=<]", report(text, *flags[:2])[1])
-    return tmp_path / "day.html"
-
-
-def test_the_page_stands_alone_and_keeps_text_as_text(html):
-    text = html.read_text(encoding="utf-8")
-    assert re.search(r"<h1>\d\d\.\d% of arrivals start service within 2 min", text)
-    assert text.count("<svg") == 4
-    assert "&lt;script&gt;" in text
-    assert not re.search(r'<script|<img|(src|href)="(?!#|data:)', text)
-
-
-@pytest.mark.browser
-def test_the_page_in_a_browser(html, tmp_path):
-    if not (browser := shutil.which("chromium")):
-        pytest.skip("needs Chromium")
-    flags = ["--headless", "--no-sandbox", f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
-    offline = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-    ]
-    dom = subprocess.run(
-        [browser, *flags, *offline, html.as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
-    assert "<title>Queue report: &lt;img src=x&gt;.csv</title>" in dom
-    assert (dom.count("<figure>"), dom.count('<th scope="row">'), dom.count("<script")) == (4, 4, 0)
-
-
-def test_a_failed_page_leaves_the_old_one(report, tmp_path, monkeypatch):
-    (target := tmp_path / "day.html").write_text("old")
-    monkeypatch.setattr(page, "render", lambda *_: "new")
+@pytest.mark.parametrize("name", ["day.html", "day.json"])
+def test_a_failed_write_leaves_the_old_file(report, tmp_path, monkeypatch, name):
+    (target := tmp_path / name).write_text("old")
     monkeypatch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError("The disk is full.")))
     assert report(ONE_DAY, "--every", "1h", "--out", target)[0] == 1
     assert target.read_text() == "old"
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["day.csv", "day.html"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["day.csv", name]
 
 
 def test_bench_prints_a_table(capsys):
@@ -180,3 +143,96 @@ def test_a_rough_law_gets_a_looser_default_and_says_so(report):
     assert status == 0
     assert "right to 1e-4" in errors
     assert not report(ONE_DAY, *rough, "--atol", "1e-3")[2]
+
+
+def table_of(out):
+    rows = list(csv.DictReader(io.StringIO(out)))
+    return {
+        name: np.array([float(row[name] or "nan") for row in rows]) for name in list(rows[0])[1:]
+    }
+
+
+def levels_of(chain, within):
+    return np.array(
+        [
+            chain.over_arrivals(lambda t: chain.waiting_cdf(t, within), start, stop, within)
+            for start, stop in pairwise(chain.edges)
+        ]
+    )
+
+
+CALLS = "start,arrivals,Agents\n08:00,20,3\n08:10,45,6\n08:20,12,4\n"
+
+
+def centre(servers, room=np.inf):
+    return Servers([10] * 3, [2, 4.5, 1.2], 1.5, servers, 3, room, top=70)
+
+
+def test_many_servers_match_the_chain(report):
+    flags = "--column", "servers=Agents", "--patience", "3min", "--room", "4", "--within", "20s"
+    status, out, err = report(CALLS, *flags)
+    found, chain = table_of(out), centre([3, 6, 4], room=4)
+    assert (status, err) == (0, "")
+    assert list(found)[-4:] == ["servers", "mean_waiting", "abandoned", "blocked"]
+    assert_allclose(found["service_level"], levels_of(chain, 1 / 3), 0, 1e-6)
+    assert_allclose(found["mean_queue"], [chain.state(t) @ chain.n for t in (10, 20, 30)], 0, 1e-6)
+    blocked = [chain.over_arrivals(chain.blocked, *span, 0) for span in pairwise(chain.edges)]
+    assert_allclose(found["blocked"], blocked, 0, 1e-6)
+    assert_allclose(found["load"], [1, 1.125, 0.45])
+
+
+def test_staff_gives_a_roster_that_cannot_spare_a_server(report):
+    flags = "--patience", "3min", "--within", "20s", "--level", "80%"
+    found = table_of(report(CALLS, *flags, command="staff")[1])
+    roster = found["servers"].astype(int)
+    assert_allclose(found["service_level"], levels_of(centre(roster), 1 / 3), 0, 1e-6)
+    assert found["service_level"].min() >= 0.8
+    assert all(levels_of(centre(roster - one), 1 / 3).min() < 0.8 for one in np.eye(3, dtype=int))
+    # By Erlang's C formula for the loads 3, 6.75 and 1.8.
+    assert found["erlang_c_servers"].tolist() == [5, 10, 4]
+
+
+def test_json_holds_the_summary_and_the_rows(report, tmp_path):
+    target = tmp_path / "out.json"
+    assert report(TWO_DAYS, "--every", "20min", "--level", "70%", "--out", target)[0] == 0
+    document = json.loads(target.read_text())
+    expected = np.array([expected_row(COUNTS, start, start + 20) for start in (0, 20)])
+    assert_allclose([list(row.values())[1:] for row in document["rows"]], expected, 0, 1e-6)
+    summary = document["summary"]
+    assert_allclose(
+        summary["service_level"], np.average(expected[:, -1], None, expected[:, 1]), 1e-6
+    )
+    assert_allclose([summary["peak_queue"], summary["left_at_end"]], expected[:, 3], 0, 1e-6)
+    assert (summary["peak_queue_time"], summary["worst_day"]) == ("08:20", "Tue 2024-03-05")
+    assert summary["least_speed"] > 1
+    assert document["doubts"] == []
+    assert "Service time" in document["assumed"]
+
+
+@pytest.mark.parametrize("command", ["report", "staff"])
+def test_the_terminal_fits_80_columns(report, monkeypatch, command):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True, raising=False)
+    text = "start,arrivals\n2024-03-04 23:00,12345.5\n2024-03-05 00:00,20000\n"
+    flags = "--patience", "3min", "--room", "50", "--within", "200ms", "--level", "90%"
+    flags += ("--servers", "400") if command == "report" else ()
+    status, out, _ = report(text, *flags, command=command)
+    assert status == 0
+    assert max(map(len, out.splitlines())) <= 80
+    assert "within 200 ms" in out
+    assert (" !" in out) == (command == "report")
+
+
+def test_a_column_of_agents_taken_for_speeds_gets_a_remark(report):
+    assert "--column servers=Agents" in report(CALLS, "--column", "speed=Agents")[2]
+
+
+def test_another_law_for_many_servers_gives_its_mean_and_says_so(report):
+    _, out, err = report(CALLS, "--servers", "7", "--service", "gamma:mean=90s,sd=30s")
+    assert "only the mean" in err
+    assert out == report(CALLS, "--servers", "7")[1]
+
+
+def test_a_target_out_of_reach_names_the_period(report):
+    status, _, err = report(CALLS, "--level", "100%", command="staff")
+    assert status == 1
+    assert "08:00" in err

@@ -26,7 +26,7 @@ LAWS: dict[str, Any] = {
         *(named.Uniform, named.Lognormal, named.Weibull, named.Lomax, Empirical),
     )
 }
-_LENGTHS = ("mean", "means", "value", "low", "high")
+_LENGTHS = ("mean", "means", "value", "low", "high", "sd")
 _WITH_UNIT = re.compile(r"(.*[\d.]) ?(ms|s|sec|min|h|d)", re.IGNORECASE)
 _RANGE = re.compile(r"([^:]+):([^:]+):([1-9][^:]*)|([^:]+:[^:]+):([^:]+:[^:]+):([^:]+)")
 
@@ -44,6 +44,22 @@ def required_length(flag: str, text: str, unit: str) -> float:
     if (number := length(text, unit)) is None:
         raise ValueError(f"{flag} must be a length such as 15, 90s, 15min or 1h, but is {text!r}.")
     return checks.nonnegative(flag, number)
+
+
+def typed_unit(text: str) -> str | None:
+    """The unit that a length ends in, if any."""
+    found = _WITH_UNIT.fullmatch(text.strip())
+    return found[2].lower().replace("sec", "s") if found else None
+
+
+def share(flag: str, text: str) -> float:
+    """Such as 80% or 0.8."""
+    word = text.strip()
+    number = numerals.parse(word.removesuffix("%").strip(), ".")
+    found = None if number is None else number / (100 if word.endswith("%") else 1)
+    if found is None or not 0 <= found <= 1:
+        raise ValueError(f"{flag} must be a share such as 80% or 0.8, but is {text!r}.")
+    return found
 
 
 def points(flag: str, text: str, timeline: Timeline | None = None, unit: str = "minutes") -> Host:
@@ -99,7 +115,6 @@ def law(flag: str, text: str, dialect: Dialect) -> Distribution:
                 f"{flag} must be empirical:file=PATH, with one sample a line, but is {text!r}."
             )
         return Empirical(samples=read_samples(rest.removeprefix("file="), dialect))
-    keys = list(inspect.signature(LAWS[name]).parameters)
     pairs = [[part.strip() for part in item.partition("=")[::2]] for item in rest.split(",")]
     values = {
         key.lower(): [
@@ -107,6 +122,9 @@ def law(flag: str, text: str, dialect: Dialect) -> Distribution:
         ]
         for key, value in pairs
     }
+    keys = list(inspect.signature(LAWS[name]).parameters)
+    if "sd" in keys:  # either of the two will do
+        keys.remove("scv" if "sd" in values else "sd")
     is_list = name == "hyperexponential"
     is_valid = all(None not in v and (is_list or len(v) == 1) for v in values.values())
     if sorted(key.lower() for key, _ in pairs) != sorted(keys) or not is_valid:

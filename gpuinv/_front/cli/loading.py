@@ -1,16 +1,20 @@
 """The flags that describe a queue, which the commands share, and the queue that they give."""
 
 import argparse
+import math
 import sys
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._backend.selection import BACKENDS
 from ..._base import checks
 from ..._base.types import Host
+from ..._distributions.distribution import Distribution, law_of
+from ..._laws.gamma import Exponential
 from ..._queues.scheduled.totals import Totals
+from ..._queues.servers.model import is_exponential
 from ..piecewise import PiecewiseMG1, queue_of
 from ..reader import numerals
 from ..reader.clocks import UNITS
@@ -18,6 +22,7 @@ from ..reader.dialect import GAPS, ROLES, Dialect
 from ..reader.logs import count_arrivals
 from ..reader.schedules import read_file
 from ..reader.timetable import Timetable
+from ..servers import PiecewiseMMc, centre_of
 from . import arguments
 
 SCHEDULE_HELP = """\
@@ -30,15 +35,19 @@ laws:
   A length, or a name and its parameters: exponential:mean=2  erlang:k=9,mean=108s
   gamma:mean=1,scv=4  lognormal:mean=1,scv=2  weibull:shape=2,mean=1  lomax:shape=2.5,mean=1
   uniform:low=1,high=3  hyperexponential:probs=0.9/0.1,means=1/10  empirical:file=times.txt
+  scv is the variance over the squared mean: 1 for an exponential law, and 0 for a constant.
+  In its place, gamma and lognormal take the standard deviation: gamma:mean=4min,sd=90s
   Lengths count in --unit, unless they end in ms, s, min or h.
 """
 
 
 class Loaded(NamedTuple):
     #: With its days pooled.
-    queue: PiecewiseMG1
+    queue: Any
     timetable: Timetable
     dialect: Dialect
+    #: Remarks on how the flags were read.
+    notes: list[str]
 
     @property
     def edges(self) -> Host:
@@ -57,11 +66,17 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="[FROM-TO=]SPEED",
         help=(
-            "the server's speed, such as 1.2; or for a spell, as in 14:30-15:00=0; may be repeated"
+            "the speed of the one server, such as 1.2; or for a spell, as in 14:30-15:00=0; may be "
+            "repeated. It is not a number of servers: for those, `gpuinv report` has --servers"
         ),
     )
     start = parser.add_mutually_exclusive_group().add_argument
-    start("--initial", metavar="LAW", default="0", help="the workload at t = 0 (default: 0)")
+    start(
+        "--initial",
+        metavar="LAW",
+        default="0",
+        help="the workload at t = 0, or with many servers the number of jobs (default: 0)",
+    )
     start("--periodic", action="store_true", help="as if the schedule had always repeated")
     add = parser.add_argument_group("reading the schedule").add_argument
     add("--log", metavar="INTERVAL", help="it is a log of arrivals, to be counted by this interval")
@@ -100,7 +115,21 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--backend", choices=BACKENDS, help="default: GPUINV_BACKEND, or auto")
 
 
-def load(given: argparse.Namespace) -> Loaded:
+def add_server_flags(parser: argparse.ArgumentParser, is_staffing: bool) -> None:
+    """Any of these, or a column with the role `servers`, chooses the queue with many servers."""
+    add = parser.add_argument_group("many servers, with exponential service").add_argument
+    if is_staffing:
+        add("--most-abandoned", metavar="SHARE", help="the share of each row that may give up")
+    else:
+        add(
+            "--servers", metavar="N", help="their number; for a roster use --column servers=HEADING"
+        )
+    add("--patience", metavar="LENGTH", help="the mean time until a waiting job gives up")
+    add("--room", metavar="N", help="the number of waiting places (default: unlimited)")
+    parser.set_defaults(may_have_servers=True)
+
+
+def load(given: argparse.Namespace, is_staffing: bool = False) -> Loaded:
     """The queue that those flags describe, with its days pooled."""
     columns = {}
     for text in given.column:
@@ -110,6 +139,14 @@ def load(given: argparse.Namespace) -> Loaded:
                 f"--column must have the form ROLE=HEADING, as in arrivals=Calls, but is {text!r}."
             )
         columns[role.strip()] = heading
+    flags = (getattr(given, name, None) for name in ("servers", "patience", "room"))
+    is_many = is_staffing or "servers" in columns or any(flag is not None for flag in flags)
+    if is_many and not getattr(given, "may_have_servers", False):
+        raise ValueError(
+            f"`gpuinv {given.command}` is for one server. For many, use `gpuinv report`."
+        )
+    if is_many and (given.speed or "speed" in columns):
+        raise ValueError("A speed is for one server. For a roster, use --column servers=HEADING.")
     dialect = Dialect(
         given.unit,
         given.dayfirst,
@@ -120,6 +157,7 @@ def load(given: argparse.Namespace) -> Loaded:
         given.timezone,
         given.by_day,
         is_command=True,
+        has_servers=is_many,
     )
     source = sys.stdin.buffer if given.schedule == "-" else given.schedule
     if given.log is None:
@@ -129,12 +167,81 @@ def load(given: argparse.Namespace) -> Loaded:
             source, arguments.required_length("--log", given.log, given.unit), dialect, given.sheet
         )
     service = None if given.service is None else arguments.law("--service", given.service, dialect)
-    initial = arguments.law("--initial", given.initial, dialect)
-    paced = timetable
-    for text in given.speed:
-        paced = _with_speed(paced, text, dialect)
-    queue = queue_of(PiecewiseMG1, paced, service, initial, 1)
-    return Loaded((queue.periodic() if given.periodic else queue).pooled(), timetable, dialect)
+    notes: list[str] = []
+    queue: Any
+    if is_many:
+        queue = _many_servers(given, timetable, service, dialect, is_staffing, notes)
+    else:
+        initial, paced = arguments.law("--initial", given.initial, dialect), timetable
+        for text in given.speed:
+            paced = _with_speed(paced, text, dialect)
+        queue = queue_of(PiecewiseMG1, paced, service, initial, 1)
+        notes += (
+            _about_whole_speeds(timetable, dialect) if hasattr(given, "may_have_servers") else []
+        )
+    return Loaded(
+        (queue.periodic() if given.periodic else queue).pooled(), timetable, dialect, notes
+    )
+
+
+def _about_whole_speeds(timetable: Timetable, dialect: Dialect) -> list[str]:
+    """A column of whole speeds above 1 is most likely a roster."""
+    speeds = np.asarray(timetable.speeds)
+    if np.any(speeds != np.floor(speeds)) or speeds.max() < 2:
+        return []
+    remedy = dialect.column_option("servers", timetable.headings["speed"])
+    return [
+        f"A speed of {speeds.max():g} is one server {speeds.max():g} times as fast, which is "
+        f"not the queue of {speeds.max():g} servers. If the column counts servers, use {remedy}."
+    ]
+
+
+def _many_servers(
+    given: argparse.Namespace,
+    timetable: Timetable,
+    service: Any,
+    dialect: Dialect,
+    is_staffing: bool,
+    notes: list[str],
+) -> PiecewiseMMc:
+    """Laws that are not exponential are replaced by their means, which is added to `notes`."""
+
+    def exponential(law: Distribution, what: str) -> Distribution:
+        own = law_of(law)
+        note = (
+            f"Many servers take an exponential {what}, so only the mean of the given law is used."
+        )
+        if not is_exponential(own) and note not in notes:
+            notes.append(note)
+        return Exponential(mean=own.moment(1))
+
+    def count(flag: str, text: str | None) -> int | None:
+        if text is None:
+            return None
+        if (number := numerals.parse(text.strip(), ".")) is None:
+            raise ValueError(f"{flag} must be a whole number, but is {text!r}.")
+        return checks.count(flag, number)
+
+    laws = timetable.laws and [exponential(law, "service time") for law in timetable.laws]
+    service, patience = service and exponential(service, "service time"), None
+    if given.patience is not None:
+        mean = arguments.length(given.patience, dialect.unit)
+        law = (
+            arguments.law("--patience", given.patience, dialect)
+            if mean is None
+            else Exponential(mean=checks.positive("--patience", mean))
+        )
+        patience = exponential(law, "patience")
+    servers: Any = count("--servers", getattr(given, "servers", None))
+    if is_staffing:  # any roster will do, if a cycle is stable with it
+        means = [law_of(law).moment(1) for law in laws or [timetable.service(service)]]
+        servers = math.ceil(timetable.rates.max() * max(means)) + 1
+    if is_staffing or (servers is not None and "servers" not in dialect.named):
+        timetable = replace(timetable, servers=None)
+    room, initial = count("--room", given.room), count("--initial", given.initial)
+    return centre_of(
+        PiecewiseMMc, replace(timetable, laws=laws), service, servers, patience, room, initial
+    )
 
 
 def _with_speed(timetable: Timetable, text: str, dialect: Dialect) -> Timetable:

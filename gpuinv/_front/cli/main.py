@@ -12,19 +12,17 @@ from collections.abc import Sequence
 from ..._base.accuracy import AccuracyWarning
 from ..._base.version import __version__
 from ..reader.dialect import ScheduleWarning
-from . import bench, info, quantile, report, selftest, tail
+from . import bench, info, quantile, report, selftest, staff, tail
 from .messages import tell
 
-_COMMANDS = (report, tail, quantile, info, selftest, bench)
+_COMMANDS = (report, staff, tail, quantile, info, selftest, bench)
 
 
 def _parser() -> argparse.ArgumentParser:
     """A command is a module with `SUMMARY`, `run`, and maybe `add_flags` and `HELP`."""
     parser = argparse.ArgumentParser(
         prog="gpuinv",
-        description=(
-            "Waits, queue lengths and workloads of one server whose load changes over time."
-        ),
+        description=("Waits, service levels and rosters for a queue whose load changes over time."),
         epilog="example: gpuinv report day.csv --service erlang:k=9,mean=108s --within 15min",
         allow_abbrev=False,
     )

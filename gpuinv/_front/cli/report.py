@@ -1,86 +1,147 @@
-"""`gpuinv report`."""
+"""`gpuinv report`, and what `gpuinv staff` shares with it."""
 
 import argparse
 import io
+import json
+import math
 import sys
 from pathlib import Path
-from typing import cast
+from typing import Any
 
 from ..._backend.calls import Options
 from ..._queues.piecewise.model import has_rough_service
-from . import arguments, loading, page
+from ..piecewise import PiecewiseMG1
+from . import arguments, loading, page, tables
+from .facts import facts
 from .files import check_target, replacing
+from .lengths import Lengths
 from .loading import SCHEDULE_HELP, Loaded
-from .messages import tell
-from .summary import COLUMNS, Summary
+from .messages import as_for_command, tell
+from .rows import COLUMNS, FOR_MANY_SERVERS
+from .summary import Summary
+from .verdict import about_the_speed, verdict
 
 SUMMARY = "arrivals, load, queue length, wait and service level, for each interval"
 HELP = f"""\
 {SCHEDULE_HELP}
 output:
   A table on a terminal, and CSV in a pipe, with the columns
-  {",".join(COLUMNS)}.
-  --out writes that CSV, or a page with charts. Values are right to 1e-6 by default,
+  start,{",".join(COLUMNS)}.
+  Many servers add {",".join(FOR_MANY_SERVERS)}.
+  --out writes that CSV, JSON, or a page with charts. Values are right to 1e-6 by default,
   and to 1e-4 for sampled, uniform or constant service times.
 """
 #: The default tolerance. Half of what is promised, since an estimate is not a bound.
 _ATOL = 5e-7
+#: A queue of thousands has no more digits than this in double precision.
+_RTOL = 1e-10
 #: That for a law with jumps or kinks, where more digits are slow. Its self-check aims far lower.
 _ROUGH_ATOL = 1e-4
+#: That of the JSON output. Later versions may add keys, and keep these.
+_JSON_VERSION = 1
 _ROUGH_NOTE = (
     "Values are right to 1e-4, the default for sampled, uniform or constant service times. "
     "--atol asks for more."
 )
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
+def add_flags(parser: argparse.ArgumentParser, is_staffing: bool = False) -> None:
     add = parser.add_argument
     add(
         "--within",
         required=True,
         metavar="LENGTH",
-        help="the wait that the service level is for, such as 15min",
+        help="the wait that the service level is for, such as 20s",
+    )
+    add(
+        "--level",
+        required=is_staffing,
+        metavar="SHARE",
+        help="the service level that each row should reach, such as 80%%",
     )
     add(
         "--every", metavar="LENGTH", help="the length of a row, such as 1h (default: each interval)"
     )
-    add("--out", type=Path, metavar="FILE", help="write a .csv file or an .html page instead")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="write a .csv or .json file, or an .html page, instead",
+    )
+    loading.add_server_flags(parser, is_staffing)
     loading.add_flags(parser)
 
 
-def _atol(given: argparse.Namespace, loaded: Loaded) -> float | None:
+def _options(given: argparse.Namespace, loaded: Loaded) -> Options:
     if given.atol is not None or given.rtol is not None:
-        return cast("float | None", given.atol)
-    if has_rough_service(loaded.queue):
+        return Options(atol=given.atol, rtol=given.rtol, backend=given.backend)
+    is_rough = isinstance(loaded.queue, PiecewiseMG1) and has_rough_service(loaded.queue)
+    if is_rough:
         tell("note", _ROUGH_NOTE)
-        return _ROUGH_ATOL
-    return _ATOL
+    return Options(atol=_ROUGH_ATOL if is_rough else _ATOL, rtol=_RTOL, backend=given.backend)
+
+
+def summary_of(given: argparse.Namespace, is_staffing: bool = False) -> Summary:
+    """Check the flags and read the schedule. Nothing is computed yet."""
+    if given.out:
+        check_target("--out", given.out, (".csv", ".json", ".html"), given.schedule)
+        if given.out.suffix.lower() == ".html":
+            page.require_extra()
+    within = arguments.required_length("--within", given.within, given.unit)
+    every = given.every and arguments.required_length("--every", given.every, given.unit)
+    level = None if given.level is None else arguments.share("--level", given.level)
+    loaded = loading.load(given, is_staffing)
+    for note in loaded.notes:
+        tell("note", note)
+    lengths = Lengths(loaded.dialect.seconds, arguments.typed_unit(given.within))
+    return Summary(loaded, loaded.queue, within, level, every, lengths, _options(given, loaded))
 
 
 def run(given: argparse.Namespace) -> int:
+    return write(summary_of(given), given)
+
+
+def write(summary: Summary, given: argparse.Namespace) -> int:
     """Write to --out, or print a table on a terminal and CSV into a pipe."""
-    is_page = given.out and given.out.suffix.lower() == ".html"
+    kind = given.out.suffix.lower() if given.out else "table" if sys.stdout.isatty() else ".csv"
+    text = io.StringIO()
+    if kind == ".csv":
+        summary.rows.write_csv(text, summary.row_labels)
+        if summary.level is not None and not summary.is_many:  # the CSV has no place for it
+            tell("note", about_the_speed(summary))
+    elif kind == ".html":
+        text.write(page.render(summary, given))
+    elif kind == ".json":
+        json.dump(_finite(_document(summary, given)), text, indent=1, allow_nan=False)
+        text.write("\n")
+    else:
+        text.write(tables.for_terminal(summary) + "\n")
     if given.out:
-        check_target("--out", given.out, (".csv", ".html"), given.schedule)
-    if is_page:
-        page.require_extra()
-    within = arguments.required_length("--within", given.within, given.unit)
-    every = given.every and arguments.required_length("--every", given.every, given.unit)
-    loaded = loading.load(given)
-    atol = _atol(given, loaded)
-    summary = Summary.of(
-        loaded, within, every, Options(atol=atol, rtol=given.rtol, backend=given.backend)
-    )
-    if given.out:
-        text = io.StringIO()
-        if is_page:
-            text.write(page.render(summary, loaded, given))
-        else:
-            summary.write_csv(text)
         with replacing(given.out) as file:
             file.write(text.getvalue().encode(errors="replace"))
-    elif sys.stdout.isatty():
-        print(summary.table())
     else:
-        summary.write_csv(sys.stdout)
+        sys.stdout.write(text.getvalue())
     return 0
+
+
+def _document(summary: Summary, given: argparse.Namespace) -> dict[str, Any]:
+    columns = {name: values.tolist() for name, values in summary.rows.columns.items()}
+    rows = zip(summary.row_labels, *columns.values(), strict=False)
+    return {
+        "version": _JSON_VERSION,
+        "summary": summary.figures | {"sentences": verdict(summary)},
+        "rows": [dict(zip(["start", *columns], row, strict=True)) for row in rows],
+        "days": summary.days.records() if summary.days else [],
+        "assumed": facts(summary, given),
+        "doubts": [],
+        "warnings": [as_for_command(warning.message) for warning in given.warnings],
+    }
+
+
+def _finite(value: Any) -> Any:
+    """JSON has neither NaN nor inf, so they become null."""
+    if isinstance(value, dict):
+        return {name: _finite(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,199 +1,208 @@
-"""The numbers of the planner's report, and its table."""
+"""All the numbers of a report: its rows, the data of its charts, and its main figures."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import IO
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..._backend.calls import Options
-from ..._base import checks
-from ..._base.progress import showing, track
 from ..._base.types import Host
-from ..._queues.scheduled.model import mean_loads
-from ..reader.clocks import seconds_in
+from ..._queues.piecewise.least_speed import least_speed
+from ..._queues.scheduled.periods import OutOfReach, Periods, period_edges
+from ..._queues.servers.model import with_rosters
+from ..._queues.servers.staffing import erlang_c_roster
+from ..servers import PiecewiseMMc
+from .days import Days
+from .lengths import Lengths
 from .loading import Loaded
+from .rows import COLUMNS, FOR_MANY_SERVERS, Rows, check_rows
 
-COLUMNS = (
-    "start",
-    "t",
-    "arrivals",
-    "load",
-    "mean_queue",
-    "p95_queue",
-    "mean_wait",
-    "p95_wait",
-    "service_level",
-)
-#: The level of the quantiles in the columns `p95_queue` and `p95_wait`.
-_LEVEL = 0.95
-#: A limit on input. So many rows take some minutes.
-_MOST_ROWS = 20_000
+#: The queue of an interval is read this part of it before its end, before the servers change.
+_JUST_BEFORE = 1e-9
+#: The charts need no more digits than a screen shows: of any value, of a count, and of a share.
+_CHART_RTOL, _CHART_JOBS, _CHART_SHARE = 1e-3, 1e-2, 1e-4
+#: A row misses the level only by more than this, which is above the error of a staffed row.
+_TIE = 1e-6
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`columns` has all of COLUMNS but `start`. Where no one arrives, the waits are NaN."""
+    """Each part is computed when it is first shown. A CSV needs the rows alone."""
 
-    #: For each edge of the rows, its time and its label.
-    edges: Host
-    labels: list[str]
-    columns: dict[str, Host]
+    loaded: Loaded
+    #: That of `loaded`, or the same with its least roster.
+    queue: Any
     within: float
-    unit: str
+    level: float | None
+    every: float | None
+    lengths: Lengths
     options: Options
-
-    @classmethod
-    def of(cls, loaded: Loaded, within: float, every: float | None, options: Options) -> "Summary":
-        """Rows of length `every`, or the intervals. The queue is read at the end of each row."""
-        queue = loaded.queue
-        timeline = loaded.timetable.timeline
-        edges = _edges(loaded.edges, every)
-        own = np.append(0, np.cumsum(queue.durations))
-        arrivals, work, capacity = (
-            np.diff(np.interp(edges, own, np.append(0, np.cumsum(rate * queue.durations))))
-            for rate in mean_loads(queue)
-        )
-        with np.errstate(all="ignore"):
-            columns = {
-                "t": edges[:-1],
-                "arrivals": arrivals,
-                "load": np.where(work > 0, work / capacity, 0),
-            }
-        present = queue.queue_length(edges[1:])
-        waits = queue.waiting_time(edges[:-1], until=edges[1:])
-        questions: dict[str, Callable[[], Host]] = {
-            "mean_queue": lambda: present.mean(**options),
-            "p95_queue": lambda: present.ppf(_LEVEL, **options),
-            "mean_wait": lambda: waits.mean(**options),
-            "p95_wait": lambda: waits.ppf(_LEVEL, **options),
-            "service_level": lambda: waits.cdf(within, **options),
-        }
-        with showing(None):
-            columns |= {name: questions[name]() for name in track(list(questions), "report")}
-        labels = (
-            timeline.labels(edges * loaded.dialect.seconds)
-            if timeline
-            else [f"{t:.10g}" for t in edges]
-        )
-        return cls(edges, labels, columns, within, loaded.dialect.unit, options)
+    is_staffed: bool = False
 
     @property
-    def short_unit(self) -> str:
-        return next(
-            short
-            for short in ("ms", "s", "min", "h", "d")
-            if seconds_in(short) == seconds_in(self.unit)
+    def is_many(self) -> bool:
+        return isinstance(self.queue, PiecewiseMMc)
+
+    @property
+    def pooled_days(self) -> int:
+        return len(np.atleast_2d(self.loaded.timetable.rates))
+
+    @cached_property
+    def edges(self) -> Host:
+        return check_rows(period_edges(self.loaded.timetable.durations, self.every, "--every"))
+
+    @cached_property
+    def rows(self) -> Rows:
+        names = COLUMNS + FOR_MANY_SERVERS * self.is_many
+        rows = Rows.of(self.queue, self.edges, self.within, self.options, names)
+        return rows.with_column("erlang_c_servers", self._erlang_c[0]) if self.is_staffed else rows
+
+    def labels(self, times: Host) -> list[str]:
+        timeline = self.loaded.timetable.timeline
+        if timeline:
+            return timeline.labels(times * self.loaded.dialect.seconds)
+        return [f"{t:.10g}" for t in times]
+
+    @cached_property
+    def row_labels(self) -> list[str]:
+        return self.labels(self.edges)
+
+    def _by_interval(self, atol: float, *names: str) -> Rows:
+        """Columns for the queue's own intervals, to the accuracy of a chart."""
+        edges = period_edges(self.queue.durations, None, "")
+        options = Options(atol=atol, rtol=_CHART_RTOL, backend=self.options.get("backend"))
+        return Rows.of(self.queue, edges, self.within, options, names, self._counted)
+
+    @cached_property
+    def _counted(self) -> Host:
+        """When the queue of each interval is read."""
+        ends = period_edges(self.queue.durations, None, "")[1:]
+        return ends - self.is_many * _JUST_BEFORE * self.queue.durations
+
+    @cached_property
+    def queues(self) -> Rows:
+        return self._by_interval(_CHART_JOBS, "mean_queue", *["mean_waiting"] * self.is_many)
+
+    @cached_property
+    def intervals(self) -> Rows:
+        """What the charts show."""
+        shortest = min(law.scale for law in self._periods.schedule.laws)
+        parts = (
+            self.queues,
+            self._by_interval(_CHART_JOBS, "arrivals", "load", "servers", "p95_queue"),
+            self._by_interval(_CHART_RTOL * shortest, "mean_wait"),
+            self._by_interval(_CHART_SHARE, "service_level"),
         )
+        columns = {name: values for part in parts for name, values in part.columns.items()}
+        return Rows(self.queues.edges, columns)
+
+    @cached_property
+    def _peak(self) -> tuple[float, str]:
+        """The largest mean queue at the end of an interval, to the full tolerance, and its time."""
+        name = "mean_waiting" if self.is_many else "mean_queue"
+        interval = int(np.argmax(self.queues.columns[name]))
+        count = self.queue.number_waiting if self.is_many else self.queue.queue_length
+        size = count(self._counted[interval]).mean(**self.options)
+        return float(size), self.labels(self.queues.edges[1:])[interval]
+
+    @cached_property
+    def days(self) -> Days | None:
+        return Days.of(self.loaded, self.queue, self.within, self.options)
+
+    @cached_property
+    def misses(self) -> Host:
+        """Whether each row is below the level."""
+        return self.rows.columns["service_level"] < (self.level or 0) - _TIE
+
+    @cached_property
+    def _periods(self) -> Periods:
+        return Periods(self.queue, self.edges)
+
+    @cached_property
+    def _erlang_c(self) -> Host:
+        assert self.level is not None
+        return erlang_c_roster(self._periods, self.within, self.level)
+
+    @cached_property
+    def _by_erlang_c(self) -> Rows:
+        """What the roster of an Erlang C calculator would really achieve."""
+        queue = with_rosters(self._periods, self._erlang_c)
+        return Rows.of(queue, self.edges, self.within, self.options, ("arrivals", "service_level"))
+
+    @cached_property
+    def need(self) -> Host | None:
+        """For many servers and a level, the least servers in each row."""
+        if not self.is_many or self.level is None or self.level >= 1:
+            return None
+        if self.is_staffed:
+            return self.rows.columns["servers"]
+        least = self.queue.least_servers(self.within, self.level, every=self.every)
+        return Rows.of(least, self.edges, self.within, self.options, ("servers",)).columns[
+            "servers"
+        ]
+
+    @cached_property
+    def least_speed(self) -> float | str:
+        """For one server and a level: the factor on its speed, or why there is none."""
+        assert self.level is not None
+        try:
+            with np.errstate(all="ignore"):
+                return float(least_speed(self._periods, self.within, self.level)[0])
+        except OutOfReach as error:
+            return f"No speed meets the target in {self.period(error.period)}: {error.cause}."
+
+    def _hours(self, servers: Host) -> float:
+        return float(servers @ np.diff(self.edges) * self.lengths.factor("h"))
+
+    def period(self, row: int) -> str:
+        start, end = self.row_labels[row : row + 2]
+        return f"{start} to {end.removeprefix(start[:11] if start[4:5] == '-' else '')}"
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        """By name, with lengths in the unit of the schedule."""
+        rows, (peak, peak_time) = self.rows, self._peak
+        found: dict[str, Any] = {
+            "unit": self.loaded.dialect.unit,
+            "within": self.within,
+            "arrivals": float(rows.columns["arrivals"].sum()),
+            "service_level": rows.overall("service_level"),
+            "mean_wait": rows.overall("mean_wait"),
+            "worst_period": self.period(rows.worst),
+            "worst_service_level": float(rows.columns["service_level"][rows.worst]),
+            "peak_queue": peak,
+            "peak_queue_time": peak_time,
+            "left_at_end": float(rows.columns["mean_queue"][-1]),
+        }
+        if self.is_many:
+            found |= {name: rows.overall(name) for name in ("abandoned", "blocked")}
+            found |= {"server_hours": self._hours(rows.columns["servers"])}
+            found |= {"most_servers": float(rows.columns["servers"].max())}
+        if self.days:
+            worst = self.days.worst_first[0]
+            found |= {"worst_day": self.days.names[worst]}
+            found |= {"worst_day_service_level": float(self.days.daily_levels[worst])}
+        return found | self._against_the_level
+
+    @property
+    def _against_the_level(self) -> dict[str, Any]:
+        if self.level is None:
+            return {}
+        found: dict[str, Any] = {"level": self.level, "periods_missed": int(self.misses.sum())}
+        if not self.is_many:
+            return found | {
+                "least_speed": None if isinstance(self.least_speed, str) else self.least_speed
+            }
+        if self.need is not None:
+            found["needed_server_hours"] = self._hours(self.need)
+        if self.is_staffed:
+            levels = self._by_erlang_c.columns["service_level"]
+            found["erlang_c_server_hours"] = self._hours(self._erlang_c[0])
+            found["erlang_c_service_level"] = self._by_erlang_c.overall("service_level")
+            found["erlang_c_periods_missed"] = int(np.sum(levels < self.level - _TIE))
+        return found
 
     @property
     def target(self) -> str:
-        return f"{self.within:.6g} {self.short_unit}"
-
-    def overall(self, name: str) -> float:
-        """The mean of a column over all arrivals."""
-        counts = self.columns["arrivals"]
-        return (
-            float(np.average(self.columns[name][counts > 0], weights=counts[counts > 0]))
-            if counts.any()
-            else math.nan
-        )
-
-    @property
-    def worst(self) -> int:
-        """The row with the lowest service level, and among equals the longest wait."""
-        levels, waits = (
-            np.nan_to_num(self.columns[n], nan=fill)
-            for n, fill in (("service_level", 2), ("mean_wait", 0))
-        )
-        return int(np.lexsort((-waits, levels.round(6)))[0])
-
-    def period(self, row: int) -> str:
-        start, end = self.labels[row : row + 2]
-        return f"{start} to {end.removeprefix(start[:11] if start[4:5] == '-' else '')}"
-
-    @property
-    def verdict(self) -> list[str]:
-        """The answer, in two sentences."""
-        if not self.columns["arrivals"].any():
-            return ["Nothing arrives in this schedule."]
-        level, wait = (self.columns[name][self.worst] for name in ("service_level", "mean_wait"))
-        return [
-            f"{percent(self.overall('service_level'))} of arrivals start service within "
-            f"{self.target}.",
-            f"The worst period is {self.period(self.worst)}, with {percent(level)} and a mean "
-            f"wait of {rounded(wait)} {self.short_unit}.",
-        ]
-
-    def cells(self) -> list[list[str]]:
-        """The table for people, with its headings first."""
-        titles = [
-            "Start",
-            "Arrivals",
-            "Load",
-            "Mean queue",
-            "95% queue",
-            f"Mean wait, {self.short_unit}",
-            f"95% wait, {self.short_unit}",
-            f"Within {self.target}",
-        ]
-        styles: list[Callable[[float], str]] = [
-            "{:,.1f}".format,
-            "{:.2f}".format,
-            "{:,.1f}".format,
-            "{:,.0f}".format,
-            rounded,
-            rounded,
-            percent,
-        ]
-        columns = [
-            [style(v) if v == v else "-" for v in self.columns[name].tolist()]
-            for name, style in zip(COLUMNS[2:], styles, strict=True)
-        ]
-        return [titles, *map(list, zip(self.labels, *columns, strict=False))]
-
-    def table(self) -> str:
-        rows = self.cells()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in rows
-        ]
-        return "\n".join([*lines, "", *self.verdict])
-
-    def write_csv(self, file: IO[str]) -> None:
-        file.write(",".join(COLUMNS) + "\n")
-        for label, *values in zip(
-            self.labels, *(self.columns[name].tolist() for name in COLUMNS[1:]), strict=False
-        ):
-            file.write(
-                ",".join([label, *(f"{value:.10g}" if value == value else "" for value in values)])
-                + "\n"
-            )
-
-
-def _edges(own: Host, every: float | None) -> Host:
-    if own[-1] == math.inf:
-        raise ValueError("A report needs a schedule that ends, but the last duration is inf.")
-    rows = (
-        own.size - 1
-        if every is None
-        else math.ceil(own[-1] / checks.positive("--every", every) * (1 - 1e-12))
-    )
-    checks.at_most("rows", rows, _MOST_ROWS, "Use a longer --every.")
-    return own if every is None else np.append(every * np.arange(rows), own[-1])
-
-
-def percent(share: float) -> str:
-    """It never rounds to 100% what is short of that by more than the tolerance."""
-    return f"{min(share, 0.999) if share < 1 - 1e-6 else 1:.1%}"
-
-
-def rounded(value: float) -> str:
-    """Three digits, and no exponent."""
-    return (
-        f"{value:,.{max(0, 2 - math.floor(math.log10(max(value, 0.01))))}f}"
-        if math.isfinite(value)
-        else "inf"
-    )
+        return self.lengths.exactly(self.within)

@@ -274,6 +274,7 @@ def _binned(times: Times, interval: float, dialect: Dialect) -> Timetable:
     counts = np.bincount(
         (days * size + bins - first).astype(int), minlength=int((days.max() + 1) * size)
     ).reshape(-1, int(size))
+    dates = timeline.dates() if timeline and dialect.by_day else None
     if dialect.by_day:
         timeline = daily_timeline(first * interval, dialect)
     elif timeline:
@@ -287,4 +288,5 @@ def _binned(times: Times, interval: float, dialect: Dialect) -> Timetable:
         (counts if dialect.by_day else counts[0]) / interval,
         None,
         timeline,
+        days=dates,
     )

@@ -313,6 +313,7 @@ class LongTable:
         days, dialect = self._spans(), self.dialect
         _, durations, rates, rows = days[0]
         timeline = self.times.timeline if self.times else None
+        dates = timeline.dates() if timeline and dialect.by_day else None
         if dialect.by_day:
             edges, rates, rows = on_one_clock(days)
             durations, timeline = np.diff(edges), daily_timeline(edges[0], dialect)
@@ -341,4 +342,5 @@ class LongTable:
             speeds,
             written(self.sheet, self.roles),
             None if servers is None else servers[np.where(filled < 0, first_rows, filled)],
+            dates,
         )

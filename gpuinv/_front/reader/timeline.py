@@ -96,6 +96,14 @@ class Timeline:
         row = np.maximum(np.searchsorted(self.elapsed, later + 1e-6, side="right") - 1, 0)
         return self.wall[row] + later - self.elapsed[row]
 
+    def date(self, day: int) -> str:
+        """The date so many days after the first midnight."""
+        return dt.date.fromordinal((self.first_day or 0) + FIRST_DAY + day).isoformat()
+
+    def dates(self) -> list[str]:
+        """Those that occur, in order."""
+        return [self.date(int(day)) for day in np.unique(self.wall // DAY)]
+
     def labels(self, elapsed: Host) -> list[str]:
         """Clock times or stamps, with seconds only if some need them."""
         wall: Host = np.round(self.wall_at(elapsed), 3)

@@ -25,6 +25,8 @@ class Timetable:
     #: The heading, as it was written, of each role that was read.
     headings: dict[str, str] = field(default_factory=dict)
     servers: Host | None = None
+    #: The name of each day, if the days are scenarios and the file names them.
+    days: list[str] | None = None
 
     def service(self, given: Any) -> Any:
         if (given is None) == (self.laws is None):

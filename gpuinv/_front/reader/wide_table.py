@@ -80,4 +80,7 @@ def wide_timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
         None,
         daily_timeline(edges[0], dialect),
         headings={"arrivals": f"{first} to {last}"},
+        days=None
+        if 0 in columns
+        else [str(cell) or f"Row {row}" for row, cell in cells_at(sheet.rows, 0)],
     )

@@ -31,7 +31,7 @@ def least_speed(periods: Periods, within: float, level: float) -> Host:
     )
     periods.refuse(
         _levels_without_work(periods, within) <= level,
-        "too many jobs arrive in an outage that outlasts `within`",
+        "too many jobs arrive in an outage that outlasts the allowed wait",
     )
     schedule = periods.schedule
     speeds, work = (

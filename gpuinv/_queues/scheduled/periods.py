@@ -18,6 +18,17 @@ from .totals import Totals
 _SAME_EDGE = 1e-11
 
 
+class OutOfReach(ValueError):
+    """No capacity meets the target in the `period` with that number."""
+
+    def __init__(self, period: int, where: str, cause: str) -> None:
+        super().__init__(period, where, cause)
+        self.period, self.where, self.cause = period, where, cause
+
+    def __str__(self) -> str:
+        return f"No capacity meets the target in period {self.period}{self.where}: {self.cause}."
+
+
 @dataclass(frozen=True)
 class Periods:
     """The periods of length `every` of a queue, in each of which a target must be met.
@@ -105,10 +116,7 @@ class Periods:
         where = (
             f" of {name_scenarios(np.array([group]), self.queue.shape)}" if self.queue.shape else ""
         )
-        raise ValueError(
-            f"No capacity meets the target in period {period}{where}, from t = {start:g} to "
-            f"{stop:g}: {cause}."
-        )
+        raise OutOfReach(int(period), f"{where}, from t = {start:g} to {stop:g}", cause)
 
 
 def period_edges(durations: Host, every: float | None, name: str) -> Host:

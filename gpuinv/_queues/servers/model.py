@@ -12,6 +12,7 @@ from ..._base.frozen import brief
 from ..._base.progress import showing
 from ..._base.types import Host
 from ..._distributions.distribution import Distribution, law_of, mass_at_infinity
+from ..._distributions.single import SingleLaw
 from ..._laws.counted import ScipyCount
 from ..._laws.gamma import GammaLaw
 from ..._laws.inputs import as_distribution
@@ -194,11 +195,15 @@ def with_rosters(periods: Periods, rosters: Host) -> Any:
     return periods.rebuilt(scenarios, queue._weights)
 
 
+def is_exponential(law: SingleLaw) -> bool:
+    return isinstance(law, GammaLaw) and abs(law.shape - 1) < _SAME_SHAPE
+
+
 def _exponential(name: str, given: Any) -> Distribution:
     """The argument `name`, which must be an exponential law in any of its forms."""
     distribution = as_distribution(name, given)
     law = law_of(distribution)
-    if isinstance(law, GammaLaw) and abs(law.shape - 1) < _SAME_SHAPE:
+    if is_exponential(law):
         return distribution
     with np.errstate(all="ignore"):
         call = f"gi.Exponential(mean={law.moment(1):.6g})"
