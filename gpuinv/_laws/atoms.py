@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 
@@ -23,6 +23,14 @@ from .tail_fit import by_size
 _FEW = 16
 #: Terms of the Taylor series of a group of atoms: 1 / 19! is 8e-18.
 _TERMS = 19
+
+
+class _Series(NamedTuple):
+    """Groups of so many `atoms`: their centres, and for each k their E (size offset)^k / k!."""
+
+    centres: Host
+    moments: Host
+    atoms: int
 
 
 @final
@@ -108,23 +116,41 @@ class Atoms(SingleLaw):
         ratio = 4.0 if self.atoms[0].size > _FEW else 1e300
         return by_size(s, partial(self._group, phase), ratio)
 
+    @cached_property
+    def _known_series(self) -> dict[float, "_Series"]:
+        return {}
+
+    def _series(self, size: float, count: int) -> "_Series":
+        """For the `count` smallest atoms, in groups of the width 2 / `size`.
+
+        A short series of very many atoms is kept, since every call asks for the same sizes.
+        """
+        if (known := self._known_series.get(size)) and known.atoms == count:
+            return known
+        values, probs = (column[:count] for column in self.atoms)
+        starts = np.flatnonzero(np.diff(np.floor(values * size / 2), prepend=-1))
+        if not 3 * starts.size < count > _FEW:
+            return _Series(values, probs[None, :], count)
+        centres = (values[starts] + values[np.append(starts[1:], count) - 1]) / 2
+        offsets = size * (values - np.repeat(centres, np.diff(starts, append=count)))
+        term, sums = probs.copy(), []
+        for k in range(1, _TERMS + 1):
+            sums.append(np.add.reduceat(term, starts) / math.factorial(k - 1))
+            term *= offsets
+        series = _Series(centres, np.array(sums), count)
+        if _TERMS * starts.size < count:
+            self._known_series[size] = series
+        return series
+
     def _group(self, phase: float, device: Device, group: Host) -> Array:
         """Atoms that are close on the scale of s share a Taylor series about their centre."""
-        xp, (values, probs), moduli = device.xp, self.atoms, np.abs(group)
-        size, damping = float(np.nanmax(moduli, initial=1e-300)), np.nan_to_num(group.real).min()
+        xp, moduli = device.xp, np.abs(group)
+        size = 2.0 ** math.ceil(math.log2(np.nanmax(moduli, initial=1e-300)))
+        damping = np.nan_to_num(group.real).min()
         reach = min(42 / damping if damping > 0 else np.inf, phase / moduli.min())
-        count = max(1, int(np.searchsorted(values, reach, side="right")))
-        rest, values, probs = float(self._steps["sf"][count]), values[:count], probs[:count]
-        starts = np.flatnonzero(np.diff(np.floor(values * size / 2), prepend=-1))
-        moments = probs[None, :]
-        if 3 * starts.size < count > _FEW:
-            centres = (values[starts] + values[np.append(starts[1:], count) - 1]) / 2
-            offsets = size * (values - np.repeat(centres, np.diff(starts, append=count)))
-            term, sums = probs, []
-            for k in range(1, _TERMS + 1):
-                sums.append(np.add.reduceat(term, starts))
-                term = term * offsets / k
-            values, moments = centres, np.array(sums)
+        count = max(1, int(np.searchsorted(self.values, reach, side="right")))
+        values, moments, _ = self._series(size, count)
+        rest = float(self._steps["sf"][count])
         masses, higher = device.put_complex(moments[0]), device.put_complex(moments[1:])
         parts = []
         for part in device.tiles(group.size, values.size):
