@@ -28,6 +28,7 @@ from ._queues.gg1.model import GG1
 from ._queues.link import Link, Replay
 from ._queues.mg1.model import MG1
 from ._queues.piecewise.march.plan import Plan
+from ._queues.replay import replay_waits
 
 __all__ = [
     "GG1",
@@ -64,6 +65,7 @@ __all__ = [
     "invert_gf",
     "invert_laplace",
     "plot",
+    "replay_waits",
     "sequences",
     "show_config",
     "use_backend",
