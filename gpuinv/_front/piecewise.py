@@ -60,9 +60,12 @@ class PiecewiseMG1(PiecewiseQueue):
         time_format: str | None = None,
         timezone: str | None = None,
         by_day: bool = False,
+        service_unit: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        pattern: str | None = None,
         speeds: Any = 1,
     ) -> Self:
-        """Read a schedule from a text file or an .xlsx workbook, by path or already open.
+        """Read a schedule from text, gzip or an .xlsx workbook, by path or already open.
 
         It has times, and a column `rate` or `arrivals`; or a row for each day, with clock times
         as headings. t counts from the first row. A doubtful reading raises `ScheduleWarning`.
@@ -82,11 +85,18 @@ class PiecewiseMG1(PiecewiseQueue):
             What missing rows and empty counts mean: "idle", "interpolate", or "stretch", by
             which a row lasts until the next. The default is "stretch", with a warning.
         time_format
-            A `strptime` pattern, "epoch-s", "epoch-ms" or "number".
+            A `strptime` pattern, "epoch-s", "epoch-ms", "excel" for serial dates, or "number".
         timezone
             The IANA zone of local stamps, so that summer time makes neither a gap nor a repeat.
         by_day
             Whether each date is a scenario.
+        service_unit
+            The unit of plain numbers in the column `mean`. By default it is `unit`.
+        where
+            A value, or a list of values, for some headings. Only the rows with those are read.
+        pattern
+            A regular expression that is searched in each line of a text file. Its named groups
+            are the columns, and other lines are skipped.
         speeds
             As for the class. It multiplies a column with the role "speed".
 
@@ -97,11 +107,9 @@ class PiecewiseMG1(PiecewiseQueue):
         >>> gi.PiecewiseMG1.from_csv(file, service=2)
         PiecewiseMG1(durations=[15.0, 15.0], rates=[0.4, 0.3], service=Deterministic(value=2.0))
         """
-        timetable = read_file(
-            path,
-            Dialect(unit, dayfirst, decimal, columns, gaps, time_format, timezone, by_day),
-            sheet,
-        )
+        options = unit, dayfirst, decimal, columns, gaps, time_format, timezone, by_day
+        dialect = Dialect(*options, service_unit, where, pattern)
+        timetable = read_file(path, dialect, sheet)
         return queue_of(cls, timetable, service, initial_workload, speeds)
 
     @classmethod
@@ -119,6 +127,8 @@ class PiecewiseMG1(PiecewiseQueue):
         time_format: str | None = None,
         timezone: str | None = None,
         by_day: bool = False,
+        service_unit: str | None = None,
+        where: Mapping[str, Any] | None = None,
         speeds: Any = 1,
     ) -> Self:
         """As `from_csv`, from a pandas frame or a dict of columns. A time index may be `start`.
@@ -126,16 +136,15 @@ class PiecewiseMG1(PiecewiseQueue):
         >>> gi.PiecewiseMG1.from_frame({"start": [0, 10], "arrivals": [5, 8]}, 1).rates
         array([0.5, 0.8])
         """
-        timetable = read_frame(
-            frame, Dialect(unit, dayfirst, decimal, columns, gaps, time_format, timezone, by_day)
-        )
+        options = unit, dayfirst, decimal, columns, gaps, time_format, timezone, by_day
+        timetable = read_frame(frame, Dialect(*options, service_unit, where))
         return queue_of(cls, timetable, service, initial_workload, speeds)
 
     @classmethod
     def from_arrivals(
         cls,
         times: Any,
-        service: Any,
+        service: Any = None,
         *,
         interval: float,
         unit: str = "minutes",
@@ -146,6 +155,10 @@ class PiecewiseMG1(PiecewiseQueue):
         time_format: str | None = None,
         timezone: str | None = None,
         by_day: bool = False,
+        service_unit: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        pattern: str | None = None,
+        sheet: str | None = None,
         speeds: Any = 1,
     ) -> Self:
         """Count a log of arrivals in intervals of length `interval`.
@@ -155,14 +168,16 @@ class PiecewiseMG1(PiecewiseQueue):
         at multiples of `interval` from 0 or from midnight, and t counts from the start of the
         one with the first arrival.
 
+        `service` may be left out if the log has its own service times, whose `Empirical` law is
+        then used. They have the role "service", where plain numbers need a `service_unit`. Or they
+        last from "service_start", by default the arrival, to "service_end".
+
         >>> gi.PiecewiseMG1.from_arrivals(["8:01", "8:07", "8:25"], 1, interval=10).rates
         array([0.2, 0. , 0.1])
         """
-        timetable = count_arrivals(
-            times,
-            interval,
-            Dialect(unit, dayfirst, decimal, columns, None, time_format, timezone, by_day),
-        )
+        options = unit, dayfirst, decimal, columns, None, time_format, timezone, by_day
+        dialect = Dialect(*options, service_unit, where, pattern, needs_service=service is None)
+        timetable = count_arrivals(times, interval, dialect, sheet)
         return queue_of(cls, timetable, service, initial_workload, speeds)
 
 

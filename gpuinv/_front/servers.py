@@ -59,6 +59,9 @@ class PiecewiseMMc(ServersQueue):
         time_format: str | None = None,
         timezone: str | None = None,
         by_day: bool = False,
+        service_unit: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        pattern: str | None = None,
     ) -> Self:
         """Read a schedule as `PiecewiseMG1.from_csv` does, with the same options.
 
@@ -70,21 +73,9 @@ class PiecewiseMMc(ServersQueue):
         >>> gi.PiecewiseMMc.from_csv(file, gi.Exponential(mean=3)).servers
         array([ 8, 11])
         """
-        timetable = read_file(
-            path,
-            Dialect(
-                unit,
-                dayfirst,
-                decimal,
-                columns,
-                gaps,
-                time_format,
-                timezone,
-                by_day,
-                has_servers=True,
-            ),
-            sheet,
-        )
+        options = unit, dayfirst, decimal, columns, gaps, time_format, timezone, by_day
+        dialect = Dialect(*options, service_unit, where, pattern, has_servers=True)
+        timetable = read_file(path, dialect, sheet)
         return centre_of(cls, timetable, service, servers, patience, room, initial_jobs)
 
     @classmethod
@@ -105,6 +96,8 @@ class PiecewiseMMc(ServersQueue):
         time_format: str | None = None,
         timezone: str | None = None,
         by_day: bool = False,
+        service_unit: str | None = None,
+        where: Mapping[str, Any] | None = None,
     ) -> Self:
         """As `from_csv`, from a pandas frame or a dict of columns.
 
@@ -112,27 +105,15 @@ class PiecewiseMMc(ServersQueue):
         >>> gi.PiecewiseMMc.from_frame(frame, gi.Exponential(mean=3), servers=4).rates
         array([0.5, 0.8])
         """
-        timetable = read_frame(
-            frame,
-            Dialect(
-                unit,
-                dayfirst,
-                decimal,
-                columns,
-                gaps,
-                time_format,
-                timezone,
-                by_day,
-                has_servers=True,
-            ),
-        )
+        options = unit, dayfirst, decimal, columns, gaps, time_format, timezone, by_day
+        timetable = read_frame(frame, Dialect(*options, service_unit, where, has_servers=True))
         return centre_of(cls, timetable, service, servers, patience, room, initial_jobs)
 
     @classmethod
     def from_arrivals(
         cls,
         times: Any,
-        service: Any,
+        service: Any = None,
         *,
         servers: Any = None,
         patience: Any = None,
@@ -146,18 +127,22 @@ class PiecewiseMMc(ServersQueue):
         time_format: str | None = None,
         timezone: str | None = None,
         by_day: bool = False,
+        service_unit: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        pattern: str | None = None,
+        sheet: str | None = None,
     ) -> Self:
         """Count a log of arrivals as `PiecewiseMG1.from_arrivals` does, with the same options.
+
+        Without `service`, the log's own service times give an exponential law with their mean.
 
         >>> log, law = ["8:01", "8:07", "8:25"], gi.Exponential(mean=3)
         >>> gi.PiecewiseMMc.from_arrivals(log, law, interval=10, servers=2).rates
         array([0.2, 0. , 0.1])
         """
-        timetable = count_arrivals(
-            times,
-            interval,
-            Dialect(unit, dayfirst, decimal, columns, None, time_format, timezone, by_day),
-        )
+        options = unit, dayfirst, decimal, columns, None, time_format, timezone, by_day
+        dialect = Dialect(*options, service_unit, where, pattern, needs_service=service is None)
+        timetable = count_arrivals(times, interval, dialect, sheet)
         return centre_of(cls, timetable, service, servers, patience, room, initial_jobs)
 
 
@@ -179,7 +164,7 @@ def centre_of(
     return kind(
         timetable.durations,
         timetable.rates,
-        timetable.service(service),
+        timetable.service(service, has_servers=True),
         1 if servers is None else servers,
         patience=patience,
         room=room,

@@ -14,7 +14,7 @@ from ..._laws.atoms import Deterministic, Empirical
 from ..._laws.mixtures import HyperExponential
 from ..reader import clocks, numerals
 from ..reader.dialect import Dialect
-from ..reader.logs import read_samples
+from ..reader.samples import read_samples
 from ..reader.timeline import Timeline
 
 #: A limit on input: 80 MB of points.
@@ -110,11 +110,7 @@ def law(flag: str, text: str, dialect: Dialect) -> Distribution:
     name, _, rest = text.partition(":")
     name = checks.choice(flag, name.strip().lower(), LAWS)
     if name == "empirical":
-        if not rest.startswith("file="):
-            raise ValueError(
-                f"{flag} must be empirical:file=PATH, with one sample a line, but is {text!r}."
-            )
-        return Empirical(samples=read_samples(rest.removeprefix("file="), dialect))
+        return _empirical(flag, text, rest, dialect)
     pairs = [[part.strip() for part in item.partition("=")[::2]] for item in rest.split(",")]
     values = {
         key.lower(): [
@@ -132,3 +128,15 @@ def law(flag: str, text: str, dialect: Dialect) -> Distribution:
         raise ValueError(f"{flag} must have the form {name}:{form}, but is {text!r}.")
     built: Distribution = LAWS[name](**{key: v if is_list else v[0] for key, v in values.items()})
     return built
+
+
+def _empirical(flag: str, text: str, parameters: str, dialect: Dialect) -> Distribution:
+    """A path may hold commas, so only those before a known key divide the parameters."""
+    items = re.split(r",\s*(?=(?:file|column|unit)=)", parameters.strip())
+    given = {key: value for key, _, value in (item.partition("=") for item in items)}
+    if "file" not in given or len(given) < len(items) or set(given) - {"file", "column", "unit"}:
+        form = "empirical:file=PATH, perhaps with ,column=HEADING and ,unit=ms"
+        raise ValueError(f"{flag} must be {form}, but is {text!r}.")
+    if unit := given.get("unit", dialect.service_unit):
+        clocks.seconds_in(unit)
+    return Empirical(samples=read_samples(given["file"], given.get("column"), unit, dialect))

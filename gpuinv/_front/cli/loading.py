@@ -30,11 +30,14 @@ schedule:
   A CSV or .xlsx file. It has times and a column `arrivals` (a count per row) or `rate`, or a
   row for each day with clock times as headings; or, with --log, a row for each arrival.
   Several days are pooled. In place of --service it may have the columns `mean` and `scv`.
+  A log may also be JSON Lines or an access log, and any file may be gzipped. A log's own service
+  times take the place of --service: --column service=HEADING, or --column service_end=HEADING.
 
 laws:
   A length, or a name and its parameters: exponential:mean=2  erlang:k=9,mean=108s
   gamma:mean=1,scv=4  lognormal:mean=1,scv=2  weibull:shape=2,mean=1  lomax:shape=2.5,mean=1
   uniform:low=1,high=3  hyperexponential:probs=0.9/0.1,means=1/10  empirical:file=times.txt
+  empirical:file=jobs.csv,column=took,unit=ms
   scv is the variance over the squared mean: 1 for an exponential law, and 0 for a constant.
   In its place, gamma and lognormal take the standard deviation: gamma:mean=4min,sd=90s
   Lengths count in --unit, unless they end in ms, s, min or h.
@@ -88,7 +91,22 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help=f"may be repeated; the roles are {', '.join(ROLES)}",
     )
     add("--gaps", choices=GAPS, help="what missing rows and empty counts mean")
-    add("--time-format", metavar="FORMAT", help="a strptime pattern, epoch-s, epoch-ms or number")
+    add(
+        "--where",
+        action="append",
+        default=[],
+        metavar="HEADING=VALUE",
+        help="read only the rows with that value; may be repeated",
+    )
+    add(
+        "--pattern", metavar="REGEX", help="searched in each line; its named groups are the columns"
+    )
+    add("--service-unit", metavar="UNIT", help="of plain numbers in the roles service and mean")
+    add(
+        "--time-format",
+        metavar="FORMAT",
+        help="a strptime pattern, epoch-s, epoch-ms, excel or number",
+    )
     add("--timezone", metavar="ZONE", help="of local stamps, such as America/New_York")
     add("--by-day", action="store_true", help="each date is a scenario, and the days are pooled")
     add(
@@ -129,16 +147,19 @@ def add_server_flags(parser: argparse.ArgumentParser, is_staffing: bool) -> None
     parser.set_defaults(may_have_servers=True)
 
 
+def _pairs(flag: str, texts: list[str], form: str) -> list[tuple[str, str]]:
+    for text in texts:
+        if "=" not in text:
+            raise ValueError(f"{flag} must have the form {form}, but is {text!r}.")
+    return [(name.strip(), value) for name, _, value in (text.partition("=") for text in texts)]
+
+
 def load(given: argparse.Namespace, is_staffing: bool = False) -> Loaded:
     """The queue that those flags describe, with its days pooled."""
-    columns = {}
-    for text in given.column:
-        role, sign, heading = text.partition("=")
-        if not sign:
-            raise ValueError(
-                f"--column must have the form ROLE=HEADING, as in arrivals=Calls, but is {text!r}."
-            )
-        columns[role.strip()] = heading
+    columns = dict(_pairs("--column", given.column, "ROLE=HEADING, as in arrivals=Calls"))
+    where: dict[str, list[str]] = {}
+    for heading, value in _pairs("--where", given.where, "HEADING=VALUE, as in status=200"):
+        where.setdefault(heading, []).append(value)
     flags = (getattr(given, name, None) for name in ("servers", "patience", "room"))
     is_many = is_staffing or "servers" in columns or any(flag is not None for flag in flags)
     if is_many and not getattr(given, "may_have_servers", False):
@@ -156,6 +177,10 @@ def load(given: argparse.Namespace, is_staffing: bool = False) -> Loaded:
         given.time_format,
         given.timezone,
         given.by_day,
+        given.service_unit,
+        where,
+        given.pattern,
+        needs_service=given.service is None,
         is_command=True,
         has_servers=is_many,
     )
@@ -167,7 +192,7 @@ def load(given: argparse.Namespace, is_staffing: bool = False) -> Loaded:
             source, arguments.required_length("--log", given.log, given.unit), dialect, given.sheet
         )
     service = None if given.service is None else arguments.law("--service", given.service, dialect)
-    notes: list[str] = []
+    notes = list(timetable.notes.values())
     queue: Any
     if is_many:
         queue = _many_servers(given, timetable, service, dialect, is_staffing, notes)
@@ -234,7 +259,9 @@ def _many_servers(
         patience = exponential(law, "patience")
     servers: Any = count("--servers", getattr(given, "servers", None))
     if is_staffing:  # any roster will do, if a cycle is stable with it
-        means = [law_of(law).moment(1) for law in laws or [timetable.service(service)]]
+        means = [
+            law_of(law).moment(1) for law in laws or [timetable.service(service, has_servers=True)]
+        ]
         servers = math.ceil(timetable.rates.max() * max(means)) + 1
     if is_staffing or (servers is not None and "servers" not in dialect.named):
         timetable = replace(timetable, servers=None)

@@ -11,7 +11,7 @@ from .clocks import shown
 from .dialect import Dialect
 from .sheets import Cell, Sheet, headings
 
-_EMPTY = ("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none")
+EMPTY = ("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none")
 _TOTALS = {"total", "totals", "total:", "sum", "grand total"}
 
 
@@ -39,6 +39,8 @@ def read_amounts(sheet: Sheet, name: str, cells: list[Cell], mark: str, dialect:
     values, is_count = [], name in ("rate", "arrivals")
     for row, cell in cells:
         value = numerals.parse(cell, mark)
+        if value and name == "mean" and dialect.service_unit:
+            value *= clocks.seconds_in(dialect.service_unit) / dialect.seconds
         if (
             value is None
             and name in ("duration", "mean")
@@ -46,7 +48,7 @@ def read_amounts(sheet: Sheet, name: str, cells: list[Cell], mark: str, dialect:
             and not span.days
         ):
             value = span.seconds / dialect.seconds
-        if value is None and is_count and str(cell).casefold() in _EMPTY:
+        if value is None and is_count and str(cell).casefold() in EMPTY:
             if dialect.gaps is None:
                 cause = f"{shown(cell)} is not a finite number" if cell else "cell is empty"
                 raise sheet.fault(

@@ -13,8 +13,19 @@ from ..._base.checks import choice
 #: In seconds.
 DAY = 86400.0
 #: The seconds in each.
-UNITS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY}
+UNITS = {
+    "nanoseconds": 1e-9,
+    "microseconds": 1e-6,
+    "milliseconds": 1e-3,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": DAY,
+}
 _SHORT_UNITS = {
+    "ns": "nanoseconds",
+    "us": "microseconds",
+    "\u00b5s": "microseconds",
     "ms": "milliseconds",
     "s": "seconds",
     "sec": "seconds",
@@ -44,18 +55,22 @@ _CLOCK = re.compile(
     r" ?(?:(?P<half>[ap])\.? ?m\b\.?)?"
     r" ?(?P<zone>[a-z]{1,5})? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
 )
+_OF_ACCESS_LOG = re.compile(r"\[?(\d\d?/[a-z]{3}/\d{4}):([^\]]+)\]?")
+_RANGE_IN_DIGITS = re.compile(r"(.+ )?([0-2]\d)([0-5][05]) ?(?:[-\u2013]|to) ?([0-2]\d)([0-5]\d)")
+#: Years of two digits from this one on are before 2000, as in POSIX.
+_FIRST_SHORT_YEAR = 69
 _DASH = re.compile(r" ?(?:[-\u2013\u2014]|\bto\b) ?")
 _HALF = re.compile(r"[ap]\.? ?m\.?$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 
 
-def seconds_in(unit: Any) -> float:
+def seconds_in(unit: Any, option: str = "unit") -> float:
     name = (
         _SHORT_UNITS.get(unit, unit if unit in UNITS else f"{unit}s")
         if isinstance(unit, str)
         else unit
     )
-    return UNITS[choice("unit", name if name in UNITS else unit, UNITS)]
+    return UNITS[choice(option, name if name in UNITS else unit, UNITS)]
 
 
 @dataclass(frozen=True)
@@ -91,6 +106,8 @@ def parse(cell: Any) -> Moment | None:
 def _parse_text(text: str) -> Moment | None:
     """A date, a clock time, or a date and then a time, with any zone. `text` is lower case."""
     text = {"noon": "12:00", "midnight": "0:00"}.get(text, text)
+    if stamp := _OF_ACCESS_LOG.fullmatch(text):
+        text = f"{stamp[1]} {stamp[2]}"
     if not (clock := _CLOCK.search(text)):
         days = _days(text)
         return Moment(0.0, days) if days else None
@@ -127,15 +144,7 @@ def _days(text: str) -> tuple[int | None, int | None] | None:
     if len(parts) != 3 or len(named) > 1:
         return None
     if named:
-        word = parts.pop(named[0])
-        month = next(
-            (
-                str(m)
-                for m, name in enumerate(_MONTHS, 1)
-                if len(word) > 2 and name.startswith(word)
-            ),
-            "0",
-        )
+        month = str(named_month(parts.pop(named[0])) or 0)
         year, day = parts if len(parts[0]) == 4 else parts[::-1]
         readings = [(year, month, day)] * 2
     elif len(parts[0]) == 4:
@@ -148,17 +157,17 @@ def _days(text: str) -> tuple[int | None, int | None] | None:
 
 def _day_number(year: str, month: str, day: str) -> int | None:
     try:
-        return (
-            dt.date(int(year) + 2000 * (len(year) == 2), int(month), int(day)).toordinal()
-            - FIRST_DAY
-        )
+        century = 0 if len(year) != 2 else 1900 if int(year) >= _FIRST_SHORT_YEAR else 2000
+        return dt.date(century + int(year), int(month), int(day)).toordinal() - FIRST_DAY
     except (ValueError, OverflowError):
         return None
 
 
 def split_range(cell: Any) -> tuple[Moment, Moment] | None:
-    """The two ends of a range such as 08:00-08:30, 7-8 AM or 2024-03-04 23:30 to 00:00."""
+    """The ends of a range such as 08:00-08:30, 0800-0830, 7-8 AM or 2024-03-04 23:30 to 00:00."""
     text = cell.casefold() if isinstance(cell, str) and len(cell) < 80 else ""
+    if digits := _RANGE_IN_DIGITS.fullmatch(text):
+        text = digits.expand(r"\1\2:\3-\4:\5")
     for dash in reversed(list(_DASH.finditer(text))):
         before, after = text[: dash.start()], text[dash.end() :]
         if not (end := _parse_text(after)) or (end.days and not end.seconds and ":" not in after):
@@ -191,6 +200,13 @@ def by_pattern(cell: Any, pattern: str) -> Moment | None:
     except (ValueError, re.error):
         return Moment(DAY) if not has_date and re.fullmatch(r"24\D?00", text) else None
     return parse(found if has_date else found.timetz())
+
+
+def named_month(word: str) -> int | None:
+    """The number of a month from its English name, or from three letters or more of that."""
+    word = word.casefold().rstrip(".")
+    months = (m for m, name in enumerate(_MONTHS, 1) if len(word) > 2 and name.startswith(word))
+    return next(months, None)
 
 
 def shown(cell: Any) -> str:

@@ -24,10 +24,13 @@ ROLES = (
     "speed",
     "servers",
     "time",
+    "service",
+    "service_start",
+    "service_end",
 )
 GAPS = ("idle", "interpolate", "stretch")
 #: The seconds in one unit of each kind of epoch time.
-EPOCHS = {"epoch-s": 1.0, "epoch-ms": 1e-3}
+EPOCHS = {"epoch-s": 1.0, "epoch-ms": 1e-3, "epoch-us": 1e-6, "epoch-ns": 1e-9}
 
 
 class ScheduleWarning(UserWarning):
@@ -56,6 +59,11 @@ class Dialect:
     time_format: str | None = None
     timezone: str | None = None
     by_day: bool = False
+    service_unit: str | None = None
+    where: Mapping[str, Any] | None = None
+    pattern: str | None = None
+    #: Whether no service law was given, so that a log's column `service` has that role.
+    needs_service: bool = False
     #: Whether the options came as flags, so that messages speak of flags too.
     is_command: bool = False
     #: Whether the queue has many servers. It then has a role for them, and none for a speed.
@@ -63,6 +71,12 @@ class Dialect:
 
     def __post_init__(self) -> None:
         clocks.seconds_in(self.unit)
+        if self.service_unit is not None:
+            clocks.seconds_in(self.service_unit, "service_unit")
+        if not isinstance(self.where, Mapping | None):
+            raise TypeError(
+                f"`where` must be a dict such as {{'status': 200}}, but is {self.where!r}."
+            )
         if self.decimal is not None:
             checks.choice("decimal", self.decimal, (".", ","))
         if self.gaps is not None:
@@ -83,7 +97,7 @@ class Dialect:
             checks.choice(
                 "time_format, unless it is a pattern such as '%H%M',",
                 self.time_format,
-                (*EPOCHS, "number"),
+                (*EPOCHS, "excel", "number"),
             )
         self.zone  # noqa: B018 (raises if it is not known)
 
@@ -111,6 +125,14 @@ class Dialect:
         """The heading that was given for each role, as headings are compared."""
         return {role: headings([heading])[0] for role, heading in (self.columns or {}).items()}
 
+    @property
+    def wanted(self) -> dict[str, list[Any]]:
+        """For each heading of `where`, the values that a row may have."""
+        return {
+            headings([heading])[0]: [*value] if isinstance(value, list | tuple | set) else [value]
+            for heading, value in (self.where or {}).items()
+        }
+
     def mark(self, sheet: Sheet, cells: list[Cell]) -> str:
         return self.decimal or numerals.decimal_mark(sheet, cells)
 
@@ -118,7 +140,14 @@ class Dialect:
         """An option as the user would write it."""
         if not self.is_command:
             return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
-        return f"--{name.replace('_', '-')}" + (f" {value}" if isinstance(value, str) else "")
+        return f"--{name.replace('_', '-')}" + (
+            f" {shlex.quote(value)}" if isinstance(value, str) else ""
+        )
+
+    def where_option(self, heading: str, value: str) -> str:
+        if self.is_command:
+            return f"--where {shlex.quote(f'{heading}={value}')}"
+        return f'where={{"{heading}": "{value}"}}'
 
     def column_option(self, role: str, heading: str = "HEADING") -> str:
         return (

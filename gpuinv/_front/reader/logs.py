@@ -1,64 +1,47 @@
-"""A log with a row for each arrival, and a file with a service time on each line."""
+"""A log with a row for each job: its arrivals by interval, and its own service times."""
 
-import datetime as dt
-import os
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base import checks
+from ..._base.muting import muted
 from ..._base.types import Host
 from ..._queues.scheduled.schedule import MOST_INTERVALS
-from . import sheets
-from .amounts import read_amounts
-from .clocks import DAY, FIRST_DAY
+from . import log_doubts, sheets
+from .amounts import EMPTY
+from .clocks import DAY, shown
+from .contents import MOST_UNPACKED_BYTES
 from .dialect import Dialect, warn
-from .roles import has_first_roles, header_tests, is_any_header, named_roles, time_cells, with_times
-from .sheets import Cell, Sheet
+from .lengths import read_lengths
+from .log_times import (
+    MOST_ROWS,
+    PARTS,
+    Column,
+    check_midnights,
+    from_array,
+    lines_of_sheet,
+    read_column,
+)
+from .opening import is_file, open_file, open_frame
+from .roles import header_tests, is_any_header, named_roles, with_times
+from .sheets import Sheet, tidy
 from .timeline import Timeline
-from .times import Times, numbers_as_times, read_times
-from .timetable import Timetable, daily_timeline, written
+from .times import Times
+from .timetable import Jobs, Timetable, daily_timeline, written
 
 #: Headings that have always been taken as the time of an arrival, in this order.
 _KNOWN = ("time", "timestamp", "time stamp", "arrival", "arrivals", "start", "datetime")
-#: A limit on input, which a file of 64 MiB reaches with 33 bytes a line.
-_MOST_ROWS = 2 * 10**6
-#: Rows that are all the same time apart, from this many on, are a schedule; a guess.
-_LEAST_EVEN_ROWS = 6
-#: Stamps that are parsed together. Their texts stay in the cache, and are then let go.
-_BATCH = 4096
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_SERVICE_ROLES = ("service", "service_start", "service_end")
 
 
-def _is_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) or hasattr(source, "read")
-
-
-def _from_list(source: Any, name: str) -> tuple[Sheet, list[Cell]]:
-    sheet = replace(sheets.from_frame({name: list(source)}, _MOST_ROWS), name=f"`{name}`")
-    if len(sheet.rows) < len(source):
-        raise sheet.fault(
-            min(set(range(len(source))) - {row for row, _ in sheet.rows}), "it is empty."
-        )
-    return sheet, sheet.column(name)
-
-
-def _lines(sheet: Sheet) -> list[Cell]:
-    """The cells of a file with one column, without a heading if it has one."""
-    cells = [(row, ",".join(map(str, line))) for row, line in sheet.rows]
-    has_heading = (
-        cells and not sheet.header and not any(character.isdigit() for character in cells[0][1])
-    )
-    return cells[1:] if has_heading else cells
-
-
-def read_samples(path: str, dialect: Dialect) -> Host:
-    cells = _lines(sheet := sheets.from_file(path, [], _MOST_ROWS))
-    return read_amounts(sheet, "sample", cells, dialect.mark(sheet, cells), dialect)
+class _Log(NamedTuple):
+    times: Times
+    services: Host | None
+    #: The heading of each role that was read.
+    roles: dict[str, str]
 
 
 def count_arrivals(
@@ -66,183 +49,160 @@ def count_arrivals(
 ) -> Timetable:
     """Counts in bins whose edges are multiples of `interval`, from 0 or from midnight."""
     interval = checks.positive("interval", interval)
-    roles: dict[str, str] = {}
-    if isinstance(getattr(source, "dtype", None), np.dtype) and source.dtype.kind in "iufM":
-        times = _from_array(np.asarray(source).ravel(), dialect)
-    elif _is_file(source) or hasattr(source, "columns") or isinstance(source, Mapping):
-        tests = header_tests(
-            dialect, lambda headings: bool(set(_KNOWN) & set(headings)), is_any_header
-        )
-        sheet = (
-            sheets.from_file(source, tests, _MOST_ROWS, page)
-            if _is_file(source)
-            else sheets.from_frame(source, _MOST_ROWS)
-        )
-        times, roles = _from_sheet(sheet, dialect)
+    if "servers" in dialect.named:
+        raise ValueError("A log has no role `servers`. Give their number as `servers` (--servers).")
+    if is_file(source):
+        tests = header_tests(dialect, lambda names: bool(set(_KNOWN) & set(names)), is_any_header)
+        sheet = open_file(source, dialect, tests, MOST_ROWS, MOST_UNPACKED_BYTES, page)
+    elif hasattr(source, "columns") or isinstance(source, Mapping):
+        sheet = open_frame(source, dialect, MOST_ROWS)
+    elif dialect.where or dialect.pattern or set(_SERVICE_ROLES) & set(dialect.named):
+        raise ValueError("`where`, `pattern` and the service roles need a file or a frame.")
     else:
-        source = list(source)
-        _check_count("`times`", len(source))
-        quick = _quick_times("`times`", 0, iter(source), dialect)
-        times = quick or _from_cells(*_from_list(source, "times"), None, dialect)
-    return replace(_binned(times, interval, dialect), headings=roles)
-
-
-def _from_array(values: Host, dialect: Dialect) -> Times:
-    """Times from an array of numbers or of datetime64."""
-    if not values.size:
-        return Times(values, None)
-    if values.dtype.kind != "M":
-        checks.require("times", values, np.isfinite(values), "finite")
-        return numbers_as_times("`times`", (0, values[0]), values.astype(float), dialect)
-    midnight = values[0].astype("M8[D]")
-    seconds = (values - midnight) / np.timedelta64(1, "s")
-    checks.require("times", seconds, np.isfinite(seconds), "finite")
-    timeline = Timeline.of_stamps(seconds, None, midnight.item().toordinal() - FIRST_DAY, dialect)
-    return Times(timeline.elapsed / dialect.seconds, timeline)
-
-
-def _from_sheet(sheet: Sheet, dialect: Dialect) -> tuple[Times, dict[str, str]]:
-    """The times, and the headings that they were read from."""
-    # Without a second column, commas are within the cells and spaces are within the heading.
-    is_sentence = sheet.delimiter == " " and (
-        all(len(cells) < len(sheet.header) for _, cells in sheet.sample)
-        or not (set(_KNOWN) & set(sheet.header) or dialect.named)
+        return _binned(_from_list(source, dialect), None, interval, dialect)
+    log = (
+        _from_lines(sheet, interval, dialect)
+        if _has_one_column(sheet, dialect)
+        else _from_table(sheet, interval, dialect)
     )
-    if is_sentence or (
-        len(sheet.header) < 2
-        and sheet.delimiter in ("", ",")
-        and (sheet.delimiter or not sheet.header)
-    ):
-        joint = sheet.delimiter or ","
-        lines = (joint.join(cells).strip() for _, cells in sheet.raw_rows() if cells)
-        first = next(lines, "")
-        is_heading = not sheet.header and not re.search(r"\d", first)
-        texts = filter(None, lines if is_heading else chain([first], lines))
-        quick = (
-            _quick_times(sheet.name, sheet.sample[0][0], texts, dialect) if sheet.sample else None
-        )
-        cells = [] if quick else [(row, cell.replace(",", joint)) for row, cell in _lines(sheet)]
-        return quick or _from_cells(sheet, cells, None, dialect), {}
-    roles = named_roles(sheet, dialect, ("date",))
-    if known := roles.pop("start", None) or next(
-        (heading for heading in _KNOWN if heading in sheet.header), None
-    ):
-        roles.setdefault("time", known)
-    if not sheet.sample:
-        return Times(np.empty(0), None), {}
-    roles = with_times(sheet, roles, "time", dialect)
-    times = _quick_columns(sheet, roles, dialect)
-    times = times or _from_cells(
-        sheet, *time_cells(sheet, roles, "time"), dialect, roles["time"] not in _KNOWN
+    timetable = _binned(log.times, log.services, interval, dialect)
+    return replace(
+        timetable, headings=written(sheet, log.roles), skipped=sheet.skipped, notes=sheet.notes
     )
-    steps = np.diff(times.values)
-    is_even = (
-        steps.size >= _LEAST_EVEN_ROWS
-        and steps.all()
-        and np.mean(np.isclose(steps, steps[0])) > 0.9
+
+
+def _from_list(source: Any, dialect: Dialect) -> Times:
+    if isinstance(getattr(source, "dtype", None), np.dtype) and source.dtype.kind in "iufM":
+        return from_array(np.asarray(source).ravel(), dialect)
+    cells = list(source)
+    checks.at_most(
+        "rows of `times`", len(cells), MOST_ROWS, "Count the arrivals by interval first."
     )
-    if "time" not in dialect.named and (
-        has_first_roles(sheet.header) or (is_even and len(sheet.header) > 1)
-    ):
-        instead = "leave out --log" if dialect.is_command else "use `from_csv`"
-        remedy = (
-            f"For a schedule, {instead}; "
-            f"{dialect.column_option('time', written(sheet, roles)['time'])} says that it is a log."
-        )
-        warn(
-            sheet.fault(
-                sheet.sample[0][0],
-                f"this looks like a schedule, but each row is counted as one arrival. {remedy}",
-            )
-        )
-    return times, written(sheet, roles)
-
-
-def _quick_columns(sheet: Sheet, roles: dict[str, str], dialect: Dialect) -> Times | None:
-    """The times of a text file by `_quick_times`, or None if its rows need the careful reader."""
-    if not sheet.delimiter or sheet.header.count(roles["time"]) > 1:
-        return None
-    at, (row, first) = sheet.header.index(roles["time"]), sheet.sample[0]
-    date = (
-        sheet.header.index(roles["date"])
-        if "date" in roles and not _ISO.match(str(first[at : at + 1])[2:])
-        else None
+    sheet = replace(sheets.from_frame({"times": []}, MOST_ROWS), name="`times`")
+    cells = (
+        [None if sheets.is_missing(cell) else cell for cell in cells]
+        if set(map(type, cells)) != {str}
+        else cells
     )
-    rows = (cells for _, cells in sheet.raw_rows() if cells)
-    texts = (cells[at] if date is None else f"{cells[date]} {cells[at]}" for cells in rows)
-    try:
-        return _quick_times(sheet.name, row, texts, dialect, roles["time"] not in _KNOWN)
-    except IndexError:  # a row is short
-        return None
-
-
-def _quick_times(
-    name: str, row: int, texts: Iterator[Any], dialect: Dialect, may_be_epoch: bool = False
-) -> Times | None:
-    """ISO stamps and epoch times, by the parsers of Python and NumPy. None if any cell is odd.
-
-    `row` is the number of the first.
-    """
-    first = next(texts, None)
-    if not isinstance(first, str) or "%" in (dialect.time_format or ""):
-        return None
-    batches = _batches(name, chain([first], texts))
-    try:
-        if re.fullmatch(r"\d{10,13}", first) and dialect.decimal != ",":
-            values = np.concatenate([np.array(batch, dtype=float) for batch in batches])
-            if not np.isfinite(values).all():
-                return None
-            return numbers_as_times(name, (row, first), values, dialect, may_be_epoch)
-        if not _ISO.match(first) or dialect.time_format:
-            return None
-        start = dt.datetime.fromisoformat(first).replace(hour=0, minute=0, second=0, microsecond=0)
-        seconds, *zones = np.hstack([_since(start, batch) for batch in batches])
-    except checks.TooLargeError:
-        raise
-    except (ValueError, TypeError):
-        return None
-    day = start.toordinal() - FIRST_DAY
-    timeline = Timeline.of_stamps(seconds, zones[0] if zones else None, day, dialect)
-    return Times(timeline.elapsed / dialect.seconds, timeline)
-
-
-def _batches(name: str, texts: Iterator[Any]) -> Iterator[list[Any]]:
-    count = 0
-    while batch := list(islice(texts, _BATCH)):
-        _check_count(name, count := count + len(batch))
-        yield batch
-
-
-def _check_count(name: str, count: int) -> None:
-    checks.at_most(f"rows of {name}", count, _MOST_ROWS, "Count the arrivals by interval first.")
-
-
-def _since(start: dt.datetime, texts: list[str]) -> Host:
-    """A row of the seconds on the clock since `start`; and if that has a zone, one of offsets."""
-    stamps = list(map(dt.datetime.fromisoformat, texts))
-    seconds = np.array([(stamp - start).total_seconds() for stamp in stamps])
-    if (offset := start.utcoffset()) is None:
-        return seconds[None, :]
-    zones = np.array([(stamp.utcoffset() or 0 * offset).total_seconds() for stamp in stamps])
-    return np.array([seconds + (zones - offset.total_seconds()), zones])
-
-
-def _from_cells(
-    sheet: Sheet,
-    cells: list[Cell],
-    dates: list[Cell] | None,
-    dialect: Dialect,
-    may_be_epoch: bool = False,
-) -> Times:
-    if not cells:
-        return Times(np.empty(0), None)
-    mark = "." if "%" in (dialect.time_format or "") else dialect.mark(sheet, cells)
-    times = read_times(sheet, cells, dates, mark, dialect, may_be_epoch)
-    timeline, is_early = times.timeline, np.diff(times.values) < 0
-    if timeline and timeline.first_day is None and is_early.any() and timeline.wall.max() >= DAY:
-        cause = "clock times out of order may or may not pass midnight; sort them or add dates."
-        raise sheet.fault(cells[1 + int(np.argmax(is_early))][0], cause)
+    column = Column("times", list(range(len(cells))), cells, {})
+    check_midnights(sheet, column, times := read_column(sheet, column, dialect, False))
     return times
+
+
+def _has_one_column(sheet: Sheet, dialect: Dialect) -> bool:
+    """Without a second column, commas are within the cells and spaces are within the heading."""
+    if sheet.delimiter == " ":
+        is_known = set(_KNOWN) & set(sheet.header) or dialect.named or dialect.where
+        return not is_known or all(len(cells) < len(sheet.header) for _, cells in sheet.sample)
+    return not sheet.header or (len(sheet.header) == 1 and sheet.delimiter == ",")
+
+
+def _from_lines(sheet: Sheet, interval: float, dialect: Dialect) -> _Log:
+    if set(_SERVICE_ROLES) & set(dialect.named):
+        named_roles(sheet, dialect, ())  # it raises, since the column is not there
+    column = Column("time", *lines_of_sheet(sheet), {})
+    times = read_column(sheet, column, dialect, False)
+    check_midnights(sheet, column, times)
+    log_doubts.doubt_times(sheet, column, times, interval, dialect)
+    return _Log(times, None, {})
+
+
+def _roles(sheet: Sheet, dialect: Dialect) -> dict[str, str]:
+    """A column `service` is often the name of one, so it has that role only if a law is missing."""
+    is_unnamed = not set(_SERVICE_ROLES) & set(dialect.named)
+    takes_own = is_unnamed and (dialect.needs_service or dialect.pattern is not None)
+    roles = named_roles(sheet, dialect, ("date", *_SERVICE_ROLES * takes_own))
+    free = [heading for heading in _KNOWN if heading in sheet.header]
+    if known := roles.pop("start", None) or next(iter(free), None):
+        roles.setdefault("time", known)
+    if "service" in roles and "service_end" in roles:
+        raise ValueError("Give the role `service` or `service_end`, but not both.")
+    if "service_start" in roles and not {"service", "service_end"} & set(roles):
+        raise ValueError("The role `service_start` needs the role `service_end`.")
+    try:
+        return with_times(sheet, roles, "time", dialect)
+    except ValueError:
+        if "service_start" not in roles:
+            raise
+        raise ValueError(
+            f"{sheet.name} needs a column of arrivals beside `service_start`. Name it with "
+            f"{dialect.column_option('time')}; it may be the same column."
+        ) from None
+
+
+def _from_table(sheet: Sheet, interval: float, dialect: Dialect) -> _Log:
+    if not sheet.sample:
+        named_roles(sheet, dialect, ())
+        return _Log(Times(np.empty(0), None), None, {})
+    roles = _roles(sheet, dialect)
+    time = roles["time"]
+    beside = {name: name for name in PARTS if name in sheet.header and name != time}
+    if roles.get("date", time) != time:
+        beside["date"] = roles["date"]
+    used = [time, *beside.values(), *(roles[role] for role in _SERVICE_ROLES if role in roles)]
+    rows, cells = sheet.raw_columns(list(dict.fromkeys(used)))
+    column = Column(time, rows, cells[time], {name: cells[own] for name, own in beside.items()})
+    # Under the headings of the first release, numbers in a table have always been plain.
+    may_be_epoch = sheet.has_records or time not in _KNOWN
+    times = read_column(sheet, column, dialect, may_be_epoch)
+    check_midnights(sheet, column, times)
+    log_doubts.doubt_times(sheet, column, times, interval, dialect)
+    log_doubts.doubt_metrics(sheet, time, dialect)
+    services = None
+    if "service" in roles:
+        own = cells[roles["service"]]
+        services = read_lengths(sheet, "service", rows, own, dialect.service_unit, dialect)
+    elif "service_end" in roles:
+        starts = column._replace(cells=cells[roles.get("service_start", time)])
+        services = _spans(sheet, starts, cells[roles["service_end"]], dialect, may_be_epoch)
+    elif "time" not in dialect.named:
+        log_doubts.doubt_schedule(sheet, time, times.values, dialect)
+    if services is not None and (is_missing := np.isnan(services)).any():
+        cause = (
+            f"this job has no service time; {is_missing.sum():,} of {services.size:,} lack one. "
+            "They count as arrivals like the others. To leave rows out, use `where` (--where)."
+        )
+        warn(sheet.fault(rows[int(np.argmax(is_missing))], cause))
+    return _Log(times, services, roles)
+
+
+def _spans(
+    sheet: Sheet, starts: Column, ends: list[Any], dialect: Dialect, may_be_epoch: bool
+) -> Host:
+    """From each start to its end, or NaN if one is empty. One reading puts both on one clock."""
+    pairs = zip(starts.cells, ends, strict=True)
+    is_known = np.array([_is_filled(start) and _is_filled(end) for start, end in pairs])
+    known = np.flatnonzero(is_known).tolist()
+
+    def both(first: list[Any], second: list[Any]) -> list[Any]:
+        return [cell for at in known for cell in (first[at], second[at])]
+
+    beside = {name: both(cells, cells) for name, cells in starts.beside.items()}
+    column = Column(
+        starts.heading, both(starts.rows, starts.rows), both(starts.cells, ends), beside
+    )
+    with muted():  # the arrivals have raised the same doubts
+        times = read_column(sheet, column, dialect, may_be_epoch)
+    spans = times.values[1::2] - times.values[::2]
+    if times.timeline and (times.timeline.first_day is None or beside):
+        # A clock time that is over half a day before its start is after the next midnight.
+        day = DAY / dialect.seconds
+        spans = spans % day if times.timeline.first_day is None else spans
+        spans = np.where(spans < -day / 2, spans + day, spans)
+        spans = np.where((spans > day / 2) & (times.timeline.first_day is None), -1, spans)
+    if (is_early := spans < 0).any():
+        at = known[int(np.argmax(is_early))]
+        cause = (
+            f"the `service_end` {shown(tidy(ends[at]))} is before {shown(tidy(starts.cells[at]))}."
+        )
+        raise sheet.fault(starts.rows[at], cause)
+    services = np.full(is_known.size, np.nan)
+    services[is_known] = spans
+    return services
+
+
+def _is_filled(cell: Any) -> bool:
+    return cell is not None and not (isinstance(cell, str) and cell.strip().lower() in EMPTY)
 
 
 def _bins(values: Host, interval: float) -> Host:
@@ -250,7 +210,7 @@ def _bins(values: Host, interval: float) -> Host:
     return np.floor(values / interval + 4e-16 * np.abs(values / interval))
 
 
-def _binned(times: Times, interval: float, dialect: Dialect) -> Timetable:
+def _binned(times: Times, services: Host | None, interval: float, dialect: Dialect) -> Timetable:
     """Counts in intervals that begin at multiples of `interval`, for each day if so asked."""
     values, timeline, days = times.values, times.timeline, np.zeros(1, dtype=int)
     if not values.size:
@@ -289,4 +249,7 @@ def _binned(times: Times, interval: float, dialect: Dialect) -> Timetable:
         None,
         timeline,
         days=dates,
+        jobs=Jobs(
+            np.maximum(values - first * interval, 0), days + np.zeros(values.size, int), services
+        ),
     )

@@ -63,9 +63,8 @@ class LongTable:
             raise self.sheet.fault(row, f"the `{role}` {shown(cell)} {cause}.")
 
     def _read_times(self, role: str, dialect: Dialect) -> Times:
-        is_new = (
-            self.roles["start"] != "start"
-        )  # under that heading, numbers have always been plain
+        # Under the heading `start` of a table, numbers have always been plain.
+        is_new = self.roles["start"] != "start" or self.sheet.has_records
         return read_times(
             self.sheet, self.cells[role], self.dates, self.mark, dialect, may_be_epoch=is_new
         )

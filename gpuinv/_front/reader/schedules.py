@@ -1,12 +1,14 @@
 """A schedule from a file or a frame: which kind of table it is, and how to read that."""
 
+from dataclasses import replace
 from typing import Any
 
 from ..._queues.scheduled.schedule import MOST_INTERVALS
-from . import sheets
 from .clocks import shown
+from .contents import MOST_BYTES
 from .dialect import Dialect, warn
 from .long_table import LongTable
+from .opening import open_file, open_frame
 from .roles import (
     FIRST_ROLES,
     has_count,
@@ -29,11 +31,32 @@ def read_file(source: Any, dialect: Dialect, sheet: str | None = None) -> Timeta
         lambda headings: bool(clock_columns(headings, dialect)),
         is_any_header,
     )
-    return _timetable(sheets.from_file(source, tests, MOST_INTERVALS, sheet), dialect)
+    return _read(open_file(source, dialect, tests, MOST_INTERVALS, MOST_BYTES, sheet), dialect)
 
 
 def read_frame(frame: Any, dialect: Dialect) -> Timetable:
-    return _timetable(sheets.from_frame(frame, MOST_INTERVALS), dialect)
+    return _read(open_frame(frame, dialect, MOST_INTERVALS), dialect)
+
+
+def _read(sheet: Sheet, dialect: Dialect) -> Timetable:
+    if roles := {"service", "service_start", "service_end"} & set(dialect.named):
+        log = "add --log INTERVAL" if dialect.is_command else "use `from_arrivals`"
+        raise ValueError(
+            f"The role `{min(roles)}` is for a log with a row for each job; for that, {log}. A "
+            "schedule has its service times in the role `mean`."
+        )
+    return replace(_timetable(sheet, dialect), skipped=sheet.skipped, notes=sheet.notes)
+
+
+def _without_blanks(sheet: Sheet, roles: dict[str, str]) -> Sheet:
+    """Without the rows that have neither a time nor a count, such as notes. They are counted."""
+    needed = ("start", "duration", "rate", "arrivals")
+    places = [sheet.place(roles[role]) for role in needed if role in roles]
+    kept = [
+        row for row in sheet.rows if any(at < len(row[1]) and row[1][at] != "" for at in places)
+    ]
+    sheet.skipped["with no time and no count"] = len(sheet.rows) - len(kept)
+    return sheet if len(kept) == len(sheet.rows) else replace(sheet, raw_rows=kept.__iter__)
 
 
 def _timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
@@ -49,8 +72,9 @@ def _timetable(sheet: Sheet, dialect: Dialect) -> Timetable:
         role: heading for role, heading in roles.items() if role != "end" or "end" in dialect.named
     }
     if "duration" in roles and "start" not in roles and not dialect.by_day:
-        return LongTable(sheet, plain, dialect).timetable()
+        return LongTable(_without_blanks(sheet, plain), plain, dialect).timetable()
     full = with_times(sheet, roles, "start", dialect) if sheet.sample else roles
+    sheet = _without_blanks(sheet, full)
     try:
         return LongTable(sheet, full, dialect).timetable()
     except ValueError as fault:

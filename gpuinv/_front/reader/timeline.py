@@ -14,7 +14,7 @@ from .dialect import EPOCHS, Dialect
 from .sheets import Cell, Sheet
 
 #: The days from 1970 to `clocks.FIRST_DAY`.
-_DAYS_SINCE_1970 = FIRST_DAY - dt.date(1970, 1, 1).toordinal()
+DAYS_SINCE_1970 = FIRST_DAY - dt.date(1970, 1, 1).toordinal()
 #: Epoch seconds from 2001 to 2099. Plain numbers of minutes or seconds are rarely that large.
 _EPOCH_SECONDS = (1e9, 4.1e9)
 #: Seconds. Every zone's offset changes at a multiple of this on its own clock.
@@ -70,7 +70,7 @@ class Timeline:
         return cls.of_stamps(
             seconds - DAY * day,
             zones if zones is None else zones + 0 * seconds,
-            day - _DAYS_SINCE_1970,
+            day - DAYS_SINCE_1970,
             dialect,
         )
 
