@@ -9,7 +9,7 @@ import numpy as np
 
 import gpuinv as gi
 
-from . import inversion, main_job, others, planner, report, scenarios, servers
+from . import inversion, logs, main_job, others, planner, report, scenarios, servers
 from .measure import duration, unit
 
 SECTIONS = {
@@ -18,6 +18,7 @@ SECTIONS = {
     "report": (report.erlang, report.other_laws),
     "planner": (planner.targets, planner.compare),
     "servers": (servers.targets, servers.compare, servers.rosters),
+    "logs": (logs.pages,),
     "answers": (others.answers,),
     "queues": (others.queues,),
     "inversion": (inversion.compare, inversion.compare_in_two_variables),

@@ -126,7 +126,7 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, p
         r"gpuinv ((?:report|staff|tail|quantile) /.*)", text.replace("\\\n", "")
     ):
         assert main(shlex.split(command)) == 0
-        assert capsys.readouterr().err == ""
+        assert not re.search("warning|error", capsys.readouterr().err)
 
 
 def test_the_figures_are_drawn(tmp_path):

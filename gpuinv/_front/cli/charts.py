@@ -10,7 +10,7 @@ from .summary import Summary
 
 Chart = dict[str, Any]
 
-_BLUE, _PALE, _RED, _GREY = "#1f5fa8", "#b7d1ee", "#b3382c", "#7a8594"
+_BLUE, _PALE, _RED, _GREY, _AMBER = "#1f5fa8", "#b7d1ee", "#b3382c", "#7a8594", "#d98200"
 #: Pixels: the height of a chart; and that of a day on the map, which is held between the last two.
 _HEIGHT, _DAY_HEIGHT, _LEAST_MAP, _MOST_MAP = 250, 24, 160, 760
 #: A schedule without a date is drawn on this one, which its axis does not show.
@@ -22,19 +22,32 @@ def charts(summary: Summary) -> list[Chart]:
     columns, lengths, draw = summary.intervals.columns, summary.lengths, _Drawer(summary)
     waits = columns["mean_wait"]
     unit = lengths.unit_for(float(np.max(waits, where=np.isfinite(waits), initial=0)))
-    level = [draw.steps("service level", 100 * columns["service_level"], _BLUE)]
+    level = [
+        draw.steps(
+            "model" if summary.has_replay else "service level",
+            100 * columns["service_level"],
+            _BLUE,
+        )
+    ]
+    wait = [
+        draw.steps("model" if summary.has_replay else "mean", waits * lengths.factor(unit), _BLUE)
+    ]
+    if summary.has_replay:
+        level.append(draw.steps("replay", 100 * columns["replayed_service_level"], _AMBER))
+        wait.append(
+            draw.steps("replay", columns["replayed_mean_wait"] * lengths.factor(unit), _AMBER)
+        )
     level += [draw.line("target", 100 * summary.level)] if summary.level is not None else []
     queue = [draw.counts("95th percentile", columns["p95_queue"], _PALE, fills=True)]
     queue += [draw.counts("mean", columns["mean_queue"], _BLUE)]
     queue += [draw.counts("mean waiting", columns["mean_waiting"], _RED)] if summary.is_many else []
     arrivals = columns["arrivals"] / np.diff(summary.intervals.edges)
     per = lengths._replace(typed=None).unit_for(float(np.median(summary.queue.durations)))
-    wait = draw.steps("mean", waits * lengths.factor(unit), _BLUE)
     found = [
         draw.chart(f"Served within {summary.target}, %", level, most=103),
         _capacity(summary, draw),
         draw.chart("Number in the system", queue),
-        draw.chart(f"Mean wait, {unit}", [wait]),
+        draw.chart(f"Mean wait, {unit}", wait),
         draw.chart(
             f"Arrivals per {per}",
             [draw.steps("arrivals", arrivals / lengths.factor(per), _PALE, fills=True)],

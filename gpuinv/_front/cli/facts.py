@@ -3,6 +3,7 @@
 import argparse
 
 from ..._distributions.distribution import law_of
+from ..reader.timetable import Timetable
 from .summary import Summary
 
 _ONE_SERVER = (
@@ -29,7 +30,14 @@ def facts(summary: Summary, given: argparse.Namespace) -> dict[str, str]:
     pooled = f" a day, on average over {days:,} days that are pooled with equal weights" * (
         days > 1
     )
-    options = {"Gaps": given.gaps, "Time format": given.time_format, "Time zone": given.timezone}
+    options = {
+        "Gaps": given.gaps,
+        "Time format": given.time_format,
+        "Time zone": given.timezone,
+        "Where": "; ".join(given.where),
+        "Pattern": given.pattern,
+        "Service unit": given.service_unit,
+    }
     roles = (f"{role} from \u201c{heading}\u201d" for role, heading in timetable.headings.items())
     tolerances = (
         ("absolute", summary.options.get("atol")),
@@ -37,6 +45,8 @@ def facts(summary: Summary, given: argparse.Namespace) -> dict[str, str]:
     )
     return {
         "Schedule": f"{timetable.durations.size:,} intervals {span}{counted}",
+        **({"Jobs read": f"{timetable.jobs.times.size:,}"} if timetable.jobs else {}),
+        "Lines left out": skipped_lines(timetable) or "none",
         "Arrivals": f"{arrivals:,.1f}{pooled}",
         "Columns": "; ".join(roles) or "one time on each line",
         **{name: value for name, value in options.items() if value},
@@ -50,15 +60,25 @@ def facts(summary: Summary, given: argparse.Namespace) -> dict[str, str]:
     }
 
 
+def skipped_lines(timetable: Timetable, with_titles: bool = True) -> str:
+    """Such as "3 that do not fit the pattern". A title or a heading is no surprise."""
+    return "; ".join(
+        f"{count:,} {reason}"
+        for reason, count in timetable.skipped.items()
+        if count and (with_titles or not reason.startswith("above"))
+    )
+
+
 def _service(summary: Summary, given: argparse.Namespace) -> str:
-    if not given.service:
+    if not (given.service or given.log):
         return (
             "exponential, with the file's mean"
             if summary.is_many
             else "gamma, with the file's mean and scv"
         )
+    own = "those of the log"
     mean = summary.lengths.spoken(law_of(summary.queue.service).moment(1))
-    return f"{'exponential' if summary.is_many else given.service}, with a mean of {mean}"
+    return f"{'exponential' if summary.is_many else given.service or own}, with a mean of {mean}"
 
 
 def _capacity(summary: Summary, given: argparse.Namespace) -> dict[str, str]:

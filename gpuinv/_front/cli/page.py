@@ -39,6 +39,7 @@ def render(summary: Summary, given: argparse.Namespace) -> str:
         "facts": facts(summary, given),
     }
     doubts = [
+        *summary.doubts,
         *summary.loaded.notes,
         *(as_for_command(warning.message) for warning in given.warnings),
     ]
@@ -56,6 +57,11 @@ def _tiles(summary: Summary) -> dict[str, str]:
         return {}
     tiles = {
         f"within {summary.target}": percent(figures["service_level"]),
+        **(
+            {"in the replay": percent(figures["replayed_service_level"])}
+            if summary.has_replay
+            else {}
+        ),
         "arrivals a day" if summary.pooled_days > 1 else "arrivals": f"{figures['arrivals']:,.0f}",
         "mean wait": summary.lengths.spoken(figures["mean_wait"]),
         f"peak queue, at {figures['peak_queue_time']}": rounded(figures["peak_queue"]),

@@ -12,14 +12,14 @@ from ..._backend.calls import Options
 from ..._queues.piecewise.model import has_rough_service
 from ..piecewise import PiecewiseMG1
 from . import arguments, loading, page, tables
-from .facts import facts
+from .facts import facts, skipped_lines
 from .files import check_target, replacing
 from .lengths import Lengths
 from .loading import SCHEDULE_HELP, Loaded
 from .messages import as_for_command, tell
 from .rows import COLUMNS, FOR_MANY_SERVERS
 from .summary import Summary
-from .verdict import about_the_speed, verdict
+from .verdict import about_the_replay, about_the_speed, verdict
 
 SUMMARY = "arrivals, load, queue length, wait and service level, for each interval"
 HELP = f"""\
@@ -28,6 +28,7 @@ output:
   A table on a terminal, and CSV in a pipe, with the columns
   start,{",".join(COLUMNS)}.
   Many servers add {",".join(FOR_MANY_SERVERS)}.
+  A log with service times adds replayed_mean_wait,replayed_service_level.
   --out writes that CSV, JSON, or a page with charts. Values are right to 1e-6 by default,
   and to 1e-4 for sampled, uniform or constant service times.
 """
@@ -93,6 +94,8 @@ def summary_of(given: argparse.Namespace, is_staffing: bool = False) -> Summary:
     loaded = loading.load(given, is_staffing)
     for note in loaded.notes:
         tell("note", note)
+    if left_out := skipped_lines(loaded.timetable, with_titles=False):
+        tell("note", f"These lines were left out: {left_out}.")
     lengths = Lengths(loaded.dialect.seconds, arguments.typed_unit(given.within))
     return Summary(loaded, loaded.queue, within, level, every, lengths, _options(given, loaded))
 
@@ -109,6 +112,9 @@ def write(summary: Summary, given: argparse.Namespace) -> int:
         summary.rows.write_csv(text, summary.row_labels)
         if summary.level is not None and not summary.is_many:  # the CSV has no place for it
             tell("note", about_the_speed(summary))
+        if summary.trace and (summary.trace.obstacle or summary.trace.is_coarse):
+            for sentence in about_the_replay(summary):
+                tell("note", sentence)
     elif kind == ".html":
         text.write(page.render(summary, given))
     elif kind == ".json":
@@ -121,6 +127,9 @@ def write(summary: Summary, given: argparse.Namespace) -> int:
             file.write(text.getvalue().encode(errors="replace"))
     else:
         sys.stdout.write(text.getvalue())
+    if not (kind == "table" and sys.stderr.isatty()):  # or they would stand twice on one screen
+        for doubt in summary.doubts:
+            tell("doubt", doubt)
     return 0
 
 
@@ -133,7 +142,7 @@ def _document(summary: Summary, given: argparse.Namespace) -> dict[str, Any]:
         "rows": [dict(zip(["start", *columns], row, strict=True)) for row in rows],
         "days": summary.days.records() if summary.days else [],
         "assumed": facts(summary, given),
-        "doubts": [],
+        "doubts": summary.doubts,
         "warnings": [as_for_command(warning.message) for warning in given.warnings],
     }
 

@@ -78,9 +78,6 @@ class Rows:
         with showing(None):
             return cls(edges, {name: questions[name]() for name in track(names, "report")})
 
-    def with_column(self, name: str, values: Host) -> "Rows":
-        return Rows(self.edges, self.columns | {name: values})
-
     def overall(self, name: str) -> float:
         """The mean of a column over all arrivals, or for a wait over all that are served."""
         counts = self.columns["arrivals"]

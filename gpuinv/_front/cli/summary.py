@@ -14,9 +14,11 @@ from ..._queues.servers.model import with_rosters
 from ..._queues.servers.staffing import erlang_c_roster
 from ..servers import PiecewiseMMc
 from .days import Days
+from .doubts import doubts
 from .lengths import Lengths
 from .loading import Loaded
 from .rows import COLUMNS, FOR_MANY_SERVERS, Rows, check_rows
+from .trace import Trace
 
 #: The queue of an interval is read this part of it before its end, before the servers change.
 _JUST_BEFORE = 1e-9
@@ -56,7 +58,28 @@ class Summary:
     def rows(self) -> Rows:
         names = COLUMNS + FOR_MANY_SERVERS * self.is_many
         rows = Rows.of(self.queue, self.edges, self.within, self.options, names)
-        return rows.with_column("erlang_c_servers", self._erlang_c[0]) if self.is_staffed else rows
+        more = self._replayed(self.edges)
+        if self.is_staffed:
+            more["erlang_c_servers"] = self._erlang_c[0]
+        return Rows(self.edges, rows.columns | more)
+
+    @cached_property
+    def trace(self) -> Trace | None:
+        return Trace.of(self.loaded.timetable, self.queue, self.loaded.dialect.seconds)
+
+    @property
+    def has_replay(self) -> bool:
+        return bool(self.trace and self.trace.services is not None and not self.trace.obstacle)
+
+    def _replayed(self, edges: Host) -> dict[str, Host]:
+        """The columns of a log with service times."""
+        if not self.trace or self.trace.services is None:
+            return {}
+        return self.trace.columns(edges, self.within)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        return doubts(self.trace, self.lengths) if self.trace else []
 
     def labels(self, times: Host) -> list[str]:
         timeline = self.loaded.timetable.timeline
@@ -71,8 +94,16 @@ class Summary:
     def _by_interval(self, atol: float, *names: str) -> Rows:
         """Columns for the queue's own intervals, to the accuracy of a chart."""
         edges = period_edges(self.queue.durations, None, "")
+        if self._rows_are_intervals and set(names) <= set(self.rows.columns):
+            return Rows(edges, {name: self.rows.columns[name] for name in names})
         options = Options(atol=atol, rtol=_CHART_RTOL, backend=self.options.get("backend"))
         return Rows.of(self.queue, edges, self.within, options, names, self._counted)
+
+    @cached_property
+    def _rows_are_intervals(self) -> bool:
+        """Whether the rows can stand for the charts. Many servers are counted at other times."""
+        is_unchanged = not self.is_many or np.ptp(self.queue.servers) == 0
+        return is_unchanged and self.every is None and self.edges.size == self._counted.size + 1
 
     @cached_property
     def _counted(self) -> Host:
@@ -90,12 +121,13 @@ class Summary:
         shortest = min(law.scale for law in self._periods.schedule.laws)
         parts = (
             self.queues,
-            self._by_interval(_CHART_JOBS, "arrivals", "load", "servers", "p95_queue"),
+            self._by_interval(0.0, "arrivals", "load", "servers"),
+            self._by_interval(_CHART_JOBS, "p95_queue"),
             self._by_interval(_CHART_RTOL * shortest, "mean_wait"),
             self._by_interval(_CHART_SHARE, "service_level"),
         )
         columns = {name: values for part in parts for name, values in part.columns.items()}
-        return Rows(self.queues.edges, columns)
+        return Rows(self.queues.edges, columns | self._replayed(self.queues.edges))
 
     @cached_property
     def _peak(self) -> tuple[float, str]:
@@ -103,7 +135,9 @@ class Summary:
         name = "mean_waiting" if self.is_many else "mean_queue"
         interval = int(np.argmax(self.queues.columns[name]))
         count = self.queue.number_waiting if self.is_many else self.queue.queue_length
-        size = count(self._counted[interval]).mean(**self.options)
+        size = self.queues.columns[name][interval]
+        if not self._rows_are_intervals:
+            size = count(self._counted[interval]).mean(**self.options)
         return float(size), self.labels(self.queues.edges[1:])[interval]
 
     @cached_property
@@ -179,6 +213,9 @@ class Summary:
             found |= {name: rows.overall(name) for name in ("abandoned", "blocked")}
             found |= {"server_hours": self._hours(rows.columns["servers"])}
             found |= {"most_servers": float(rows.columns["servers"].max())}
+        found |= {
+            name: float(value[0]) for name, value in self._replayed(self.edges[[0, -1]]).items()
+        }
         if self.days:
             worst = self.days.worst_first[0]
             found |= {"worst_day": self.days.names[worst]}

@@ -46,6 +46,7 @@ def by_period(summary: Summary) -> Table:
 
     styles: dict[str, tuple[str, str, Callable[[float], str]]] = {
         "service_level": ("Within", summary.target, percent),
+        "replayed_service_level": ("In the", "replay", percent),
         "servers": ("", "Servers", count),
         "erlang_c_servers": ("Erlang", "C", count),
         "arrivals": ("", "Arrivals", lambda value: count(round(value, 1))),
@@ -53,15 +54,18 @@ def by_period(summary: Summary) -> Table:
         "abandoned": ("Give", "up", percent),
         "blocked": ("No", "room", percent),
         "mean_wait": ("Mean wait", unit, length),
+        "replayed_mean_wait": ("In replay", unit, length),
         "p95_wait": ("95% wait", unit, length),
         "mean_waiting": ("Mean", "waiting", "{:,.1f}".format),
         "mean_queue": ("Mean", "queue", "{:,.1f}".format),
         "p95_queue": ("95%", "queue", count),
     }
+    unused = dict.fromkeys(("replayed_service_level", "replayed_mean_wait"), not summary.has_replay)
     if summary.is_many:
-        unused = {"abandoned": not queue.patience, "blocked": queue.room is None}
-        styles = {name: style for name, style in styles.items() if not unused.get(name)}
-    styles = {name: style for name, style in styles.items() if name in columns}
+        unused |= {"abandoned": not queue.patience, "blocked": queue.room is None}
+    styles = {
+        name: style for name, style in styles.items() if name in columns and not unused.get(name)
+    }
     cells = [
         [style(v) if v == v else "-" for v in columns[name].tolist()]
         for name, (*_, style) in styles.items()
@@ -111,9 +115,9 @@ def by_day(summary: Summary) -> Table | None:
 
 def for_terminal(summary: Summary) -> str:
     """The answer first, and then the tables."""
-    parts = [
-        "\n".join(textwrap.fill(_printable(sentence), _WIDTH) for sentence in verdict(summary))
-    ]
+    headline, *others = verdict(summary)
+    sentences = [headline, *(f"Doubt: {doubt}" for doubt in summary.doubts), *others]
+    parts = ["\n".join(textwrap.fill(_printable(sentence), _WIDTH) for sentence in sentences)]
     if (days := by_day(summary)) and summary.days:
         if len(days.lines) > _MOST_DAYS:
             parts.append(f"The {_WORST_DAYS} worst of {len(days.lines):,} days:")

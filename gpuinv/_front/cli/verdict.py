@@ -19,7 +19,13 @@ def verdict(summary: Summary) -> list[str]:
         sentences.append(f"The least roster takes {hours} server hours, with a peak of {most}.")
     level = percent(figures["service_level"])
     sentences.append(f"{level} of arrivals start service within {summary.target}.")
-    for part in (_about_the_level, _about_the_worst, _about_the_queue, _about_the_pooling):
+    for part in (
+        about_the_replay,
+        _about_the_level,
+        _about_the_worst,
+        _about_the_queue,
+        _about_the_pooling,
+    ):
         sentences += part(summary)
     return sentences
 
@@ -28,6 +34,28 @@ def _about_the_pooling(summary: Summary) -> list[str]:
     if summary.pooled_days == 1:
         return []
     return [f"The periods and the queue are those of a random one of {summary.pooled_days:,} days."]
+
+
+def about_the_replay(summary: Summary) -> list[str]:
+    trace = summary.trace
+    if not trace or trace.services is None:
+        return []
+    if trace.obstacle:
+        return [f"There is no exact replay, since {trace.obstacle}."]
+    whole = trace.columns(summary.edges[[0, -1]], summary.within)
+    level = percent(whole["replayed_service_level"][0])
+    waits = whole["replayed_mean_wait"][0], summary.rows.overall("mean_wait")
+    replayed, modelled = map(summary.lengths.spoken, waits)
+    sentences = [
+        f"A replay of the log gives {level}, and a mean wait of {replayed} "
+        f"where the model has {modelled}."
+    ]
+    if trace.is_coarse:
+        tick = summary.lengths._replace(typed=None).exactly(trace.tick)
+        sentences.append(
+            f"Its stamps are whole multiples of {tick}, so it spreads the jobs of each at random."
+        )
+    return sentences
 
 
 def about_the_speed(summary: Summary) -> str:
