@@ -52,6 +52,8 @@ class UserTransform:
         #: The seconds that a typical value took, in the fastest way of calling.
         self._seconds = math.inf
         self._only_on: Device | None = None
+        #: The GPU on which it has given a value for a plain number, as `cupy.exp` does.
+        self._answered_on: Device | None = None
         self._expected = self._first_values()
         # An analytic function that is real at all these points is constant.
         real = self._expected.real
@@ -62,6 +64,8 @@ class UserTransform:
             raise ValueError(f"{_COMPLEX} This one drops the imaginary part.")
         #: The axes of a vector- or matrix-valued transform.
         self.shape: tuple[int, ...] = self._expected.shape[1:]
+        if (gpu_seen := self._answered_on) and not self._takes_arrays(HOST):
+            self._only_on = gpu_seen if self._takes_arrays(gpu_seen) else None
 
     def _first_values(self) -> Host:
         """The values at the trial points, which also show the transform's own axes."""
@@ -181,6 +185,8 @@ class UserTransform:
             except (OverflowError, ZeroDivisionError):  # where NumPy would give NaN
                 value = np.nan
             seconds.append(time.perf_counter() - start)
+            if type(value).__module__ == "cupy":
+                self._answered_on = device_of(value)
             values.append(
                 np.asarray(value.tolist() if hasattr(value, "tolist") else value, complex)
             )

@@ -9,7 +9,11 @@ import array_api_compat as compat
 import numpy as np
 
 from .._base.checks import to_host
+from .._base.grouping import sums_by
 from .._base.types import Array, Host
+
+#: Very unequal sums are made on the host, if padding would take this many times the room.
+_MOST_PADDING = 8
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,11 @@ class Device:
     @property
     def is_host(self) -> bool:
         return self.xp is np
+
+    @property
+    def has_views(self) -> bool:
+        """Whether an array can be seen as one of another dtype, which the array API lacks."""
+        return self.name in ("numpy", "cupy")
 
     def active(self) -> Any:
         """A context in which work goes to this device. CuPy follows the current one, not data."""
@@ -94,3 +103,16 @@ def device_of(array: Any) -> Device:
         return HOST
     name = type(array).__module__.partition(".")[0]
     return Device(name, compat.array_namespace(array), compat.device(array), tile=2**20)
+
+
+def sums_on(device: Device, owners: Host, table: Array, size: int, weights: Host) -> Array:
+    """`sums_by` for a table on `device`."""
+    counts = np.bincount(owners, minlength=size)
+    if device.is_host or size * counts.max(initial=1) > _MOST_PADDING * owners.size:
+        return device.put(sums_by(owners, to_host(table), size, weights))
+    # Each sum gets as many rows as the longest. Those that pad it have the weight 0.
+    order, places = np.argsort(owners, kind="stable"), np.arange(counts.max())
+    members = order[np.minimum((np.cumsum(counts) - counts)[:, None] + places, owners.size - 1)]
+    shares = device.put((weights[members] * (places < counts[:, None]))[:, None, :])
+    rows = device.xp.reshape(device.take(table, members.ravel()), (*members.shape, -1))
+    return (shares @ rows)[:, 0, :]

@@ -17,14 +17,14 @@ def compose(real: Array, imag: Array) -> Array:
 def as_real(z: Array) -> Array:
     """A complex array as a real one, with the two parts of each entry side by side."""
     xp = device_of(z).xp
-    if device_of(z).is_host:
+    if device_of(z).has_views:
         return xp.ascontiguousarray(z).view(float)
     return xp.reshape(xp.stack([xp.real(z), xp.imag(z)], axis=-1), (*z.shape[:-1], -1))
 
 
 def as_complex(pairs: Array) -> Array:
     """The inverse of `as_real`."""
-    if device_of(pairs).is_host:
+    if device_of(pairs).has_views:
         return device_of(pairs).xp.ascontiguousarray(pairs).view(complex)
     return compose(pairs[..., ::2], pairs[..., 1::2])
 

@@ -15,13 +15,15 @@ from .._base.checks import to_host
 from .._base.muting import muted
 from .._base.types import Array
 from .device import HOST, Device
-from .kernels.cauchy import portable_sum
 from .kernels.cuda_launch import CudaKernels
+from .kernels.trials import TRIALS
 
 #: A tile is complex, and a leg's 32 tiles of states and some 60 temporaries may be alive.
 _BYTES_PER_TILE_ELEMENT = 16 * 96
 #: Elements in a tile. The least is 6 MB in all; beyond the most, launches cost nothing anyway.
 SMALLEST_TILE, _LARGEST_TILE = 2**12, 2**24
+#: A trial must agree with NumPy within this part of its largest value: some thousand roundings.
+_AGREEMENT = 1e-12
 #: Words in the message of a fault that may be gone at the next call.
 _PASSING = (
     "OutOfMemory",
@@ -102,7 +104,9 @@ def _probe() -> Probe:
             raise RuntimeError("there are 0 devices")
         trials: dict[str, Callable[[Any, Array], Array]] = {
             "the NVRTC compiler": lambda xp, a: xp.exp(a),
-            "cuBLAS": lambda xp, a: a @ a,
+            "cuBLAS": lambda xp, a: a @ a + a.real @ a.imag,
+            "cuBLAS, for a batch,": lambda xp, a: xp.stack([a, a]) @ xp.stack([a, 2 * a]),
+            "a reduction": lambda xp, a: xp.sum(a, axis=1) + xp.max(xp.abs(a)),
             "cuFFT": lambda xp, a: xp.fft.fft(a),
         }
         stage = "the device takes no data"
@@ -112,17 +116,20 @@ def _probe() -> Probe:
             _compare(trial(cupy, uploaded), trial(np, matrix))
     except Exception as error:  # CuPy's failures share no narrower base
         return Probe(f"{stage}: {_describe(error)}")
+    stage = "they cannot be built"
     try:
-        kernels, arrays = CudaKernels(cupy), (matrix[None], np.array([1.0, 3.0]), matrix[:1])
-        _compare(kernels.cauchy(*map(cupy.asarray, arrays)), portable_sum(HOST, *arrays))
-        kernels.compile()
+        device = _device(SMALLEST_TILE, CudaKernels(cupy))
+        for name, results in TRIALS.items():
+            stage = f"{name} fails"
+            for found, expected in zip(results(device), results(HOST), strict=True):
+                _compare(found, expected)
     except Exception as error:
-        return Probe(notes=(f"the fused kernels are not used: {_describe(error)}",))
-    return Probe(kernels=kernels)
+        return Probe(notes=(f"the fused kernels are not used, since {stage}: {_describe(error)}",))
+    return Probe(kernels=device.kernels)
 
 
 def _compare(found: Array, expected: Array) -> None:
-    if not np.allclose(to_host(found), expected, rtol=1e-12, atol=1e-13):
+    if not np.abs(to_host(found) - expected).max() <= _AGREEMENT * np.abs(expected).max():
         raise ArithmeticError("its result differs from NumPy's")
 
 
@@ -140,8 +147,12 @@ def free_bytes() -> int:
 
 def current_device() -> Device:
     tile = min(_LARGEST_TILE, max(SMALLEST_TILE, free_bytes() // _BYTES_PER_TILE_ELEMENT))
+    return _device(tile, probe().kernels)
+
+
+def _device(tile: int, kernels: CudaKernels | None) -> Device:
     handle = import_module("cupy").cuda.Device()
-    return Device("cupy", import_module("array_api_compat.cupy"), handle, tile, probe().kernels)
+    return Device("cupy", import_module("array_api_compat.cupy"), handle, tile, kernels)
 
 
 def devices() -> Iterator[Device]:

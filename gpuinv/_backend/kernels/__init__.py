@@ -1,10 +1,13 @@
 """The fused kernels. Each has a portable twin, which states its formula and tests it.
 
-kernel   portable              Numba      CUDA
-births   births.py             loops.py   births.cu
-cauchy   cauchy.py             loops.py   cauchy.cu
-march    march.py, tables.py   loops.py   march.cu
-roots    roots.py                         roots.cu
+kernel               portable              Numba      CUDA
+births               births.py             loops.py   births.cu
+boundaries, evolve   bundles.py                       boundaries.cu, evolve.cu
+cauchy               cauchy.py             loops.py   cauchy.cu
+march                march.py, tables.py   loops.py   march.cu
+picks                picks.py                         picks.cu
+roots                roots.py                         roots.cu
 
 `numba_host.py` compiles and threads the Numba twins, and `cuda_launch.py` launches the CUDA ones.
+`trials.py` has a small problem for each, with which a GPU is probed.
 """

@@ -1,4 +1,4 @@
-// The steps of births.py. A block takes one chain through all its steps.
+// The steps of births.py. A block takes one chain through some of its steps.
 //
 // Its threads share out the nodes for Thomas's algorithm, as in loops.py, and the counts for the
 // sums over the nodes. `work` is (chains, 2, width, node_count), and `ends` is (chains, 2, length).
@@ -12,13 +12,13 @@ extern "C" __global__ void births(
     const double* all_rates, const long long* all_counts, const Complex* nodes,
     const Complex* weights, double* states, double* readings, Complex* work, double* ends,
     long long steps, long long edges, long long width, long long node_count, long long rows,
-    long long length)
+    long long length, long long first_step, long long stop_step, long long first_block)
 {
-    const long long chain = blockIdx.x;
+    const long long chain = first_block + blockIdx.x;
     Complex* transforms = work + 2 * chain * width * node_count;
     Complex* stays = transforms + width * node_count;
 
-    for (long long step = 0; step < steps; ++step) {
+    for (long long step = first_step; step < stop_step; ++step) {
         const double* rates = all_rates + 3 * (chain * steps + step);
         const long long* counts = all_counts + 4 * (chain * (steps + 1) + step);
         const long long servers = counts[0], low = counts[2];

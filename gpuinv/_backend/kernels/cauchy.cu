@@ -8,7 +8,8 @@
 
 extern "C" __global__ void cauchy_sum(
     const double* weights, const double* heights, const double* points,
-    double* out, long long rows, long long nodes, long long width, long long split)
+    double* out, long long rows, long long nodes, long long width, long long split,
+    long long first_block)
 {
     __shared__ double squares[THREADS];
     __shared__ double parts[4][THREADS];
@@ -17,11 +18,11 @@ extern "C" __global__ void cauchy_sum(
     const int stride = (int)split;
     const int points_per_block = THREADS / stride;
     const int lane = thread / points_per_block;
-    const unsigned blocks_per_member = (unsigned)((width + points_per_block - 1) / points_per_block);
-    const long long member = blockIdx.x / blocks_per_member;
-    const long long j =
-        (long long)(blockIdx.x % blocks_per_member) * points_per_block + thread % points_per_block;
-    const long long first_row = 2 * (long long)blockIdx.y;
+    const long long blocks_per_member = (width + points_per_block - 1) / points_per_block;
+    const long long pairs_of_rows = (rows + 1) / 2, block = first_block + blockIdx.x;
+    const long long first_row = 2 * (block % pairs_of_rows), place = block / pairs_of_rows;
+    const long long member = place / blocks_per_member;
+    const long long j = place % blocks_per_member * points_per_block + thread % points_per_block;
 
     // A thread past the last point still loads tiles and meets every barrier.
     const double z_re = j < width ? points[2 * (member * width + j)] : 1.0;

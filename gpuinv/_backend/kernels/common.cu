@@ -1,4 +1,5 @@
 // What the kernels share. It is put in front of each; there are no includes, as NVRTC has no libc.
+// A long job takes several launches, so every kernel numbers its blocks from `first_block`.
 
 #define THREADS 128
 
@@ -50,7 +51,42 @@ __device__ inline Complex term_of(Complex square, double y)
     return {shifted * reciprocal, reciprocal};
 }
 
-// Carrier.continued in march.py. `constants` holds the line's abscissa, longest length and pole.
+// The inversion in time of Stretches.evolve, at one node s: three Cauchy sums over the nodes xi.
+struct Evolving {
+    Complex z, square, tail;
+    Sum kept, fed, drained;
+
+    // `kind` holds the stretch's length, shift, rate and speed, and `contour` is Re xi.
+    __device__ Evolving(const double* kind, double contour, Complex s, Complex hc)
+        : tail(hc), kept(), fed(), drained()
+    {
+        const Complex phi = s * (-kind[2] * hc + kind[3]);
+        z = -kind[0] * (phi + -kind[1]) + contour;
+        square = square_of(z);
+    }
+    // The weight of one node xi at the height y, that over xi, and that times B.
+    __device__ void add(double y, Complex weight, Complex feeding, Complex draining)
+    {
+        const Complex term = term_of(square, y);
+        kept.add(weight, y, term);
+        fed.add(feeding, y, term);
+        drained.add(draining, y, term);
+    }
+    // `weight` is that of the node s, and `source` the rate of arrivals times their factor.
+    __device__ Complex later(Complex state, double weight, double source) const
+    {
+        const Complex added = source * (tail * fed.total(z, square)) - drained.total(z, square);
+        return state * kept.total(z, square) + weight * added;
+    }
+};
+
+// 1 / xi at one node of the contour, for a stretch of the given `kind`.
+__device__ inline Complex over_xi(const double* kind, Complex node)
+{
+    return Complex{kind[0], 0.0} / (node + kind[1] * kind[0]);
+}
+
+// Carrier.continued in stretches.py. `constants` holds the line's abscissa, longest length and pole.
 __device__ inline Complex continued(
     const Complex* weighted, const Complex* known, const double* heights, int nodes,
     const double* constants, Complex point)

@@ -1,19 +1,35 @@
 """The launch code of the CUDA twins. A raw kernel checks neither dtypes nor strides."""
 
+import math
 from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
 
 from ..._base.types import Array
+from ..device import slices
 
 #: The name of each kernel's file, and of its function.
-KERNELS = {"births": "births", "cauchy": "cauchy_sum", "march": "march", "roots": "roots"}
+KERNELS = {"cauchy": "cauchy_sum"} | {
+    name: name for name in ("births", "boundaries", "evolve", "march", "picks", "roots")
+}
 #: Threads in a block: THREADS in common.cu.
 _THREADS = 128
 #: About the threads that a large card runs at once. Fewer points share their sums out.
 _THREADS_TO_FILL_A_DEVICE = 2**15
-#: The most threads for one point: a warp, beyond which adding up their parts costs more.
-_MOST_SPLIT = 32
+#: The threads of a warp. No more share one sum, since adding up their parts would cost more.
+_WARP = 32
+#: Windows resets a card that drives a display after 2 s in one launch. So launches are planned for
+#: a small consumer card: its multiprocessors, and the double-precision instructions that each
+#: completes in 0.4 s, with two lanes at 1.5 GHz. This is arithmetic from vendors' figures.
+_PROCESSORS, _INSTRUCTIONS_PER_LAUNCH = 14, 1.2e9
+#: Those instructions for one term of a Cauchy sum with two rows of weights, and with three; for one
+#: count at one node of a tridiagonal solve; and for moving one count when a server leaves.
+_PER_PAIR, _PER_TRIPLE, _PER_BIRTH, _PER_MOVE = 19, 27, 45, 15
+#: The secant steps that the slowest root of a block usually takes.
+_STEPS_OF_A_ROOT = 16
+#: Beyond these, one block would outlast a launch, and the work is shared out by Cauchy sums.
+MOST_PAIRS_OF_A_BLOCK = _INSTRUCTIONS_PER_LAUNCH / (_PER_PAIR + _PER_TRIPLE)
+MOST_NODES_OF_A_ROOT = _INSTRUCTIONS_PER_LAUNCH / (_THREADS * _STEPS_OF_A_ROOT * _PER_PAIR)
 
 
 def source(name: str) -> str:
@@ -28,50 +44,98 @@ class CudaKernels:
         self._cupy = cupy
         self._raw = {name: cupy.RawKernel(source(name), entry) for name, entry in KERNELS.items()}
 
-    def compile(self) -> None:
-        """Raise now if a kernel cannot be built for the current device."""
-        for kernel in self._raw.values():
-            kernel.compile()
-
     def _launch(
-        self,
-        name: str,
-        grid: tuple[int, ...],
-        inputs: Sequence[Array],
-        outputs: Sequence[Array],
-        *sizes: int,
+        self, name: str, blocks: int, cost: float, arrays: Sequence[Array], *sizes: int
     ) -> None:
-        if all(grid):
-            arrays = map(self._cupy.ascontiguousarray, inputs)
-            self._raw[name](grid, (_THREADS,), (*arrays, *outputs, *map(int, sizes)))
+        """Run `blocks` that each `cost` so many instructions, in launches that end in time.
+
+        `arrays` are the inputs and then the outputs, which must be contiguous already.
+        """
+        arguments = [*map(self._cupy.ascontiguousarray, arrays), *map(int, sizes)]
+        at_once = _PROCESSORS * max(1, int(_INSTRUCTIONS_PER_LAUNCH / max(cost, _THREADS)))
+        for part in slices(blocks, at_once):
+            self._raw[name]((part.stop - part.start,), (_THREADS,), (*arguments, part.start))
+
+    def _launch_steps(
+        self, name: str, blocks: int, steps: int, cost: float, arrays: Sequence[Array], *sizes: int
+    ) -> None:
+        """Each block takes `steps` of that `cost`. They are divided first, to fill a large card."""
+        arrays = [self._cupy.ascontiguousarray(array) for array in arrays]
+        rounds = max(1, math.ceil(blocks / _PROCESSORS))
+        for part in slices(steps, max(1, int(_INSTRUCTIONS_PER_LAUNCH / (rounds * cost)))):
+            own = cost * (part.stop - part.start)
+            self._launch(name, blocks, own, arrays, *sizes, part.start, part.stop)
 
     def _empty(self, *shape: int) -> Array:
         return self._cupy.empty(shape, dtype=self._cupy.complex128)
 
     def cauchy(self, weights: Array, heights: Array, points: Array) -> Array:
         (batch, rows, nodes), width, split = weights.shape, points.shape[1], 1
-        while split < min(_MOST_SPLIT, nodes) and batch * width * split < _THREADS_TO_FILL_A_DEVICE:
+        while split < min(_WARP, nodes) and (
+            batch * width * split < _THREADS_TO_FILL_A_DEVICE
+            or _THREADS * _PER_PAIR * nodes / split > _INSTRUCTIONS_PER_LAUNCH
+        ):
             split *= 2
         out = self._empty(batch, rows, width)
-        grid = (batch * -(-width * split // _THREADS), -(-rows // 2))
-        self._launch("cauchy", grid, (weights, heights, points), [out], rows, nodes, width, split)
+        blocks = batch * _blocks_for(width * split) * math.ceil(rows / 2)
+        cost, arrays = _THREADS * _PER_PAIR * nodes / split, (weights, heights, points, out)
+        self._launch("cauchy", blocks, cost, arrays, rows, nodes, width, split)
         return out
 
     def march(self, arrays: Sequence[Array], states: Array, boundaries: Array) -> None:
-        scenarios, steps, xi_size = boundaries.shape
-        outputs = states, boundaries, self._empty(scenarios, 2, xi_size)
-        self._launch("march", (scenarios,), arrays, outputs, steps, states.shape[2], xi_size)
+        (scenarios, steps, xi_size), size = boundaries.shape, states.shape[2]
+        arrays = [*arrays, states, boundaries, self._empty(scenarios, 2, xi_size)]
+        cost = _PER_PAIR * size * _in_warps(xi_size) + _PER_TRIPLE * _in_warps(size) * xi_size
+        self._launch_steps("march", scenarios, steps, cost, arrays, steps, size, xi_size)
 
     def roots(self, xi: Array, weighted: Array, *others: Array) -> tuple[Array, Array]:
-        found = (self._empty(*xi.shape), self._empty(*xi.shape))
-        sizes = (xi.size, xi.shape[1], weighted.shape[1])
-        self._launch("roots", (-(-xi.size // _THREADS),), (xi, weighted, *others), found, *sizes)
+        found, size = (self._empty(*xi.shape), self._empty(*xi.shape)), weighted.shape[1]
+        cost, arrays = (
+            _THREADS * _STEPS_OF_A_ROOT * _PER_PAIR * size,
+            (xi, weighted, *others, *found),
+        )
+        self._launch("roots", _blocks_for(xi.size), cost, arrays, xi.size, xi.shape[1], size)
         return found
+
+    def boundaries(self, arrays: Sequence[Array]) -> Array:
+        places, _, _, states, xi_nodes, *_ = arrays
+        out, size = self._empty(places.shape[0], xi_nodes.size), states.shape[1]
+        sizes, cost = (out.size, size, xi_nodes.size), _THREADS * _PER_PAIR * size
+        self._launch("boundaries", _blocks_for(out.size), cost, [*arrays, out], *sizes)
+        return out
+
+    def evolve(self, arrays: Sequence[Array], stretches: int, is_integral: bool) -> Array:
+        _, _, _, states, xi_nodes, *_ = arrays
+        size = states.shape[1]
+        out, sizes = self._empty(stretches, size), (size, xi_nodes.size, is_integral)
+        # Making the weights and the totals costs about as much as ten more nodes.
+        cost = _THREADS * _PER_TRIPLE * (xi_nodes.size + 10)
+        self._launch("evolve", stretches * _blocks_for(size), cost, [*arrays, out], *sizes)
+        return out
+
+    def picks(self, left: Array, right: Array, rows: Array, columns: Array) -> Array:
+        out, size = self._cupy.empty(rows.size), left.shape[1]
+        # Each warp also waits for one thread to add up its parts.
+        cost, arrays = _THREADS * (size / _WARP + _WARP), (left, right, rows, columns, out)
+        self._launch("picks", _blocks_for(_WARP * out.size), cost, arrays, out.size, size)
+        return out
 
     def births(self, arrays: Sequence[Array], states: Array, readings: Array, leaving: int) -> None:
         """At most so many servers are `leaving` at an edge."""
         (chains, edges, width), (rows, nodes) = states.shape, arrays[3].shape
         work = self._empty(chains, 2, width, nodes)
-        ends = self._cupy.empty((chains, 2, width + leaving))
-        sizes = readings.shape[1], edges, width, nodes, rows, width + leaving
-        self._launch("births", (chains,), arrays, (states, readings, work, ends), *sizes)
+        ends, steps = self._cupy.empty((chains, 2, width + leaving)), readings.shape[1]
+        cost = width * (_PER_BIRTH * _in_warps(nodes) + 2 * rows * nodes)
+        cost += _PER_MOVE * leaving * (width + leaving)
+        sizes = steps, edges, width, nodes, rows, width + leaving
+        arrays = [*arrays, states, readings, work, ends]
+        self._launch_steps("births", chains, steps, cost, arrays, *sizes)
+
+
+def _blocks_for(threads: int) -> int:
+    return math.ceil(threads / _THREADS)
+
+
+def _in_warps(threads: int) -> int:
+    """A warp takes as long whether it is full or not."""
+    return _WARP * math.ceil(max(threads, 1) / _WARP)

@@ -1,4 +1,4 @@
-// The steps of stretches.py. A block takes one scenario through all its steps.
+// The steps of stretches.py. A block takes one scenario through some of its steps.
 //
 // Its threads share out the nodes xi for the first Cauchy sum, and the nodes s for the second.
 // They all read the same weights at the same time, so those come from the cache as broadcasts.
@@ -10,30 +10,31 @@ extern "C" __global__ void march(
     const Complex* xi_nodes, const Complex* xi_weights, const Complex* nodes,
     const Complex* weights, const double* heights, const Complex* known, const double* constants,
     Complex* states, Complex* boundaries, Complex* scratch,
-    long long steps, long long size, long long xi_size)
+    long long steps, long long size, long long xi_size,
+    long long first_step, long long stop_step, long long first_block)
 {
-    Complex* feeding = scratch + 2 * xi_size * blockIdx.x;
+    const long long scenario = first_block + blockIdx.x;
+    Complex* feeding = scratch + 2 * xi_size * scenario;
     Complex* draining = feeding + xi_size;
 
-    for (long long at = blockIdx.x * steps; at < (blockIdx.x + 1) * steps; ++at) {
-        const Complex* state = states + (at + blockIdx.x) * size;
-        Complex* later = states + (at + blockIdx.x + 1) * size;
+    for (long long at = scenario * steps + first_step; at < scenario * steps + stop_step; ++at) {
+        const Complex* state = states + (at + scenario) * size;
+        Complex* later = states + (at + scenario + 1) * size;
         const bool is_skipped = order[at] < 0;
-        const long long kind = is_skipped ? 0 : order[at];
-        const double length = table[4 * kind], shift = table[4 * kind + 1];
-        const double rate = table[4 * kind + 2], speed = table[4 * kind + 3];
-        const double carry = carries[at], source = feeds[at] * rate;
+        const long long number = is_skipped ? 0 : order[at];
+        const double* kind = table + 4 * number;
+        const double carry = carries[at], source = feeds[at] * kind[2];
 
         for (int k = threadIdx.x; k < xi_size; k += THREADS) {
-            const Complex over_xi = Complex{length, 0.0} / (xi_nodes[k] + shift * length);
+            const Complex inverse = over_xi(kind, xi_nodes[k]);
             Complex boundary = {0.0, 0.0};
-            if (speed > 0 && !is_skipped) {
-                const Complex eta = roots[kind * xi_size + k];
+            if (kind[3] > 0 && !is_skipped) {
+                const Complex eta = roots[number * xi_size + k];
                 boundary = carry * continued(state, known, heights, size, constants, eta)
-                    + source * (root_tails[kind * xi_size + k] * over_xi);
+                    + source * (root_tails[number * xi_size + k] * inverse);
             }
             boundaries[at * xi_size + k] = boundary;
-            feeding[k] = xi_weights[k] * over_xi;
+            feeding[k] = xi_weights[k] * inverse;
             draining[k] = xi_weights[k] * boundary;
         }
         __syncthreads();
@@ -43,19 +44,10 @@ extern "C" __global__ void march(
                 later[n] = state[n];
                 continue;
             }
-            const Complex tail = tails[laws[kind] * size + n];
-            const Complex phi = nodes[n] * (-rate * tail + speed);
-            const Complex z = -length * (phi + -shift) + xi_nodes[0].re, square = square_of(z);
-            Sum kept = {}, fed = {}, drained = {};
-            for (int k = 0; k < xi_size; ++k) {
-                const double y = xi_nodes[k].im;
-                const Complex term = term_of(square, y);
-                kept.add(xi_weights[k], y, term);
-                fed.add(feeding[k], y, term);
-                drained.add(draining[k], y, term);
-            }
-            later[n] = carry * (state[n] * kept.total(z, square))
-                + weights[n].re * (source * (tail * fed.total(z, square)) - drained.total(z, square));
+            Evolving sums(kind, xi_nodes[0].re, nodes[n], tails[laws[number] * size + n]);
+            for (int k = 0; k < xi_size; ++k)
+                sums.add(xi_nodes[k].im, xi_weights[k], feeding[k], draining[k]);
+            later[n] = sums.later(carry * state[n], weights[n].re, source);
         }
         __syncthreads();
     }

@@ -9,6 +9,7 @@ import numpy as np
 from ..._base.types import Array, Host
 from ..device import slices
 from .cauchy import fused_kernels
+from .cuda_launch import MOST_PAIRS_OF_A_BLOCK
 from .stretches import Carrier, Stretches
 from .tables import StepTables
 
@@ -19,7 +20,7 @@ _TILES_OF_KEPT_TABLES = 32
 #: On the host, copying a sixteenth of a tile of tables takes as long as a step's Python; measured.
 _COPY_OVER_CALL = 16
 #: A step with this many pairs of nodes fills a device alone, by the threads of its Cauchy sums.
-_PAIRS_OF_A_LARGE_STEP = 2e6
+PAIRS_OF_A_LARGE_STEP = 2e6
 
 #: From states and the factors on their arrivals, the next states and B.
 Step = Callable[[Array, Array], tuple[Array, Array]]
@@ -49,8 +50,10 @@ class Leg:
         kernels = fused_kernels(device)
         if scenarios * steps and not kernels:
             return self.by_tables(start)
-        if scenarios == 1 and steps and self._pairs >= _PAIRS_OF_A_LARGE_STEP:
-            return self._by_cauchy_sums(start)
+        is_huge = not device.is_host and self._pairs > MOST_PAIRS_OF_A_BLOCK
+        if steps and (is_huge or (scenarios == 1 and self._pairs >= PAIRS_OF_A_LARGE_STEP)):
+            parts = [self._by_cauchy_sums(own, start[own, :]) for own in slices(scenarios, 1)]
+            return device.join([a for a, _ in parts]), device.join([b for _, b in parts])
         empty = partial(device.xp.empty, dtype=device.xp.complex128)
         states = empty((scenarios, 1 + steps, nodes))
         boundaries = empty((scenarios, steps, xi_nodes))
@@ -67,7 +70,7 @@ class Leg:
             *(stretches.roots, stretches.root_tails, self.tails),
             *(stretches.xi_nodes, self.xi_weights),
             *(line.nodes, line.weights, line.heights, line.known),
-            put(np.array([line.abscissa, line.longest, line.pole])),
+            line.constants,
         ]
 
     def by_tables(self, start: Array) -> tuple[Array, Array]:
@@ -118,7 +121,7 @@ class Leg:
             for own in slices(kinds[:, part].size, scenarios):
                 yield tables.take(np.arange(own.start, own.stop)).step
 
-    def _by_cauchy_sums(self, start: Array) -> tuple[Array, Array]:
+    def _by_cauchy_sums(self, scenario: slice, start: Array) -> tuple[Array, Array]:
         """One scenario, whose steps are each large enough to share out among threads."""
         line = self.carrier
 
@@ -129,8 +132,8 @@ class Leg:
             later = stretch.evolve(self.xi_weights[None, None, :], state, feed, boundary, on_line)
             return later[:, 0, ...], boundary
 
-        steps = (partial(step, kind) for kind in np.maximum(self.order, 0).T)
-        return self._walk(slice(0, 1), start, steps)
+        steps = (partial(step, kind) for kind in np.maximum(self.order[scenario], 0).T)
+        return self._walk(scenario, start, steps)
 
     def _walk(self, scenarios: slice, start: Array, steps: Iterator[Step]) -> tuple[Array, Array]:
         """Take some scenarios through `steps`, but for those that they skip."""

@@ -3,9 +3,10 @@
 extern "C" __global__ void roots(
     const Complex* xis, const Complex* weighted, const double* heights, const Complex* known,
     const double* rates, const long long* laws, const double* constants,
-    Complex* etas, Complex* root_tails, long long count, long long xi_size, long long size)
+    Complex* etas, Complex* root_tails, long long count, long long xi_size, long long size,
+    long long first_block)
 {
-    const long long at = (long long)blockIdx.x * THREADS + threadIdx.x;
+    const long long at = (first_block + blockIdx.x) * THREADS + threadIdx.x;
     if (at >= count) return;
     const double rate = rates[at / xi_size];
     const Complex* law = weighted + laws[at / xi_size] * size;

@@ -8,6 +8,7 @@ import numpy as np
 from ..._base.types import Array, Host
 from ..device import device_of
 from .cauchy import fused_kernels
+from .cuda_launch import MOST_NODES_OF_A_ROOT
 from .stretches import Carrier
 
 #: The plain iteration gains a digit in some 20 steps at the worst nodes that we use; tuned.
@@ -93,9 +94,12 @@ def roots_on_line(
 ) -> tuple[Array, Array]:
     """`busy_root` for xi (kinds, nodes), with hc from its values `tails[laws]` on the line."""
     device, weighted = line.device, tails * line.weights
-    if (kernels := fused_kernels(device)) and kernels.roots:
-        constants = np.array([line.abscissa, line.longest, line.pole])
-        numbers = map(device.put, (rates, laws.astype(np.int64), constants))
+    if (
+        (kernels := fused_kernels(device))
+        and kernels.roots
+        and tails.shape[1] <= MOST_NODES_OF_A_ROOT
+    ):
+        numbers = device.put(rates), device.put(laws.astype(np.int64)), line.constants
         found: tuple[Array, Array] = kernels.roots(xi, weighted, line.heights, line.known, *numbers)
         return found
     rows = device.take(weighted, laws)[:, None, :]

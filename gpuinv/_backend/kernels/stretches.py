@@ -36,6 +36,11 @@ class Carrier:
     longest: float
     pole: float
 
+    @cached_property
+    def constants(self) -> Array:
+        """The last three fields, as the fused kernels take them."""
+        return self.device.put(np.array([self.abscissa, self.longest, self.pole]))
+
     def continued(self, weighted: Array, points: Array) -> Array:
         """Functions (batch, rows, nodes) at points (batch, n) right of the line, by (6).
 

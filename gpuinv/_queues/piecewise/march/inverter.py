@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ...._backend.device import HOST
-from ...._base.types import Host
+from ...._backend.device import HOST, device_of
+from ...._base.types import Array, Host
 from ...._distributions.jumps import PointMasses
 from ...._distributions.single import SingleLaw
 from ...._inversion.line import Line
@@ -155,10 +155,11 @@ class Inverter:
         return rows * (1 - s * tails), (rows @ (tails * self.line.host_weights)).real
 
 
-def kink_strengths(kinds: Kinds, busy: Host, whole: Host) -> Host:
+def kink_strengths(kinds: Kinds, busy: Array, whole: Host) -> Array:
     """-(rate / c) P(W = 0), from `busy`, which is P(W > 0) or its integral, and the same of 1."""
     loads = kinds.rates / np.where(kinds.speeds > 0, kinds.speeds, np.inf)
-    return loads * (busy - whole)
+    device = device_of(busy)
+    return device.put(loads) * busy - device.put(loads * whole)
 
 
 def _limited_means(atoms: PointMasses, x: Host) -> Host:

@@ -2,7 +2,8 @@
 
 Times within a factor of 2 share a contour. Those that also start from the same state form a
 bundle. Bundles of the same kind and times, as in many scenarios, form a pattern, and share the
-reciprocals of their Cauchy sums.
+reciprocals of their Cauchy sums. On a GPU a launch costs more than that saves, so there all
+bundles go together, whatever their shapes.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,18 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._backend.device import slices
+from ...._backend.kernels.bundles import Bundles
 from ...._backend.kernels.stretches import Stretches
-from ...._base.checks import to_host
-from ...._base.grouping import fingerprints, ranks, run_starts
+from ...._base.grouping import distinct_rows, fingerprints, ranks, run_starts
 from ...._base.progress import track
 from ...._base.types import Array, Host
 from ...._inversion.contours import Contour, octave
+from ...._inversion.line import Line
 from .plan import SHORT
 from .scaling import Kinds
 from .step import March
 
 #: The times in one bundle are limited, so that padding a batch of them wastes little.
 _MOST_TIMES = 96
+#: A fused kernel has no temporaries, so its inputs may take this many tiles and its result twice.
+_TILES_PER_LAUNCH = 8
 
 
 class Origins(NamedTuple):
@@ -46,11 +50,12 @@ class Origins(NamedTuple):
         )
 
 
-class _Batch(NamedTuple):
+class _Patterned(NamedTuple):
     """Stretches arranged as (patterns, bundles, times), with B for each bundle."""
 
     numbers: Host
     is_real: Host
+    line: Line
     stretches: Stretches
     #: hc on the line for each pattern, and the weights that invert at each of its times.
     tails: Array
@@ -58,6 +63,36 @@ class _Batch(NamedTuple):
     starts: Array
     feeds: Array
     boundaries: Array
+
+    def later(self, is_integral: bool) -> Array:
+        """The transforms, one in each row. Integrating in time divides by xi."""
+        line, stretches = self.line, self.stretches
+        weights = self.xi_weights / stretches.xi if is_integral else self.xi_weights
+        on_line = line.nodes, line.weights, self.tails
+        found = stretches.evolve(weights, self.starts, self.feeds, self.boundaries, on_line)
+        return line.device.xp.reshape(found, (-1, line.omega.size))
+
+    def terms(self) -> tuple[Stretches, Array, Array]:
+        return self.stretches, self.boundaries, self.xi_weights
+
+
+class _Ragged(NamedTuple):
+    """The same for stretches in no arrangement, each at a fraction of the length of its bundle."""
+
+    numbers: Host
+    is_real: Host
+    bundles: Bundles
+    owners: Host
+    fractions: Host
+
+    def later(self, is_integral: bool) -> Array:
+        return self.bundles.later(self.owners, self.fractions, is_integral)
+
+    def terms(self) -> tuple[Stretches, Array, Array]:
+        return self.bundles.terms(self.owners, self.fractions)
+
+
+_Batch = _Patterned | _Ragged
 
 
 def read_transforms(
@@ -67,42 +102,35 @@ def read_transforms(
     columns: Callable[[Host, Array], Array],
     *,
     is_integral: bool = False,
-) -> Host:
+) -> Array:
     """`columns` of the weighted transform f at each offset, or of its integral up to there.
 
     `columns` is given the numbers of some stretches, and their transforms. An offset of 0 gives the
     state itself. All values lack the factor exp(shift offset).
     """
-    device, line, xp = march.device, march.line, march.device.xp
-    parts = []
+    device, line, parts = march.device, march.line, []
     unmoved = np.flatnonzero(offsets == 0)
     for part in device.tiles(unmoved.size, line.omega.size):
         numbers = unmoved[part]
         states = device.take(origins.states, origins.rows[numbers])
         parts.append((numbers, columns(numbers, states)))
     for batch in _batches(march, origins, offsets):
-        # Integrating in time divides the transform by xi.
-        weights = batch.xi_weights / batch.stretches.xi if is_integral else batch.xi_weights
-        on_line = line.nodes, line.weights, batch.tails
-        later = batch.stretches.evolve(
-            weights, batch.starts, batch.feeds, batch.boundaries, on_line
-        )
-        values = columns(batch.numbers.ravel(), xp.reshape(later, (-1, line.omega.size)))
+        values = columns(batch.numbers.ravel(), batch.later(is_integral))
         parts.append(_without_padding(march, batch, values))
     return _in_order(march, parts)
 
 
-def read_busy(march: March, origins: Origins, offsets: Host, powers: Host) -> Host:
+def read_busy(march: March, origins: Origins, offsets: Host, powers: Host) -> Array:
     """The inverses of B / xi^power, which are integrals and derivatives of c P(W > 0).
 
     They have a column for each of `powers`, and lack the factor exp(shift offset).
     """
     device, xp, parts = march.device, march.device.xp, []
     for batch in _batches(march, origins, offsets):
-        lengths = batch.stretches.table[:, 0, None, None]
-        terms = batch.boundaries * device.put_complex(2 / lengths)
-        weights = xp.matrix_transpose(batch.xi_weights)
-        inverses = [(terms / batch.stretches.xi**power) @ weights for power in powers.tolist()]
+        stretches, boundaries, weights = batch.terms()
+        terms = boundaries * device.put_complex(2 / stretches.table[:, 0, None, None])
+        weights = xp.matrix_transpose(weights)
+        inverses = [(terms / stretches.xi**power) @ weights for power in powers.tolist()]
         values = device.join([xp.reshape(xp.real(a), (-1, 1)) for a in inverses], axis=1)
         parts.append(_without_padding(march, batch, values))
     return _in_order(march, parts)
@@ -114,13 +142,11 @@ def _without_padding(march: March, batch: _Batch, values: Array) -> tuple[Host, 
     return batch.numbers[batch.is_real], march.device.take(values, np.flatnonzero(batch.is_real))
 
 
-def _in_order(march: March, parts: list[tuple[Host, Array]]) -> Host:
-    """One table on the host. This is the only wait for the device in a reading."""
+def _in_order(march: March, parts: list[tuple[Host, Array]]) -> Array:
     numbers = np.concatenate([own for own, _ in parts])
-    values = to_host(march.device.join([values for _, values in parts]))
-    table = np.empty_like(values)
-    table[numbers] = values
-    return table
+    places = np.empty_like(numbers)
+    places[numbers] = np.arange(numbers.size)
+    return march.device.take(march.device.join([values for _, values in parts]), places)
 
 
 def _batches(march: March, origins: Origins, offsets: Host) -> Iterator[_Batch]:
@@ -135,13 +161,40 @@ def _batches(march: March, origins: Origins, offsets: Host) -> Iterator[_Batch]:
         (is_partial & is_short, resolution.short_contour),
     ):
         if (numbers := np.flatnonzero(is_served)).size:
-            yield from _on_contour(march, origins, offsets, numbers, reaches[numbers], contour)
+            arranged = _ragged if march.device.kernels else _patterned
+            yield from arranged(march, origins, offsets, numbers, reaches[numbers], contour)
 
 
-def _on_contour(
+def _ragged(
     march: March, origins: Origins, offsets: Host, numbers: Host, reaches: Host, contour: Contour
 ) -> Iterator[_Batch]:
     """The stretches `numbers`, each on `contour` scaled to its reach."""
+    device, line, own = march.device, march.line, origins.take(numbers)
+    kinds = own.kinds._replace(lengths=reaches)
+    firsts, owners = distinct_rows(own.rows, own.carries, own.feeds, *kinds)
+    weights, fractions = device.put_complex(contour.weights), offsets[numbers] / reaches
+    groups = device.tiles(firsts.size, contour.weights.size // _TILES_PER_LAUNCH)
+    for group in track(groups, "times"):
+        examples = firsts[group]
+        solved = march.solved_kinds(kinds.take(examples), contour)
+        places = np.column_stack([own.rows[examples], solved.numbers, solved.laws[solved.numbers]])
+        factors = np.column_stack([own.carries[examples], own.feeds[examples]])
+        arrays = weights, solved.tails, origins.states
+        bundles = Bundles(line.carrier, solved.stretches, *arrays, places, factors)
+        members = np.flatnonzero((owners >= group.start) & (owners < group.stop))
+        size = max(line.omega.size, 8 * contour.weights.size)  # the terms of B take temporaries
+        for part in device.tiles(members.size, size // (2 * _TILES_PER_LAUNCH)):
+            some = members[part]
+            is_real = np.ones(some.size, dtype=bool)
+            yield _Ragged(
+                numbers[some], is_real, bundles, owners[some] - group.start, fractions[some]
+            )
+
+
+def _patterned(
+    march: March, origins: Origins, offsets: Host, numbers: Host, reaches: Host, contour: Contour
+) -> Iterator[_Batch]:
+    """As `_ragged`, in batches of equal shape."""
     device, line = march.device, march.line
     kinds = origins.kinds.take(numbers)._replace(lengths=reaches)
     marks = fingerprints(*kinds)
@@ -164,9 +217,10 @@ def _on_contour(
             starts = factors[0, ...] * device.xp.reshape(states, (*firsts.shape, -1))
             feeds, own = factors[1, ...], solved.numbers[part]
             stretches = solved.stretches[own]
-            yield _Batch(
+            yield _Patterned(
                 numbers[members],
                 is_real,
+                line,
                 stretches,
                 device.take(solved.tails, solved.laws[own]),
                 contour.weights_at(device, fractions[members[:, 0]]),

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...._backend.device import HOST
 from ...._base.accuracy import Estimate, Tolerance
-from ...._base.types import Host
+from ...._base.checks import to_host
+from ...._base.types import Array, Host
 from ...._distributions.goal import ONE_ROW, Goal, scatter
 from ...._distributions.single import SingleLaw
 from ...scheduled.sites import scenario_of
@@ -30,20 +31,20 @@ def _by_rows(states: States, places: Places, rows: Host) -> Host:
     march, stretched = states.march, states.to(places)
     reader = march.line.reader(rows)
 
-    def reading(origins: Origins, numbers: Host) -> Host:
+    def reading(origins: Origins, numbers: Host) -> Array:
         offsets = stretched.offsets[numbers]
         return read_transforms(march, origins, offsets, lambda _, f: march.line.read(f, reader))
 
-    return states.read(stretched, reading)
+    return to_host(states.read(stretched, reading))
 
 
 def busy_integrals(states: States, places: Places, powers: Host) -> Host:
     """For each power, that many integrals of c P(W > 0) from the start of the interval."""
 
-    def reading(origins: Origins, numbers: Host) -> Host:
+    def reading(origins: Origins, numbers: Host) -> Array:
         return read_busy(states.march, origins, places.offsets[numbers], powers)
 
-    found = states.read(Stretched(places.at, places.offsets), reading)
+    found = to_host(states.read(Stretched(places.at, places.offsets), reading))
     return found * np.exp(states.solver.log_factors(places))[:, None]
 
 

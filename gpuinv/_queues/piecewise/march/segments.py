@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._backend.elementary import as_real
+from ...._backend.kernels.picks import picked_products
 from ...._base.accuracy import Estimate
+from ...._base.checks import to_host
 from ...._base.grouping import distinct_rows, padded_groups
 from ...._base.types import Array, Host
 from ...._distributions.jumps import hidden_error
@@ -19,9 +21,6 @@ from .solution import Solution
 from .solver import Places
 from .states import States, Stretched
 
-#: A table of all transforms at all x is quicker than single products, unless it is this many times
-#: as large; measured.
-_MOST_WASTE = 30
 #: Values of x that agree in this many bits are one, so that equal lags share their rows.
 _BITS_OF_X = 48
 
@@ -62,10 +61,10 @@ def along(solution: Solution, segments: Segments, rule: Rule) -> Estimate:
         own = _within(states, places, segments.take(numbers))
         shapes = own.early, own.near, own.far
 
-        def reading(origins: Origins, chosen: Host) -> Host:
+        def reading(origins: Origins, chosen: Host) -> Array:
             return _tails(states, origins, own.take(chosen), rule, solution)
 
-        value = states.read(Stretched(places.at, own.late), reading, shapes)
+        value = to_host(states.read(Stretched(places.at, own.late), reading, shapes))
         error = states.solver.noise + states.errors(places.at) + states.solver.demand.unresolved
         # An x below the least that the line resolves was read at that least one.
         moved = np.maximum(solution.least - own.x(rule), 0) * (own.far > 0)[:, None]
@@ -99,7 +98,7 @@ def _within(states: States, places: Places, segments: Segments) -> Segments:
 
 def _tails(
     states: States, origins: Origins, segments: Segments, rule: Rule, solution: Solution
-) -> Host:
+) -> Array:
     """Segments that differ in x alone share their transforms, and equal x share their rows."""
     march, inverter, order = states.march, states.inverter, rule.order
     device, xp = march.device, march.device.xp
@@ -118,24 +117,22 @@ def _tails(
 
     def products(numbers: Host, transforms: Array) -> Array:
         own = wanted[numbers]
-        is_used = np.bincount(own.ravel(), minlength=x.size + 1) > 0
-        if (used := np.flatnonzero(is_used)).size <= _MOST_WASTE * own.shape[1]:
-            table = xp.reshape(march.line.read(transforms, device.take(reader, used)), (-1,))
-            places = (np.cumsum(is_used) - 1)[own] + used.size * np.arange(numbers.size)[:, None]
-            return xp.reshape(device.take(table, places.ravel()), own.shape)
-        pairs = as_real(transforms)
-        return xp.stack([xp.vecdot(pairs, device.take(reader, c)) for c in own.T], axis=1)
+        rows = np.repeat(np.arange(numbers.size), own.shape[1])
+        found = picked_products(device, as_real(transforms), reader, rows, own.ravel())
+        return xp.reshape(found, own.shape)
 
     offsets = segments.take(examples).offsets(rule).ravel()
     nodes = origins.take(np.repeat(examples, order))
     found = read_transforms(march, nodes, offsets, products)
-    found *= np.exp(nodes.kinds.shifts * offsets)[:, None]
+    found *= device.put(np.exp(nodes.kinds.shifts * offsets)[:, None])
     values, wanted = found[:, :-1], wanted[:, :-1]
     if gaps is not None:
         gaps = gaps + inverter.smoothed_kinks(tracks.near, tracks.far, rule)
         strengths = kink_strengths(nodes.kinds, found[:, -1], nodes.feeds)
-        values += strengths[:, None] * gaps[nodes.kinds.laws[:, None], wanted]
-    values *= np.where(x <= solution.farthest, np.exp(march.line.layout.abscissa * x), 0)[wanted]
-    table = np.empty(columns.shape)
-    table[members[is_real]] = values.reshape(len(members), order, -1).swapaxes(1, 2)[is_real]
-    return table
+        values = values + strengths[:, None] * device.put(gaps[nodes.kinds.laws[:, None], wanted])
+    undamped = np.where(x <= solution.farthest, np.exp(march.line.layout.abscissa * x), 0)
+    by_path = xp.reshape(values * device.put(undamped[wanted]), (len(members), order, -1))
+    by_member = xp.reshape(xp.matrix_transpose(by_path), (-1, order))
+    places = np.empty(len(columns), dtype=int)
+    places[members[is_real]] = np.flatnonzero(is_real)
+    return device.take(by_member, places)

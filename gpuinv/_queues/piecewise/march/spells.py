@@ -13,8 +13,10 @@ import numpy as np
 
 from ...._backend.device import HOST
 from ...._backend.elementary import as_real
+from ...._backend.kernels.picks import picked_products
 from ...._base.accuracy import Estimate
-from ...._base.types import Host
+from ...._base.checks import to_host
+from ...._base.types import Array, Host
 from ...._distributions.goal import Goal, Kind, convert, scatter
 from ...._distributions.single import SingleLaw
 from . import moments
@@ -25,23 +27,25 @@ from .readout import job_gaps
 from .solution import Solution
 from .states import States, Stretched, Sums
 
-#: A table of all sums at all x is quicker than single products, unless it is this many times as
-#: large; measured.
-_MOST_WASTE = 30
-
 
 class _Transforms(NamedTuple):
     """The share of one part of the solution in each of the `sums` that it has a share in."""
 
     states: States
     sums: Host
-    #: Weighted transforms as real pairs, and the strength of their kinks.
-    values: Host
+    #: Weighted transforms as real pairs, which stay on the device, and the strength of their kinks.
+    values: Array
     strengths: Host
     #: The weight of the share, the error of its tails, and the number of its service law.
     weights: Host
     errors: Host
     laws: Host
+
+    def read(self, matrix: Host, row: Host, column: Host) -> Host:
+        """Re(matrix[column] @ f) for the transforms f of the sums `row`."""
+        march = self.states.march
+        reader = march.line.reader(matrix)
+        return to_host(picked_products(march.device, self.values, reader, row, column))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +74,16 @@ class Spells:
         solver, march = states.solver, states.march
         places, weights = solver.places(self.sites[chosen]), self.sums.weights[chosen]
         sums, first, owners = np.unique(self.sums.owners[chosen], True, True)
-        to_busy = as_real(states.inverter.busy.conj())[0]
+        device, to_busy = march.device, march.line.reader(states.inverter.busy)[0, :]
 
-        def reading(origins: Origins, numbers: Host) -> Host:
+        def reading(origins: Origins, numbers: Host) -> Array:
             offsets = places.offsets[numbers]
             found = read_transforms(
                 march, origins, offsets, lambda _, f: as_real(f), is_integral=True
             )
-            found *= np.exp(origins.kinds.shifts * offsets)[:, None]
+            found *= device.put(np.exp(origins.kinds.shifts * offsets)[:, None])
             strengths = kink_strengths(origins.kinds, found @ to_busy, origins.feeds * offsets)
-            return np.column_stack([found, strengths])
+            return device.join([found, strengths[:, None]], axis=1)
 
         stretched = Stretched(places.at, places.offsets)
         table = states.read(stretched, reading, sums=Sums(owners, weights, sums.size))
@@ -87,7 +91,7 @@ class Spells:
         times = weights * places.offsets
         totals, errors = (np.bincount(owners, a) for a in (times, np.abs(times) * noise))
         laws = solver.steps.schedule.which[places.at][first]
-        return _Transforms(states, sums, table[:, :-1], table[:, -1], totals, errors, laws)
+        return _Transforms(states, sums, table[:, :-1], to_host(table[:, -1]), totals, errors, laws)
 
     def at(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         """The tail of the sums `rows` at any x, up to the farthest unless the tail is bounded."""
@@ -135,12 +139,12 @@ class Spells:
         matrix, gaps = inverter.tails(x)
         if job:
             own, alone = inverter.joined(job, matrix)
-            value = _products(share.values, own, row, column) + share.weights[row] * alone[column]
+            value = share.read(own, row, column) + share.weights[row] * alone[column]
             if job.is_rough and job.is_formula:
-                idle = share.weights[row] - _products(share.values, inverter.busy, row, 0 * row)
+                idle = share.weights[row] - share.read(inverter.busy, row, 0 * row)
                 value += idle * job_gaps(share.states, job, matrix, x)[column]
         else:
-            value = _products(share.values, matrix, row, column)
+            value = share.read(matrix, row, column)
             if gaps is not None:
                 value += share.strengths[row] * gaps[share.laws[row], column]
         return value * np.exp(share.states.solver.steps.abscissa * x)[column]
@@ -155,7 +159,7 @@ class Spells:
         for share in self._transforms:
             ends, column = moments.rounded_up(reaches[share.sums], share.states)
             matrix = share.states.inverter.moments(order, ends)
-            value[share.sums] += _products(share.values, matrix, np.arange(column.size), column)
+            value[share.sums] += share.read(matrix, np.arange(column.size), column)
             error[share.sums] += share.errors * ends[column] ** order
         return Estimate(np.maximum(value[rows], 0), error[rows])
 
@@ -172,13 +176,3 @@ class Spells:
         )
         value, error = np.where(is_infinite, np.inf, np.maximum(value, 0)), error * ~is_infinite
         return Estimate(value, error)
-
-
-def _products(values: Host, matrix: Host, row: Host, column: Host) -> Host:
-    """Re(matrix[column] @ f) for the transforms f that `values[row]` holds."""
-    reader = as_real(matrix.conj())
-    used, row = np.unique(row, return_inverse=True)
-    if used.size * len(reader) <= _MOST_WASTE * row.size:
-        return (values[used] @ reader.T)[row, column]
-    parts = HOST.tiles(row.size, reader.shape[1])
-    return np.concatenate([np.vecdot(values[used[row[p]]], reader[column[p]]) for p in parts])

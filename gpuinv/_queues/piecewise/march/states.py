@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._backend.device import slices
+from ...._backend.device import slices, sums_on
 from ...._backend.kernels import numba_host
 from ...._backend.memory import reserve
-from ...._base.checks import to_host
-from ...._base.grouping import distinct_rows, groups_of, padded_groups, sums_by
+from ...._base.grouping import distinct_rows, groups_of, padded_groups
 from ...._base.types import Array, Host
 from ...scheduled.sites import scenario_of
 from .basis import LEAST_PAIRS, LEAST_SCENARIOS, LEAST_STEPS, Basis, in_basis
@@ -45,7 +45,7 @@ class Stretched(NamedTuple):
 
 #: The table (stretches, columns) for some origins. The second argument tells, for each of them,
 #: which of the stretches that were asked for has its shape. It must be linear in the origins.
-Reading = Callable[[Origins, Host], Host]
+Reading = Callable[[Origins, Host], Array]
 
 
 class Sums(NamedTuple):
@@ -100,23 +100,31 @@ class States:
         reading: Reading,
         shapes: tuple[Host, ...] = (),
         sums: Sums | None = None,
-    ) -> Host:
-        """What `reading` gives for each stretch, or the `sums` of that.
+    ) -> Array:
+        """What `reading` gives for each stretch, or the `sums` of that, on the device.
 
         `shapes` holds whatever else `reading` depends on, besides the kind and the offset.
         """
         origins, every = self._origins(stretched), np.arange(stretched.offsets.size)
         if self.basis is None:
-            return _added(reading(origins, every), every, sums)
+            return self._added(reading(origins, every), every, sums)
         common, rare = self._by_shape(stretched, origins.kinds, shapes)
         parts = list(self._through_basis(origins, reading, common, sums))
         for part in self.march.device.tiles(rare.size, self.march.line.omega.size // 16):
             numbers = rare[part]
             parts.append(self._expanded(origins.take(numbers), reading, numbers, sums))
-        table = np.zeros((sums.size if sums else every.size, parts[0][1].shape[1]))
-        for rows, values in parts:
-            table[rows] += values
-        return table
+        rows, device = np.concatenate([own for own, _ in parts]), self.march.device
+        table = device.join([values for _, values in parts])
+        if sums:
+            return sums_on(device, rows, table, sums.size, np.ones(rows.size))
+        return device.take(table, np.argsort(rows))
+
+    def _added(self, table: Array, numbers: Host, sums: Sums | None) -> Array:
+        """`table` has a row for each of the stretches `numbers`."""
+        if sums is None:
+            return table
+        owners, weights = sums.owners[numbers], sums.weights[numbers]
+        return sums_on(self.march.device, owners, table, sums.size, weights)
 
     def _origins(self, stretched: Stretched) -> Origins:
         (scenario, edge), steps = stretched.at, self.march.steps
@@ -172,7 +180,7 @@ class States:
         reading: Reading,
         common: list[tuple[Host, RateNodes]],
         sums: Sums | None,
-    ) -> Iterator[tuple[Host, Host]]:
+    ) -> Iterator[tuple[Host, Array]]:
         """Read the basis once for each shape and rate, and combine that by the coordinates."""
         assert self.basis
         if not common:
@@ -183,10 +191,10 @@ class States:
         rates = np.concatenate([nodes.rates for _, nodes in common])
         kinds = origins.kinds.take(examples)._replace(rates=rates)
         tables = reading(self.basis.origins(kinds), np.repeat(examples, size))
-        tables = np.split(tables, size * np.cumsum(counts)[:-1])
-        for (group, nodes), table in zip(common, tables, strict=True):
-            matrices = device.put(table.reshape(nodes.rates.size, size, -1))
-            for part in device.tiles(group.size, len(table) // _SPARED_BY_GATHERING):
+        ends = pairwise((size * np.cumsum([0, *counts])).tolist())
+        for (group, nodes), (first, stop) in zip(common, ends, strict=True):
+            matrices = device.xp.reshape(tables[first:stop, :], (nodes.rates.size, size, -1))
+            for part in device.tiles(group.size, (stop - first) // _SPARED_BY_GATHERING):
                 numbers = group[part]
                 own = origins.take(numbers)
                 if sums:
@@ -195,11 +203,11 @@ class States:
                     )
                 else:
                     values = nodes.apply(device, matrices, own.kinds.rates, self._coordinates(own))
-                    yield numbers, to_host(values)
+                    yield numbers, values
 
     def _summed(
         self, origins: Origins, nodes: RateNodes, matrices: Array, owners: Host, weights: Host
-    ) -> tuple[Host, Host]:
+    ) -> tuple[Host, Array]:
         """The sums that occur, and their values. The coordinates are added first, node by node."""
         device, xp = self.march.device, self.march.device.xp
         rows, owners = np.unique(owners, return_inverse=True)
@@ -211,7 +219,7 @@ class States:
         coordinates = xp.reshape(coordinates, (*members.shape, -1))
         added = xp.matrix_transpose(device.put(shares)) @ coordinates
         stacked = xp.reshape(matrices, (-1, matrices.shape[2]))
-        return rows, to_host(xp.reshape(added, (rows.size, -1)) @ stacked)
+        return rows, xp.reshape(added, (rows.size, -1)) @ stacked
 
     def _coordinates(self, origins: Origins) -> Array:
         """Those on `Basis.origins`: the state, and last the factor on the arrivals."""
@@ -222,20 +230,16 @@ class States:
 
     def _expanded(
         self, origins: Origins, reading: Reading, numbers: Host, sums: Sums | None
-    ) -> tuple[Host, Host]:
+    ) -> tuple[Host, Array]:
         """Read a few stretches from their whole states."""
         assert self.basis
         used, rows = np.unique(origins.rows, return_inverse=True)
         states = self.basis.expanded(self.march.device.take(self.kept, used))
         table = reading(origins._replace(states=states, rows=rows), numbers)
-        return (np.arange(sums.size) if sums else numbers), _added(table, numbers, sums)
-
-
-def _added(table: Host, numbers: Host, sums: Sums | None) -> Host:
-    """`table` has a row for each of the stretches `numbers`."""
-    if sums is None:
-        return table
-    return sums_by(sums.owners[numbers], table, sums.size, sums.weights[numbers])
+        if sums is None:
+            return numbers, table
+        owners, own = np.unique(sums.owners[numbers], return_inverse=True)
+        return owners, sums_on(self.march.device, own, table, owners.size, sums.weights[numbers])
 
 
 def solve(solver: Solver, march: March, members: Host) -> Iterator[States]:
