@@ -110,6 +110,8 @@ def sums_on(device: Device, owners: Host, table: Array, size: int, weights: Host
     counts = np.bincount(owners, minlength=size)
     if device.is_host or size * counts.max(initial=1) > _MOST_PADDING * owners.size:
         return device.put(sums_by(owners, to_host(table), size, weights))
+    if np.array_equal(owners, np.arange(size)):
+        return device.put(weights[:, None]) * table
     # Each sum gets as many rows as the longest. Those that pad it have the weight 0.
     order, places = np.argsort(owners, kind="stable"), np.arange(counts.max())
     members = order[np.minimum((np.cumsum(counts) - counts)[:, None] + places, owners.size - 1)]

@@ -14,12 +14,15 @@ from scipy import stats
 
 import gpuinv as gi
 from gpuinv._backend import elementary, gpu
-from gpuinv._backend.device import HOST
-from gpuinv._backend.kernels import march, numba_host
+from gpuinv._backend.device import HOST, slices
+from gpuinv._backend.kernels import cuda_launch, march, numba_host
 from gpuinv._backend.kernels.births import Births
+from gpuinv._backend.kernels.bundles import Bundles
 from gpuinv._backend.kernels.cauchy import cauchy_sum
+from gpuinv._backend.kernels.picks import picked_products
 from gpuinv._backend.kernels.roots import busy_root, roots_on_line
 from gpuinv._backend.kernels.stretches import Carrier, Stretches
+from gpuinv._backend.kernels.trials import TRIALS
 from gpuinv._backend.threads import allowed_threads, quiet_product
 from gpuinv._base.checks import to_host
 from gpuinv._inversion.line import Band, Layout, Line
@@ -101,10 +104,7 @@ def random_leg(device, scenarios, steps, nodes, xi_nodes):
 
 def by_definition(leg, start):
     """Each step alone, by the two Cauchy sums of `Stretches`."""
-    walks = []
-    for row, state in enumerate(start):
-        own = {name: getattr(leg, name)[row, None] for name in ("order", "carries", "feeds")}
-        walks.append(replace(leg, **own)._by_cauchy_sums(state[None, :]))
+    walks = [leg._by_cauchy_sums(own, start[own]) for own in slices(len(start), 1)]
     return map(np.concatenate, zip(*walks, strict=True))
 
 
@@ -120,6 +120,64 @@ def test_the_march_is_its_definition(size, repeats, device, monkeypatch):
         leg, start = random_leg(HOST, *size)
         for ours, twin in zip(found, by_definition(leg, start), strict=True):
             assert_allclose(to_host(ours), twin, rtol=0, atol=1e-12 * np.abs(twin).max())
+
+
+@pytest.mark.parametrize("size", [(1, 3, 1), (4, 130, 7), (3, 20, 131)])
+@pytest.mark.parametrize("is_integral", [False, True])
+def test_ragged_bundles_are_steps_with_their_own_weights(size, is_integral, device):
+    rng, count = np.random.default_rng(0), size[0]
+    places = np.column_stack([rng.permutation(count), np.arange(count) % 3, np.arange(count) % 2])
+    factors, owners, fractions = rng.random((count, 2)), rng.integers(count, size=6), rng.random(6)
+    leg, states = random_leg(device, count, 1, *size[1:])
+    arrays = leg.xi_weights, leg.tails, states
+    bundles = Bundles(leg.carrier, leg.stretches, *arrays, places, factors)
+    found = to_host(bundles.later(owners, fractions, is_integral))
+    leg, states = random_leg(HOST, count, 1, *size[1:])
+    for ours, owner, fraction in zip(found, owners, fractions, strict=True):
+        (row, kind, law), (carry, feed) = places[owner], factors[owner]
+        weights = leg.xi_weights * np.exp(leg.stretches.xi_nodes * fraction)
+        weights /= leg.stretches.xi[kind, 0] if is_integral else 1
+        one = {"order": kind, "carries": carry, "feeds": feed}
+        one = {name: np.full((1, 1), value) for name, value in one.items()}
+        step = replace(leg, xi_weights=weights, laws=np.full(3, law), **one)
+        expected = step.by_tables(states[row, None])[0][0, 1]
+        assert_allclose(ours, expected, rtol=0, atol=1e-12 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("rows", "size", "picks"), [(1, 1, 1), (3, 70, 50), (90, 33, 60), (2, 5, 0)]
+)
+def test_picked_products_are_entries_of_the_product(rows, size, picks, device):
+    rng = np.random.default_rng(0)
+    (left, right), at = rng.normal(size=(2, rows, size)), rng.integers(rows, size=(2, picks))
+    found = picked_products(device, device.put(left), device.put(right), *at)
+    assert_allclose(to_host(found), (left @ right.T)[tuple(at)], rtol=0, atol=1e-13)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", cuda_launch.KERNELS)
+def test_a_kernel_that_is_cut_into_the_shortest_launches_agrees(name, monkeypatch):
+    monkeypatch.setattr(cuda_launch, "_INSTRUCTIONS_PER_LAUNCH", 1)
+    monkeypatch.setattr(cuda_launch, "_PROCESSORS", 1)
+    for ours, twin in zip(TRIALS[name](gpu.current_device()), TRIALS[name](HOST), strict=True):
+        assert_allclose(to_host(ours), twin, rtol=0, atol=1e-12 * np.abs(twin).max())
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", cuda_launch.KERNELS)
+def test_the_probe_finds_a_kernel_that_gives_a_wrong_result(name, monkeypatch):
+    launch = cuda_launch.CudaKernels._launch
+
+    def spoiled(self, own, blocks, cost, arrays, *sizes):
+        launch(self, own, blocks, cost, arrays, *sizes)
+        if own == name:
+            arrays[{"march": -3, "births": -4}.get(name, -1)][...] *= 1 + 1e-9
+
+    monkeypatch.setattr(cuda_launch.CudaKernels, "_launch", spoiled)
+    monkeypatch.setattr(gpu, "_probes", {})
+    found = gpu.probe()
+    assert (found.failure, found.kernels) == ("", None)
+    assert f"{name} fails" in found.notes[0]
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 50), (0, 4)])

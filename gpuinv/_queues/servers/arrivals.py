@@ -12,22 +12,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._backend.device import slices
-from ..._base.grouping import distinct_rows, groups_of, ranks, sums_by
-from ..._base.types import Host
+from ..._backend.device import slices, sums_on
+from ..._base.grouping import distinct_rows, ranks
+from ..._base.types import Array, Host
 from ..._inversion import chebyshev
 from ..scheduled.members import Members, Spans
 from ..scheduled.question import Question
 from ..scheduled.schedule import ROUNDING
 from ..scheduled.sites import site
 from .job import IN_SERVICE, LOST, WAITING
+from .laws import Laws, entries_per_block
 from .roster import Roster
-from .solution import Laws, Solution
+from .solution import Solution
 
 #: The panels that are kept for the next round of a search: at most so many, in 128 MiB.
 _MOST_KEPT, _MOST_KEPT_ENTRIES = 2**12, 2**24
-#: Tables go in blocks of this many entries, 4 MiB, which stay in the cache.
-ENTRIES_PER_BLOCK = 2**19
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,8 @@ class Arrivals:
     solution: Solution
     roster: Roster
     rows: Host
-    _kept: dict[tuple[int, float, float], Host] = field(default_factory=dict)
+    #: For each `start` of `panels`: the row of each lane and length, and the table of those rows.
+    _kept: dict[float, tuple[dict[tuple[int, float], int], Array]] = field(default_factory=dict)
 
     @cached_property
     def _members(self) -> Spans:
@@ -73,22 +73,19 @@ class Arrivals:
         lane = self._grouping[1]
         return np.argsort(lane, kind="stable"), np.append(0, np.cumsum(np.bincount(lane)))
 
-    def _joined(self, laws: Laws) -> Host:
+    def _joined(self, laws: Laws) -> Array:
         """From laws of the count to those of the state in which a job begins."""
-        places, width = self.roster.places, laws.table.shape[-1]
-        table = laws.table.reshape(len(laws.table), -1, width)
-        found = np.zeros((*table.shape[:2], WAITING + places))
-        firsts, room = laws.servers - laws.lows, self.roster.chain.room
-        for own in groups_of(firsts):
-            first, some = int(firsts[own[0]]), table[own]
-            start, full = (min(max(n, 0), width) for n in (first, first + room))
-            stop = max(min(full, first + places), start)
-            found[own, :, IN_SERVICE] = some[..., :start].sum(axis=2)
-            found[own, :, LOST] = some[..., full:].sum(axis=2)
-            found[own, :, WAITING + start - first : WAITING + stop - first] = some[..., start:stop]
-        return found
+        places, room = self.roster.places, self.roster.chain.room
+        parts = {
+            LOST: laws.between(laws.servers + room, laws.lows + laws.table.shape[2]),
+            IN_SERVICE: laws.between(laws.lows, laws.servers),
+            WAITING: laws.from_count(laws.servers, places),
+        }
+        if not room:  # there is always one place, but here no job may take it
+            parts[WAITING] = 0 * parts[WAITING]
+        return self.solution.device.join([parts[state] for state in sorted(parts)], axis=2)
 
-    def _summed(self, lanes: Host, rows: int, read: Callable[[Spans, Host], Laws]) -> Host:
+    def _summed(self, lanes: Host, rows: int, read: Callable[[Spans, Host], Laws]) -> Array:
         """For each of `lanes`, the weighted sum of what its members find: (lanes, rows, states).
 
         `read` gets some members, and the place of each one's lane in `lanes`.
@@ -96,17 +93,19 @@ class Arrivals:
         order, starts = self._by_lane
         lane, place = ranks(starts[lanes + 1] - starts[lanes])
         members = self._members.take(order[starts[lanes[lane]] + place])
-        found = np.zeros((lanes.size, rows, WAITING + self.roster.places))
-        for block in slices(
-            lane.size, max(2, ENTRIES_PER_BLOCK // (rows * self.solution.plan.width))
-        ):
+        device, owners, parts = self.solution.device, [], []
+        at_once = max(2, entries_per_block(device) // (rows * self.solution.plan.width))
+        for block in slices(lane.size, at_once):
             own, first = members.take(block), lane[block.start]
-            joined = self._joined(read(own, lane[block])).reshape(own.low.size, -1)
-            sums = sums_by(
-                lane[block] - first, joined, lane[block.stop - 1] - first + 1, own.densities
+            joined = device.xp.reshape(self._joined(read(own, lane[block])), (own.low.size, -1))
+            owners.append(np.arange(first, lane[block.stop - 1] + 1))
+            parts.append(
+                sums_on(device, lane[block] - first, joined, owners[-1].size, own.densities)
             )
-            found[first : first + len(sums)] += sums.reshape(len(sums), rows, -1)
-        return found
+        found, every = device.join(parts), np.concatenate(owners)
+        if every.size > lanes.size:  # a lane lies in two blocks
+            found = sums_on(device, every, found, lanes.size, np.ones(every.size))
+        return device.xp.reshape(found, (lanes.size, rows, -1))
 
     def offsets(self, spans: Spans) -> tuple[Host, Host]:
         """From the start of each one's step to its two ends."""
@@ -116,8 +115,8 @@ class Arrivals:
         ), spans.high - edges
 
     @cached_property
-    def totals(self) -> Host:
-        """What all jobs of each lane find, as (lanes, states)."""
+    def totals(self) -> Array:
+        """What all jobs of each lane find, as (lanes, 1, states)."""
 
         def read(own: Spans, _: Host) -> Laws:
             if self.question.starts is None:
@@ -126,10 +125,12 @@ class Arrivals:
             laws = self.solution.integrals(own.scenarios, own.levels, high)
             if (late := low > 0).any():
                 before = self.solution.integrals(own.scenarios[late], own.levels[late], low[late])
-                laws.table[late] -= before.table
+                device, places = self.solution.device, np.maximum(np.cumsum(late) - 1, 0)
+                earlier = device.take(before.table, places) * device.put(1.0 * late[:, None, None])
+                laws = laws._replace(table=laws.table - earlier)
             return laws
 
-        return self._summed(np.arange(self.lanes.low.size), 1, read)[:, 0]
+        return self._summed(np.arange(self.lanes.low.size), 1, read)
 
     @cached_property
     def lost(self) -> Host:
@@ -152,14 +153,14 @@ class Arrivals:
         np.maximum.at(found, self._grouping[1], np.minimum(tops, self.roster.places))
         return found
 
-    def panels(self, lanes: Host, lengths: Host, start: float, order: int) -> Host:
+    def panels(self, lanes: Host, lengths: Host, start: float, order: int) -> Array:
         """What jobs find at Chebyshev nodes from the part `start` of each length to its end.
 
         The lengths count from the start of the lane's step. The shape is (lanes, order, states).
         """
         fractions = start + (1 - start) * chebyshev.fractions(order)
 
-        def solved(some: Host) -> Host:
+        def solved(some: Host) -> Array:
             def read(own: Spans, places: Host) -> Laws:
                 return self.solution.within(
                     own.scenarios, own.levels, lengths[some][places], fractions
@@ -168,12 +169,14 @@ class Arrivals:
             return self._summed(lanes[some], order, read)
 
         most = min(_MOST_KEPT, _MOST_KEPT_ENTRIES // (order * (WAITING + self.roster.places)))
-        if len(self._kept) + lanes.size > most and not self._kept:
+        if lanes.size > most and not self._kept:
             return solved(np.arange(lanes.size))
-        keys = [(*key, start) for key in zip(lanes.tolist(), lengths.tolist(), strict=True)]
-        found = {key: self._kept[key] for key in keys if key in self._kept}
-        if missing := [number for number, key in enumerate(keys) if key not in found]:
-            found |= zip((keys[n] for n in missing), solved(np.array(missing)), strict=True)
-        if len(self._kept) + len(missing) <= most:
-            self._kept.update(found)
-        return np.array([found[key] for key in keys])
+        device, (rows, table) = self.solution.device, self._kept.get(start, ({}, None))
+        keys = list(zip(lanes.tolist(), lengths.tolist(), strict=True))
+        if missing := [number for number, key in enumerate(keys) if key not in rows]:
+            rows = rows | {keys[number]: len(rows) + new for new, number in enumerate(missing)}
+            added = solved(np.array(missing))
+            table = added if table is None else device.join([table, added])
+            if sum(len(own) for own, _ in self._kept.values()) + len(missing) <= most:
+                self._kept[start] = rows, table
+        return device.take(table, np.array([rows[key] for key in keys]))

@@ -61,6 +61,7 @@ def fluid(chain: Chain, levels: Host, count: Host, time: Host, rates: Host | Non
     until_crossing = ahead * np.where(slowing > 0, np.log1p(slowing) / slowing, 1)
     first = np.where(crosses, np.minimum(until_crossing, time), time)
     later = followed(followed(count, first, is_above), time - first, ~is_above)
+    later = np.maximum(later, 0)  # a long idle spell would round it below
     if chain.room == UNLIMITED:
         return later
     full = servers + chain.room

@@ -15,15 +15,18 @@ import numpy as np
 from scipy import sparse
 
 from ..._backend.device import HOST, slices
+from ..._backend.kernels.picks import picked_products
 from ..._base.accuracy import Estimate
+from ..._base.checks import to_host
 from ..._base.grouping import distinct_rows, groups_of, ranks, run_starts, sums_by
-from ..._base.types import Host
+from ..._base.types import Array, Host
 from ..._inversion import chebyshev
 from ..._inversion.quadrature import Pieces, degree_for, gauss
 from ..._inversion.refinement import stride
 from ..scheduled.schedule import ROUNDING
-from .arrivals import ENTRIES_PER_BLOCK, Arrivals
+from .arrivals import Arrivals
 from .job import WAITING
+from .laws import entries_per_block
 
 #: An integral is the difference of two from the start of its step, which may be this many times as
 #: long. A shorter one would lose digits, and is left to the quadrature.
@@ -93,7 +96,7 @@ def mean(arrivals: Arrivals, request: Request, row: Host, w: Host) -> Estimate:
     owners, parts = arrivals.lanes.owners, []
     first: Host = np.searchsorted(owners, row)
     pair, place = ranks(np.searchsorted(owners, row, side="right") - first)
-    for block in slices(pair.size, ENTRIES_PER_BLOCK):
+    for block in slices(pair.size, entries_per_block(HOST)):
         own = pair[block]
         terms = _Means(arrivals, request, first[own] + place[block], w[own]).terms()
         parts += [(own[pairs], value, error) for pairs, value, error in terms]
@@ -153,15 +156,19 @@ class _Means:
         """Those of the payoffs of one job."""
         return self.request.columns * (WAITING + self.arrivals.roster.places)
 
+    @property
+    def _block(self) -> int:
+        return entries_per_block(self.arrivals.solution.device)
+
     def terms(self) -> Iterator[Terms]:
         patterns = self._grouping[0]
         whole, near = (
             np.flatnonzero(patterns.is_whole),
             np.flatnonzero(patterns.begins < patterns.high),
         )
-        for block in slices(whole.size, max(1, ENTRIES_PER_BLOCK // self._entries)):
+        for block in slices(whole.size, max(1, self._block // self._entries)):
             yield self._whole(whole[block])
-        for block in slices(near.size, max(1, ENTRIES_PER_BLOCK // (_USUAL_ORDER * self._entries))):
+        for block in slices(near.size, max(1, self._block // (_USUAL_ORDER * self._entries))):
             yield from self._quadratures(near[block])
 
     def _whole(self, numbers: Host) -> Terms:
@@ -174,23 +181,30 @@ class _Means:
             table, errors = self.request.steady(*at), np.zeros(numbers.size)
         pairs, which = self._pairs_of(numbers)
         folded = _Folded(table[:, :, None], np.abs(table).max(axis=2), errors)
-        return self._products(pairs, self.arrivals.totals[:, None], self.lane[pairs], folded, which)
+        return self._products(pairs, self.arrivals.totals, self.lane[pairs], folded, which)
 
     def _products(
-        self, pairs: Host, found: Host, rows: Host, folded: _Folded, which: Host
+        self, pairs: Host, found: Array, rows: Host, folded: _Folded, which: Host
     ) -> Terms:
         """found[rows], each (nodes, states), times the tables `which`."""
-        tables = folded.tables.reshape(*folded.tables.shape[:2], -1)
-        flat, value = (
-            found.reshape(len(found), -1),
-            np.empty((rows.size, tables.shape[1]), tables.dtype),
-        )
-        for part in HOST.tiles(rows.size, tables[0].size):
-            value[part] = (tables[which[part]] @ flat[rows[part], :, None])[..., 0]
+        device, columns = self.arrivals.solution.device, folded.tables.shape[1]
+        if folded.tables.size > math.prod(found.shape):  # the smaller of the two is copied
+            device, found = HOST, to_host(found)
+        flat = device.xp.reshape(found, (found.shape[0], -1))
+        at = np.repeat(rows, columns), (columns * which[:, None] + np.arange(columns)).ravel()
+
+        def times(tables: Host) -> Host:
+            right = device.put(tables.reshape(-1, flat.shape[1]))
+            return to_host(picked_products(device, flat, right, *at)).reshape(-1, columns)
+
+        value = times(folded.tables.real)
+        if np.iscomplexobj(folded.tables):
+            value = value + 1j * times(folded.tables.imag)
         error = self.arrivals.lost[self.lane[pairs], None] * folded.largest[which]
         error += self.arrivals.solution.plan.noise * np.abs(value)
         if folded.errors.any():
-            error += (folded.errors[which] * np.abs(found[:, 0].sum(axis=1))[rows])[:, None]
+            masses = np.abs(to_host(device.xp.sum(found[:, 0, :], axis=1)))
+            error += (folded.errors[which] * masses[rows])[:, None]
         return pairs, value, error
 
     def _panels(self, own: _Patterns) -> tuple[Pieces, Host]:
@@ -229,15 +243,11 @@ class _Means:
         for alike in groups_of(starts):
             start = float(starts[alike[0]])
             order = self._panel_order(start)
-            for block in slices(
-                alike.size, max(1, 8 * ENTRIES_PER_BLOCK // (order * self._entries))
-            ):
+            for block in slices(alike.size, max(1, 8 * self._block // (order * self._entries))):
                 panels = every.take(alike[block])
                 folded = self._folded(own.take(panels.ranges), panels, order)
                 pairs, which = self._pairs_of(numbers[panels.ranges])
-                for part in slices(
-                    pairs.size, max(2, 2 * ENTRIES_PER_BLOCK // (order * self._entries))
-                ):
+                for part in slices(pairs.size, max(2, 2 * self._block // (order * self._entries))):
                     lanes, lengths = self.lane[pairs[part]], panels.high[which[part]]
                     some, rows = distinct_rows(lanes, lengths)
                     found = self.arrivals.panels(lanes[some], lengths[some], start, order)
@@ -284,7 +294,7 @@ class _Means:
         shares = weights[:, None] * (chebyshev.analysis(order) @ chebyshev.basis(local, order)).T
         tables: Host = 0.0
         largest, errors = np.zeros((size, self.request.columns)), np.zeros(size)
-        for block in slices(panel.size, max(1, ENTRIES_PER_BLOCK // self._entries)):
+        for block in slices(panel.size, max(1, entries_per_block(HOST) // self._entries)):
             some = own.take(panel[block])
             table, error = self.request.true(
                 some.scenarios, some.edges + offsets[block], some.delays

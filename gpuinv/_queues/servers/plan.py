@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from decimal import Decimal, localcontext
 from functools import cached_property
 from itertools import count
 
@@ -39,6 +40,8 @@ _MOST_PIECES = 2000
 _TERMS_PER_VALUE = 3.0
 #: An attempt that only improves on an answer keeps no more states than this: 2 GiB.
 _MOST_FURTHER_BYTES = 2**31
+#: Decimal digits that hold the product of two doubles.
+_EXACT_DIGITS = 34
 _TOO_MANY = (
     "The backlog grows too large to hold. Add servers, `patience` or a finite `room`, or ask about "
     "an earlier time; and check that the rates and the service times use the same unit."
@@ -190,6 +193,20 @@ class Plan:
         rows = contour.weights * np.exp(np.outer(fractions, contour.nodes))
         rows = rows / contour.nodes if is_mean else rows
         return contour.nodes, rows / (2 * (rows / contour.nodes).real.sum(axis=1, keepdims=True))
+
+    @cached_property
+    def end_weights(self) -> Host:
+        """The row that leads to the next step.
+
+        Its own rounding would gain or lose the same part of the mass at every step, and so add up.
+        That part is found with more digits, and is made good in the last and smallest weight.
+        """
+        nodes, (row,) = self.weights(np.ones(1))
+        with localcontext(prec=_EXACT_DIGITS):
+            parts = (map(Decimal, a.tolist()) for a in (row.real, row.imag, nodes.real, nodes.imag))
+            terms = [(a * x + b * y) / (x * x + y * y) for a, b, x, y in zip(*parts, strict=True)]
+            row[-1] += float(Decimal("0.5") - sum(terms)) * nodes[-1]
+        return row
 
 
 def _division(envelope: Envelope, digits: float) -> tuple[float, Host]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._backend.selection import parallel_work
 from ..._base.accuracy import DEFAULT_ATOL
 from ..._base.types import Host
 from ..._distributions.law import Law
@@ -37,10 +38,10 @@ class ManyServers(Setting):
         if not (count and t.size):
             return 0.0
         law = self.law(Question("queue_length"), self.schedule(some))
-        plan = law.plan(site(0, np.clip([t.max()], 0, self.end)), next(resolutions(DEFAULT_ATOL)))[
-            0
-        ]
-        return 2 * plan.work * count / len(some["rates"])
+        latest = site(0, np.clip([t.max()], 0, self.end))
+        plan, _ = law.plan(latest, next(resolutions(DEFAULT_ATOL)))
+        each = 2 * plan.work / len(some["rates"])
+        return parallel_work(count * each, each)
 
     def _cycle_loads(self, schedule: Schedule) -> Host:
         return self.chain(schedule).cycle_loads

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +13,11 @@ from ..._base import checks, effort
 from ..._base.checks import to_host
 from ..._base.grouping import groups_of
 from ..._base.progress import track
-from ..._base.types import Host
+from ..._base.types import Array, Host
 from ..._inversion.contours import octave
 from ..scheduled.schedule import ROUNDING
 from ..scheduled.sites import scenario_of, time_of
+from .laws import Laws
 from .plan import Plan
 from .start import Start
 
@@ -34,22 +34,13 @@ _ALLOWED_LOSS = 8.0
 _SLOW_CYCLE = "The cycle forgets too slowly. Give several cycles as one schedule instead."
 
 
-class Laws(NamedTuple):
-    """Laws of the count along the last axis of `table`, from `lows` on. Each has lost some mass."""
-
-    table: Host
-    lows: Host
-    servers: Host
-    lost: Host
-
-
 @dataclass(frozen=True)
 class Solution:
     plan: Plan
     device: Device
     #: The law after the change of servers at each edge, and its mean over each step.
-    states: Host
-    means: Host
+    states: Array
+    means: Array
     #: For each scenario and edge, a bound on the mass that has been lost by the end of that step.
     lost: Host
     #: Whether a cycle forgot so slowly that it was marched from each count in turn.
@@ -67,7 +58,7 @@ class Solution:
             (_placed(plan, start.pmf), False) if start else _periodic_start(plan, device)
         )
         states, means = _march(plan, device, every, first)
-        lost = _lost(plan, states, means) + (start.error if start else 0)
+        lost = _lost(plan, device, states, means) + (start.error if start else 0)
         return cls(plan, device, states, means, lost, is_by_matrix)
 
     @property
@@ -79,7 +70,7 @@ class Solution:
         other = max(math.exp(-resolution.kept), self.plan.noise)
         return bool(self.lost.max() > _ALLOWED_LOSS * other)
 
-    def _laws(self, table: Host, scenarios: Host, steps: Host) -> Laws:
+    def _laws(self, table: Array, scenarios: Host, steps: Host) -> Laws:
         at, floor = (scenarios, steps), math.exp(-self.plan.resolution.depth)
         return Laws(
             table, self.plan.envelope.lows[at], self.plan.servers[at], self.lost[at] + floor
@@ -90,21 +81,33 @@ class Solution:
         schedule, scenarios, t = self.plan.chain.schedule, scenario_of(sites), time_of(sites)
         edges = schedule.edges[0]
         steps: Host = np.searchsorted(edges, t * (1 + 2 * ROUNDING), side="right") - 1
-        table, offsets = self.states[scenarios, steps], t - edges[steps]
+        table, offsets = self._rows(self.states, scenarios, steps), t - edges[steps]
         if (inner := (offsets > 2 * ROUNDING * t) & (steps < schedule.size)).any():
             found = self.within(scenarios[inner], steps[inner], offsets[inner], np.ones(1)).table
-            table[inner, : found.shape[2]] = found[:, 0]
+            table = self._replaced(table, inner, found)
         return self._laws(table, scenarios, steps)
+
+    def _rows(self, table: Array, scenarios: Host, steps: Host) -> Array:
+        """table[scenarios, steps], with a middle axis of one row."""
+        flat = self.device.xp.reshape(table, (-1, 1, table.shape[2]))
+        return self.device.take(flat, scenarios * table.shape[1] + steps)
+
+    def _replaced(self, table: Array, is_new: Host, new: Array) -> Array:
+        """`table` with the laws `new`, which may hold fewer counts, in the places `is_new`."""
+        padding = self.device.zeros((*new.shape[:2], table.shape[2] - new.shape[2]))
+        both = self.device.join([table, self.device.join([new, padding], axis=2)])
+        places = np.where(is_new, is_new.size + np.cumsum(is_new) - 1, np.arange(is_new.size))
+        return self.device.take(both, places)
 
     def integrals(self, scenarios: Host, steps: Host, offsets: Host) -> Laws:
         """The integral of the law over time, from the start of each step to the offset."""
-        table = self.means[scenarios, steps]
+        table = self._rows(self.means, scenarios, steps)
         rounding = 2 * ROUNDING * self.plan.chain.schedule.edges[0, steps + 1]
         if (inner := offsets < self.plan.chain.lengths[steps] - rounding).any():
             at, contour = (scenarios[inner], steps[inner]), self.plan.weights(np.ones(1), True)
             found = self._stretches(at, offsets[inner], *contour)
-            table[inner, : found.shape[2]] = found[:, 0]
-        table *= offsets[:, None]
+            table = self._replaced(table, inner, found)
+        table *= self.device.put(offsets[:, None, None])
         return self._laws(table, scenarios, steps)
 
     def within(self, scenarios: Host, steps: Host, lengths: Host, fractions: Host) -> Laws:
@@ -114,10 +117,9 @@ class Solution:
             reach = fractions[own[-1]]
             contour = self.plan.weights(fractions[own] / reach)
             parts.append(self._stretches((scenarios, steps), lengths * reach, *contour))
-        table = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-        return self._laws(table, scenarios, steps)
+        return self._laws(self.device.join(parts, axis=1), scenarios, steps)
 
-    def _stretches(self, at: tuple[Host, Host], lengths: Host, nodes: Host, weights: Host) -> Host:
+    def _stretches(self, at: tuple[Host, Host], lengths: Host, nodes: Host, weights: Host) -> Array:
         """The readings that `weights` make of one step of each length, from the edges `at`."""
         plan, chain, (scenarios, steps) = self.plan, self.plan.chain, at
         width = int(plan.envelope.sizes[at].max())
@@ -141,27 +143,31 @@ class Solution:
                 nodes,
                 weights,
             )
-            start = self.device.put(self.states[scenarios[part], steps[part], :width])
-            parts.append(to_host(births.run(start)[1])[:, 0])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+            start = self._rows(self.states, scenarios[part], steps[part])[:, 0, :width]
+            parts.append(births.run(start)[1][:, 0, ...])
+        return self.device.join(parts)
+
+
+def _values_per_call(device: Device) -> int:
+    """A GPU's launches are divided by their own plan, and do not keep Python waiting."""
+    return 2**62 if device.kernels else _VALUES_PER_CALL
 
 
 def _chains_per_call(device: Device, width: int, nodes: int, steps: int) -> int:
     """On a device each chain also has working memory of its own."""
     by_memory = math.inf if device.is_host else 16 * device.tile // (width * (nodes + steps))
-    return int(max(1 + device.is_host, min(_VALUES_PER_CALL // (width * nodes * steps), by_memory)))
+    return int(
+        max(1 + device.is_host, min(_values_per_call(device) // (width * nodes * steps), by_memory))
+    )
 
 
-def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Host, Host]:
+def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Array, Array]:
     """The states and the means of one chain for each of `scenarios`, from the laws `first`."""
     chain, width, size = plan.chain, plan.width, plan.chain.lengths.size
-    (nodes, (at_end,)), (_, for_mean) = (plan.weights(np.ones(1), mean) for mean in (False, True))
-    states, means = (
-        np.empty((scenarios.size, size + 1, width)),
-        np.empty((scenarios.size, size, width)),
-    )
-    states[:, 0] = first
-    most_steps = min(size, max(1, _VALUES_PER_CALL // (2 * width * at_end.size)))
+    (nodes, for_mean), at_end = plan.weights(np.ones(1), is_mean=True), plan.end_weights
+    states, means = (device.zeros((scenarios.size, count, width)) for count in (size + 1, size))
+    states[:, 0, :] = device.put(first)
+    most_steps = min(size, max(1, _values_per_call(device) // (2 * width * at_end.size)))
     most_chains = _chains_per_call(device, width, at_end.size, most_steps)
     calls = [(c, s) for c in slices(scenarios.size, most_chains) for s in slices(size, most_steps)]
     for chains, steps in track(calls, "scenarios") if len(calls) > 1 else calls:
@@ -184,8 +190,8 @@ def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Ho
             for_mean,
             at_end,
         )
-        later, readings = births.run(device.put(states[chains, steps.start]))
-        states[chains, edges], means[chains, steps] = to_host(later), to_host(readings)[:, :, 0]
+        later, readings = births.run(states[chains, steps.start, :])
+        states[chains, edges, :], means[chains, steps, :] = later, readings[:, :, 0, :]
     return states, means
 
 
@@ -197,15 +203,18 @@ def _placed(plan: Plan, pmf: Host) -> Host:
     return np.where(is_held, pmf[np.minimum(counts, pmf.size - 1)], 0)
 
 
-def _lost(plan: Plan, states: Host, means: Host) -> Host:
+def _lost(plan: Plan, device: Device, states: Array, means: Array) -> Host:
     """What is missing from 1. For small tails that is too rough, so the flow out is taken."""
     if plan.resolution.keeps_digits:
         chain, tops = plan.chain, plan.envelope.sizes[:, :-1] - 1
-        at_top = np.abs(np.take_along_axis(means, tops[..., None], axis=2)[..., 0])
+        at_top = np.abs(
+            to_host(device.xp.take_along_axis(means, device.put(tops[..., None]), axis=2))[..., 0]
+        )
         flows = at_top * chain.schedule.rates * chain.lengths * (tops < chain.servers + chain.room)
         by_end = np.cumsum(flows, axis=1)
     else:
-        by_end = np.maximum.accumulate(np.maximum(1 - states[:, 1:].sum(axis=2), 0), axis=1)
+        masses = to_host(device.xp.sum(states, axis=2))[:, 1:]
+        by_end = np.maximum.accumulate(np.maximum(1 - masses, 0), axis=1)
     return np.column_stack([by_end, by_end[:, -1]])
 
 
@@ -219,8 +228,8 @@ def _periodic_start(plan: Plan, device: Device) -> tuple[Host, bool]:
     floor = math.exp(-resolution.depth) if resolution.keeps_digits else _SETTLED_FLOOR
     pending = np.arange(len(state))
     for _ in range(_MOST_CYCLES):
-        later = _march(plan, device, pending, state[pending])[0][:, -1]
-        later /= later.sum(axis=1, keepdims=True)
+        later = to_host(_march(plan, device, pending, state[pending])[0][:, -1, :])
+        later = later / later.sum(axis=1, keepdims=True)
         tails, earlier = (np.cumsum(a[:, ::-1], axis=1) for a in (later, state[pending]))
         state[pending] = later
         is_moving = np.abs(tails - earlier) > _SETTLED * np.abs(tails) + floor
@@ -242,7 +251,8 @@ def _fixed_point(plan: Plan, device: Device, scenario: int) -> Host:
     # A single count is a sharper start than was planned for, but the sum of them all is not.
     for part in slices(size, max(1, 32 * device.tile // (plan.servers.shape[1] * plan.width))):
         starts = np.eye(part.stop - part.start, plan.width, part.start)
-        rows.append(_march(plan, device, np.full(len(starts), scenario), starts)[0][:, -1, :size])
+        states = _march(plan, device, np.full(len(starts), scenario), starts)[0]
+        rows.append(to_host(states[:, -1, :size]))
     moves, law = np.concatenate(rows), np.ones(size)
     for n in range(size - 1, 0, -1):
         moves[:n, n] /= max(moves[n, :n].sum(), _SETTLED_FLOOR**2)

@@ -260,3 +260,16 @@ def test_bad_input_says_what_to_do(options, message):
 def test_an_overloaded_cycle_is_refused():
     with pytest.raises(ValueError, match=r"its load.* is 1\.5"):
         gi.PiecewiseMMc([5], [3], UNIT, 2).periodic()
+
+
+def test_a_long_idle_night_empties_the_queue():
+    rates = np.r_[0.9, np.zeros(40), 0.5]
+    found = gi.PiecewiseMMc([15] * 42, rates, UNIT, 1).queue_length(630).sf([0, 2])
+    assert_allclose(found, gi.MG1(0.5, UNIT).queue_length(15).sf([0, 2]), rtol=0, atol=2e-10)
+
+
+def test_round_off_does_not_add_up_over_many_equal_steps(monkeypatch):
+    """With a patience like the service, the count is Poisson whatever the servers are."""
+    monkeypatch.setattr(checked._Comparison, "for_small_tails", None)
+    queue = gi.PiecewiseMMc([1] * 1500, [6] * 1500, UNIT, 4, patience=UNIT)
+    assert_allclose(queue.queue_length(1500).sf([0, 6]), stats.poisson.sf([0, 6], 6), 0, 1e-10)
