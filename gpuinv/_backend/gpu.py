@@ -105,8 +105,8 @@ def _probe() -> Probe:
         trials: dict[str, Callable[[Any, Array], Array]] = {
             "the NVRTC compiler": lambda xp, a: xp.exp(a),
             "cuBLAS": lambda xp, a: a @ a + a.real @ a.imag,
-            "cuBLAS, for a batch,": lambda xp, a: xp.stack([a, a]) @ xp.stack([a, 2 * a]),
-            "a reduction": lambda xp, a: xp.sum(a, axis=1) + xp.max(xp.abs(a)),
+            "cuBLAS, for a batch,": lambda xp, a: a[:, :, None] @ a[:, None, :],
+            "a reduction": lambda xp, a: a.sum(axis=1) + a.cumsum(axis=1),
             "cuFFT": lambda xp, a: xp.fft.fft(a),
         }
         stage = "the device takes no data"

@@ -20,6 +20,10 @@ BACKENDS = ("auto", "numpy", "cupy")
 #: of a CPU. Starting CUDA takes seconds, hence the second figure. Reasoned, and not measured.
 _WORK_FOR_A_WARM_GPU, _WORK_FOR_A_COLD_GPU = 5e7, 5e9
 
+#: One block of a GPU takes a chain of steps this many times as long as the host does: 46
+#: instructions for a pair of terms, at 3e9 a second, against a nanosecond for each. Also reasoned.
+_SLOWER_IN_A_BLOCK = 8.0
+
 _default: ContextVar[str | None] = ContextVar("gpuinv_backend", default=None)
 
 
@@ -67,6 +71,14 @@ def home_of(arrays: dict[str, Any]) -> Device:
             f"{home.handle}. Enable 64-bit floats, or move the arrays to the CPU."
         )
     return home
+
+
+def parallel_work(total: float, in_sequence: float) -> float:
+    """The work that a GPU would spare the host, less what it loses on the longest chain of steps.
+
+    The steps of one scenario follow each other, so a long schedule alone gains nothing.
+    """
+    return total - _SLOWER_IN_A_BLOCK * in_sequence
 
 
 def choose(backend: str, home: Device, work: Callable[[], float]) -> Device:

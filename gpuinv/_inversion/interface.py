@@ -11,7 +11,7 @@ from .._backend.callables import UserTransform
 from .._backend.calls import Call, Options, compute
 from .._backend.device import HOST, device_of
 from .._backend.memory import reserve
-from .._base import checks
+from .._base import checks, effort
 from .._base.accuracy import DEFAULT_ATOL, Estimate, finite_size, warn_missed
 from .._base.types import Array, Host
 from . import circles, laguerre
@@ -25,6 +25,8 @@ from .tensor import MOST_NODES, Axis, Transform, invert_on_grid, size_of_inverse
 _DEFAULT = DEFAULT_ATOL
 #: The fewest nodes that a discrete and a continuous axis take, for a refusal before any work.
 _FEWEST_ON_CIRCLE, _FEWEST_ON_LINE = 6.0, 40.0
+#: The usual nodes for the times within a factor 2, and for each index up to the largest; measured.
+_NODES_PER_OCTAVE, _NODES_PER_INDEX = 150.0, 3.0
 #: Where a transform is first tried. Seven is unlikely to be the length of one of its own axes.
 _TRIALS = np.array([1 + 0.7j, 1.3 - 1.1j, 0.8 + 0.2j, 2 + 3j, 1.7 + 11j, 5 - 2j, 30 + 50j])
 #: The radii that are tried for a circle. Each loses under a digit in ten powers; the last is 3e-12.
@@ -163,7 +165,25 @@ def _invert(
     def answer(call: Call) -> tuple[Array, Array | None]:
         return _Inversion(function, abscissas, args, method, call).answer()
 
-    return compute(answer, {name: variable.points for name, variable in variables.items()}, options)
+    def work(call: Call) -> float:
+        """Two attempts. All variables but one need the nodes on both sides of the real axis."""
+        axes = zip(abscissas, call.points.values(), strict=True)
+        nodes = math.prod(2 * _usual_nodes(abscissa is None, own) for abscissa, own in axes) / 2
+        return 2 * nodes * effort.PER_TRANSFORM_VALUE
+
+    coordinates = {name: variable.points for name, variable in variables.items()}
+    return compute(answer, coordinates, options, work=work)
+
+
+def _usual_nodes(is_discrete: bool, points: Host) -> float:
+    """The values of the transform that one variable takes at the default tolerance."""
+    points = points[(points > 0) & (points < np.inf)]
+    if not points.size:
+        return 1.0
+    if is_discrete:
+        return _NODES_PER_INDEX * (float(points.max()) + 1)
+    octaves = math.log2(points.max()) - math.log2(points.min()) + 1
+    return _NODES_PER_OCTAVE * min(octaves, points.size)
 
 
 class _Inversion:

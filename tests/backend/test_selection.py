@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import gpuinv as gi
 from gpuinv._backend import gpu, selection
 from gpuinv._backend.device import HOST
+from tests.computations import newark_year
 
 MILLION = np.linspace(0, 20, 10**6)
 
@@ -114,6 +115,13 @@ def test_auto_goes_by_the_work_and_not_by_the_points(working_gpu):
         return gi.PiecewiseMG1([15] * 96, rates, gi.Exponential(mean=1)).plan(1440, 5).backend
 
     assert [chosen(1), chosen(2000)] == ["numpy", "cupy"]
+
+
+def test_auto_leaves_one_long_schedule_to_the_host(working_gpu):
+    gpu.probe()
+    year, ends = newark_year(), 15.0 * np.arange(1, 35_041)
+    whole = gi.PiecewiseMG1([15] * 35_040, year.rates.ravel(), year.service)
+    assert (year.plan(ends[:96], 5).backend, whole.plan(ends, 5).backend) == ("cupy", "numpy")
 
 
 def test_the_default_comes_from_the_block_then_the_environment(working_gpu, seven, monkeypatch):

@@ -26,8 +26,9 @@ from .smooth_rate import Varying
 _TEMPORARIES = 80
 #: Scenarios whose work is planned to choose a back end. The others are taken to be like them.
 _SAMPLED = 4
-#: An integral over time reads about this many sites in each interval.
-_SITES_PER_INTERVAL = 32
+#: A question that integrates over time is this many times the work of its march alone; measured on
+#: real days, where it is 1 for a service level and 12 for a queue length.
+_READINGS = 4
 
 
 class Size(NamedTuple):
@@ -35,8 +36,9 @@ class Size(NamedTuple):
     nodes: int = 0
     #: Bytes besides the result and the tiles.
     memory: int = 0
-    #: In the terms of `_base/effort.py`, for both attempts.
+    #: In the terms of `_base/effort.py`, for both attempts: all, and the longest chain of steps.
     work: float = 0.0
+    in_sequence: float = 0.0
 
 
 def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> Size:
@@ -66,19 +68,20 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> S
                 nodes = list(islice(Nested(problem).nestings(first, x, DEFAULT_ATOL)[1], 2))[
                     -1
                 ].nodes
-            memory = solver.bytes(resolution)
-            sizes.append(
-                Size(solver.steps.schedule.size, nodes, memory, 2 * solver.work(resolution))
-            )
-    levels, nodes, memory = (max(column) for column in list(zip(*sizes, strict=True))[:3])
-    return Size(levels, nodes, memory, sum(size.work for size in sizes))
+            works = 2 * solver.work(resolution), 2 * solver.work_in_sequence(resolution)
+            sizes.append(Size(solver.steps.schedule.size, nodes, solver.bytes(resolution), *works))
+    levels, nodes, memory, work, in_sequence = np.transpose(sizes)
+    return Size(
+        int(levels.max()), int(nodes.max()), int(memory.max()), work.sum(), in_sequence.sum()
+    )
 
 
 def planned_work(setting: Setting, scenarios: dict[str, Host], t: Host, integrates: bool) -> float:
     count = len(scenarios["rates"])
     some = {name: values[:: max(1, count // _SAMPLED)] for name, values in scenarios.items()}
-    work = size_of(setting, some, t, np.ones(1)).work
-    return work * count / max(1, len(some["rates"])) * (_SITES_PER_INTERVAL if integrates else 1)
+    size = size_of(setting, some, t, np.ones(1))
+    total = size.work * count / max(1, len(some["rates"]))
+    return selection.parallel_work(total * (_READINGS if integrates else 1), size.in_sequence)
 
 
 def plan_of(
@@ -90,9 +93,10 @@ def plan_of(
     setting.check(t.ravel())
     shape = (*(scenarios.shape if setting.weights is None else ()), *t.shape, *x.shape)
     size = size_of(setting, scenarios.on_host(), t, x)
-    device = selection.choose(
-        selection.resolve(backend), home, lambda: size.work + effort.PER_POINT * math.prod(shape)
+    work = selection.parallel_work(size.work, size.in_sequence) + effort.PER_POINT * math.prod(
+        shape
     )
+    device = selection.choose(selection.resolve(backend), home, lambda: work)
     memory = (
         8 * math.prod(shape) + size.memory + 16 * _TEMPORARIES * device.tile * bool(size.levels)
     )

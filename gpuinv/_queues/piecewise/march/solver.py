@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._backend.kernels.march import PAIRS_OF_A_LARGE_STEP
 from ...._base import effort
 from ...._base.grouping import run_starts
 from ...._base.types import EPS, Host
@@ -249,6 +250,11 @@ class Solver:
         layout, fine = self.layout(resolution), self._fine_layout(resolution, self.lengths.least)
         transfer = _TRANSFER * fine.size * (self.lengths.most > 0 and layout != fine)
         return layout.size * (self._work_per_node(resolution) + transfer)
+
+    def work_in_sequence(self, resolution: Resolution) -> float:
+        """That of the steps of one scenario, unless each is large enough to be shared out."""
+        pairs = self.layout(resolution).size * resolution.step_contour.weights.size
+        return 0.0 if pairs >= PAIRS_OF_A_LARGE_STEP else float(2 * self._depth * pairs)
 
     def bytes(self, resolution: Resolution) -> int:
         """The rows that read the states, and the tables of results that are compared."""
