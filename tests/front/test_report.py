@@ -134,7 +134,7 @@ def test_a_failed_write_leaves_the_old_file(report, tmp_path, monkeypatch, name)
 
 def test_bench_prints_a_table(capsys):
     assert main(["bench", "--size", "0.01"]) == 0
-    assert len(re.findall(r"^\| .* \| numpy \| \d", capsys.readouterr().out, re.MULTILINE)) == 3
+    assert len(re.findall(r"^\| .* \| numpy \| \d", capsys.readouterr().out, re.MULTILINE)) == 6
 
 
 def test_a_rough_law_gets_a_looser_default_and_says_so(report):

@@ -14,12 +14,13 @@ from ..._base import checks
 from ..._base.types import Host
 from ..._base.version import __version__
 from ..._inversion.interface import Continuous, invert
-from ..._laws.gamma import Gamma
+from ..._laws.gamma import Exponential, Gamma
 from ..diagnostics import describe_gpu, version_of
 from ..piecewise import PiecewiseMG1
+from ..servers import PiecewiseMMc
 from .selftest import AGREEMENT
 
-SUMMARY = "time a grid, a batch of scenarios and an inversion on each back end that works"
+SUMMARY = "time a grid, the planner's questions and an inversion on each back end that works"
 #: Timed runs after the first, which compiles. The median is shown.
 _REPEATS = 3
 
@@ -45,11 +46,29 @@ def _cases(size: float) -> dict[str, Callable[[], Host]]:
         queue = PiecewiseMG1([10] * 7, [0.6, 0.9, 1.2, 1.5, 1.1, 0.8, 0.5], law)
         return queue.workload(np.linspace(0, 70, side)).sf(np.linspace(0, 50, side))
 
+    hours, ends = 60.0 * np.arange(25), 30.0 * np.arange(1, 49)
+
+    def service_levels(queue: PiecewiseMG1 | PiecewiseMMc, within: float) -> Host:
+        return queue.waiting_time(hours[:-1], until=hours[1:]).cdf(within)
+
+    def centre() -> PiecewiseMMc:
+        servers = np.ceil(105 * rates.mean(axis=0))
+        return PiecewiseMMc(
+            [30] * 48, 25 * rates, Exponential(mean=4), servers, patience=Exponential(mean=3)
+        )
+
     return {
         f"Grid, {side} x {side}": grid,
         f"{days} scenarios of 48 intervals": lambda: (
-            PiecewiseMG1([30] * 48, rates, law).workload(30 * np.arange(1, 49)).sf([5, 15, 30])
+            PiecewiseMG1([30] * 48, rates, law).workload(ends).sf([5, 15, 30])
         ),
+        "Their hourly service levels": lambda: service_levels(
+            PiecewiseMG1([30] * 48, rates, law), 15
+        ),
+        "Their queue's p95": lambda: (
+            PiecewiseMG1([30] * 48, rates, law).queue_length(ends).ppf(0.95)
+        ),
+        "Hourly service levels with 100 servers": lambda: service_levels(centre(), 1 / 3),
         f"Two variables, {few} x {few}": lambda: invert(
             lambda s, u: 1 / ((s + 1) * (u + 1) + 1), Continuous(t), Continuous(t)
         ),

@@ -14,6 +14,7 @@ from ..._inversion.interface import invert_gf, invert_laplace
 from ..._laws.gamma import Exponential, Gamma
 from ..._queues.mg1.model import MG1
 from ..piecewise import PiecewiseMG1
+from ..servers import PiecewiseMMc
 
 SUMMARY = "known values on each usable back end, with timings"
 #: Two results that are each right to the default tolerance differ by at most this.
@@ -29,6 +30,12 @@ def _cases() -> dict[str, tuple[Callable[[], Host], Any]]:
     day = PiecewiseMG1([15] * 96, 0.8 + 0.4 * np.sin(np.linspace(0, 2 * np.pi, 96)), law)
     steady = MG1(0.5, Exponential(mean=1))
     steady_day = PiecewiseMG1([400], [0.5], Exponential(mean=1))
+    # Two servers at the load 1/2 are both busy a third of the time, by Erlang's C formula.
+    pair = PiecewiseMMc([400, 400], [1, 1], Exponential(mean=1), 2)
+    centre = PiecewiseMMc(
+        [30] * 3, [3, 5, 4], Exponential(mean=4), [14, 21, 17], patience=Exponential(mean=3)
+    )
+    hours = 60.0 * np.arange(25)
     return {
         "Table 6, march": (lambda: seven.workload([66, 70]).sf([1, 10]), table),
         "Table 6, nested": (lambda: seven.workload([66, 70], "nested").sf([1, 10]), table),
@@ -43,6 +50,15 @@ def _cases() -> dict[str, tuple[Callable[[], Host], Any]]:
         ),
         "96 intervals": (lambda: day.workload([360, 1440]).sf([1, 10, 100]), None),
         "queue length": (lambda: steady_day.queue_length(400).sf([0, 3]), [0.5, 0.0625]),
+        "service level": (lambda: steady_day.waiting_time(380, until=400).cdf(2), 1 - 0.5 / np.e),
+        "hourly service levels": (
+            lambda: day.waiting_time(hours[:-1], until=hours[1:]).cdf(15),
+            None,
+        ),
+        "the queue's p95": (lambda: day.queue_length(hours).ppf(0.95), None),
+        "Erlang C": (lambda: pair.waiting_time(700, until=800).sf([0, 1]), np.exp([0, -1]) / 3),
+        "many servers, losses": (lambda: centre.abandoned([0, 30], until=[30, 60]), None),
+        "many servers, queue": (lambda: centre.number_waiting([25, 55]).sf([0, 5]), None),
         "2000 x 2000 grid": (
             lambda: seven.workload(np.linspace(0, 70, 2000)).sf(np.linspace(0, 50, 2000)),
             None,
