@@ -3,6 +3,7 @@
 Counting needs the mock of tests/cupy_on_cpu. Counts are not timings, so they can be tests.
 """
 
+import math
 import subprocess
 import sys
 
@@ -11,7 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
+from benchmarks.gpu_jobs import QUESTIONS, QUEUES, centre
 from gpuinv._backend import gpu
+from gpuinv._backend.kernels import cuda_launch
 from tests.computations import ERLANG, newark_year, two
 
 pytestmark = pytest.mark.gpu
@@ -185,6 +188,74 @@ def test_launches_are_few_and_do_not_grow_with_the_days(mock):
         assert_close(found, days.workload(ENDS).sf([5, 15, 30], backend="numpy"))
     assert launches[0] <= 500
     assert launches[1] <= 1.5 * launches[0]
+
+
+def counted(mock, job):
+    """The launches and the bytes that come down, once the result is found to be NumPy's."""
+    mock.reset()
+    with gi.use_backend("cupy"):
+        found = job()
+    counts = mock.counts.copy()
+    with gi.use_backend("numpy"):
+        assert_close(found, job())
+    return counts["launch"] + counts["library"], counts["d2h_bytes"]
+
+
+@pytest.mark.parametrize("kind", QUEUES)
+@pytest.mark.parametrize("question", QUESTIONS)
+def test_the_planners_questions_take_few_launches(question, kind, mock):
+    (queue, wait), ask = QUEUES[kind], QUESTIONS[question]
+    day, _ = counted(mock, lambda: ask(queue(1), wait))
+    week, down = counted(mock, lambda: ask(queue(8), wait))
+    assert day <= 300
+    assert week <= 1.5 * day
+    if question == "Hourly service levels":  # no state comes down
+        assert down < 50_000
+
+
+@pytest.mark.parametrize("question", QUESTIONS)
+def test_launches_do_not_grow_with_the_intervals_of_many_servers(question, mock):
+    few, many = (
+        counted(mock, lambda n=n: QUESTIONS[question](centre(1, n), 1 / 3))[0] for n in (1, 4)
+    )
+    assert many <= 1.5 * few
+
+
+@pytest.mark.parametrize("kernel", ["march", "births"])
+def test_a_long_schedule_is_cut_into_short_launches(kernel, mock, monkeypatch):
+    """A launch is made a hundredth as long, so that four days can stand for a year."""
+    monkeypatch.setattr(cuda_launch, "_INSTRUCTIONS_PER_LAUNCH", 1.2e7)
+    schedule = [15] * 384, newark_year()[104:108].rates.ravel(), gi.Exponential(mean=1.8)
+    queue = gi.PiecewiseMG1(*schedule) if kernel == "march" else gi.PiecewiseMMc(*schedule, 1)
+    counted(mock, lambda: queue.waiting_time(15.0 * np.arange(1, 385)).sf(5))
+    assert mock.kernels[kernel] >= 8
+    mock.reset()
+    year = [15] * 35_040, newark_year().rates.ravel(), gi.Exponential(mean=0.2)
+    queue = gi.PiecewiseMG1(*year) if kernel == "march" else gi.PiecewiseMMc(*year, 1)
+    queue.waiting_time(15.0 * 35_040).sf(5, backend="auto", atol=1e-4)
+    assert not mock.counts["launch"]
+
+
+@pytest.mark.parametrize(
+    "axes", [[gi.Continuous(np.linspace(1, 4, 300))] * 2, [gi.Discrete(np.arange(20))] * 3]
+)
+def test_auto_is_told_the_work_of_an_inversion(axes, mock):
+    gpu.probe()
+
+    def product(*variables):
+        return 1 / math.prod(3 + variable for variable in variables)
+
+    mock.reset()
+    found = gi.invert(product, *axes, backend="auto")
+    assert mock.counts["launch"]
+    assert_close(found, gi.invert(product, *axes, backend="numpy"))
+
+
+def test_a_law_written_with_cupy_is_evaluated_on_whole_arrays(cupy, mock):
+    law = gi.FromTransform(transform=lambda s: cupy.exp(-2 * cupy.log(1 + s / 2)))
+    found = two(law).workload(T).sf(1, backend="cupy")
+    assert mock.counts["sync"] < 200
+    assert_close(found, two(ERLANG).workload(T).sf(1))
 
 
 def test_a_first_day_compiles_few_kernels(mock):

@@ -5,7 +5,9 @@ They take bare pointers and column-major layouts, so CuPy's own shape logic stil
 
 import ctypes
 import sys
+import time
 from collections import Counter
+from contextlib import contextmanager
 from functools import partial
 from types import ModuleType
 
@@ -55,10 +57,18 @@ def _gemm_batched(dtype, *given):
         _gemm(dtype, *head, one_a, lda, one_b, ldb, beta, one_c, ldc)
 
 
+@contextmanager
+def as_device_work():
+    """Count the time of what a real device would do, so that the host's own can be told."""
+    start = time.perf_counter()
+    yield
+    counts["device_seconds"] += time.perf_counter() - start
+
+
 def _counted(function, *bound):
     def call(*arguments):
         counts["library"] += 1
-        with np.errstate(all="ignore"):  # a device never warns
+        with np.errstate(all="ignore"), as_device_work():  # a device never warns
             return function(*bound, *arguments)
 
     return call

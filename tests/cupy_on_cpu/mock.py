@@ -19,7 +19,8 @@ from cupy_backends.cuda.api import driver, runtime  # noqa: E402
 
 #: Bytes on each of two devices. It may be changed at any time.
 memory = 2**30
-#: launch, library, h2d, d2h, d2d, memset, sync, malloc, h2d_bytes, d2h_bytes, module.
+#: launch, library, h2d, d2h, d2d, memset, sync, malloc, h2d_bytes,
+#: d2h_bytes, module, device_seconds.
 counts = libraries.counts
 #: Launches by kernel name, and by (device, stream).
 kernels, streams = Counter(), Counter()
@@ -68,12 +69,14 @@ def _copy(target, source, size, kind, stream=None):
     counts.update({name: 1, f"{name}_bytes": size})
     if stream is None and kind == 2:
         counts["sync"] += 1
-    ctypes.memmove(target, source, size)
+    with libraries.as_device_work():
+        ctypes.memmove(target, source, size)
 
 
 def _fill(target, value, size, stream=0):
     counts["memset"] += 1
-    ctypes.memset(target, value, size)
+    with libraries.as_device_work():
+        ctypes.memset(target, value, size)
 
 
 def _sync(*_):
@@ -95,7 +98,8 @@ def _launch(function, gx, gy, gz, bx, by, bz, shared, stream, arguments, extra):
     counts["launch"] += 1
     kernels[name] += 1
     streams[_device(), stream] += 1
-    grid.run_grid(entry, arguments, (ctypes.c_uint * 6)(gx, gy, gz, bx, by, bz), waits)
+    with libraries.as_device_work():
+        grid.run_grid(entry, arguments, (ctypes.c_uint * 6)(gx, gy, gz, bx, by, bz), waits)
 
 
 def _function(module, name):
