@@ -21,6 +21,8 @@ _FRONT_TIMES = 3.0 ** -np.arange(5)
 _NEWTON_STEPS = 12
 #: The cycles that are followed from the state of the mean rates, before the one that is kept.
 _WARM_UP_CYCLES = 2
+#: The exponents that Chernoff's bound tries. They suit backlogs from tens of jobs to 20,000.
+_EXPONENTS = 3.0 ** -np.arange(7)
 
 
 class Spread(NamedTuple):
@@ -113,9 +115,11 @@ def predict(chain: Chain, start: Spread | None, last_servers: Host, nats: float)
     spread = start or _in_mean_state(chain, nats)
     for _ in range(1 if start else 1 + _WARM_UP_CYCLES):
         starts, ends = [], []
+        ceilings = _ceilings(chain, spread.high, nats)
         for level in range(chain.schedule.size):
             starts.append(spread)
-            ends.append(_at_end(chain, level, spread, Spread(*(a[:, level] for a in steady)), nats))
+            end = _at_end(chain, level, spread, Spread(*(a[:, level] for a in steady)), nats)
+            ends.append(Spread(end.low, end.middle, np.minimum(end.high, ceilings[:, level])))
             spread = _after_change(ends[-1], servers[:, level], servers[:, level + 1], nats)
     before, after = (Spread(*np.transpose(a, (1, 2, 0))) for a in (starts, ends))
     held = _within_steps(chain, before, after, steady, nats)
@@ -127,6 +131,25 @@ def predict(chain: Chain, start: Spread | None, last_servers: Host, nats: float)
     return Envelope(
         lows.astype(np.int64), (highs - lows + 1).astype(np.int64), _fronts(chain, before, nats)
     )
+
+
+def _ceilings(chain: Chain, highest_start: Host, nats: float) -> Host:
+    """Chernoff's bound on the count at the end of each step, which forgets a backlog that drains.
+
+    With c servers of rate mu, M = E exp(theta N) obeys M' <= growth M + idle. Here growth is
+    rate (e^theta - 1) - c mu (1 - e^-theta), and idle makes up for the servers that have no job.
+    Patience, a finite room and servers that leave only lower the count.
+    """
+    theta = _EXPONENTS[:, None, None]
+    slowing = -np.expm1(-theta) * chain.service_rates * chain.lengths
+    growth = np.expm1(theta) * chain.schedule.rates * chain.lengths - chain.servers * slowing
+    # The most that (c - n) exp(theta n) can be is exp(theta c - 1) / theta.
+    log_idle = np.log(slowing / theta) + theta * chain.servers - 1
+    log_added = log_idle + np.maximum(growth, 0)
+    grown = np.cumsum(growth, axis=2)
+    all_added = np.logaddexp.accumulate(log_added - grown, axis=2)
+    log_moment = grown + np.logaddexp(theta * highest_start[:, None], all_added)
+    return np.min((log_moment + nats) / theta, axis=0)
 
 
 def _in_mean_state(chain: Chain, nats: float) -> Spread:

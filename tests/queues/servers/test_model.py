@@ -13,7 +13,7 @@ from scipy import integrate, linalg, special, stats
 
 import gpuinv as gi
 from benchmarks.oracles.server_chain import Servers
-from gpuinv._queues.servers import checked, envelope
+from gpuinv._queues.servers import checked, envelope, plan
 from tests.queues.piecewise.test_scenarios import seeds
 
 DURATIONS, RATES, SERVERS = [4, 2.5, 3, 4], np.array([2, 5.5, 1, 3]), [3, 7, 0, 4]
@@ -273,3 +273,12 @@ def test_round_off_does_not_add_up_over_many_equal_steps(monkeypatch):
     monkeypatch.setattr(checked._Comparison, "for_small_tails", None)
     queue = gi.PiecewiseMMc([1] * 1500, [6] * 1500, UNIT, 4, patience=UNIT)
     assert_allclose(queue.queue_length(1500).sf([0, 6]), stats.poisson.sf([0, 6], 6), 0, 1e-10)
+
+
+def test_the_counts_that_are_held_do_not_grow_with_the_days(monkeypatch):
+    """Each backlog drains by night, so the last day is like the first."""
+    monkeypatch.setattr(plan, "MOST_COUNTS", 150)
+    day, noon = np.r_[np.zeros(8), np.full(4, 1.2), np.full(12, 0.4)], 120
+    month = gi.PiecewiseMMc([10] * 720, np.tile(day, 30), UNIT, 1).queue_length(29 * 240 + noon)
+    expected = gi.PiecewiseMG1([10] * 24, day, UNIT).periodic().queue_length(noon).sf([0, 10])
+    assert_close(month.sf([0, 10]), expected, 2e-10)
