@@ -230,9 +230,10 @@ def test_a_long_schedule_is_cut_into_short_launches(kernel, mock, monkeypatch):
     counted(mock, lambda: queue.waiting_time(15.0 * np.arange(1, 385)).sf(5))
     assert mock.kernels[kernel] >= 8
     mock.reset()
-    year = [15] * 35_040, newark_year().rates.ravel(), gi.Exponential(mean=0.2)
-    queue = gi.PiecewiseMG1(*year) if kernel == "march" else gi.PiecewiseMMc(*year, 1)
-    queue.waiting_time(15.0 * 35_040).sf(5, backend="auto", atol=1e-4)
+    size = 35_040 if kernel == "march" else 4_000  # the latter's array code takes 1 ms a step
+    long = [15] * size, newark_year().rates.ravel()[:size], gi.Exponential(mean=0.2)
+    queue = gi.PiecewiseMG1(*long) if kernel == "march" else gi.PiecewiseMMc(*long, 1)
+    queue.waiting_time(15.0 * size).sf(5, backend="auto", atol=1e-4)
     assert not mock.counts["launch"]
 
 

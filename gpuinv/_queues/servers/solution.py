@@ -23,6 +23,8 @@ from .start import Start
 
 #: The terms of a Cauchy sum on which NumPy loses as much time as on one count at one node.
 _TERMS_LOST_PER_VALUE = 14
+#: The same for the Python calls of one step, however small it is; both measured.
+_TERMS_LOST_PER_STEP = 2e5
 #: The counts times the nodes in one call of the kernel: a quarter of a second, so Ctrl-C is heard.
 _VALUES_PER_CALL = 2**27
 #: A cycle is repeated this often. If it has not settled by then, its matrix is solved instead.
@@ -53,7 +55,8 @@ class Solution:
         every = np.arange(plan.chain.schedule.scenarios)
         if device.is_host:
             is_long = plan.servers.size > numba_host.STEPS_OF_A_DAY
-            numba_host.expect(_TERMS_LOST_PER_VALUE * plan.values, may_compile=is_long)
+            in_calls = _TERMS_LOST_PER_STEP * plan.chain.schedule.size
+            numba_host.expect(_TERMS_LOST_PER_VALUE * plan.values + in_calls, may_compile=is_long)
         first, is_by_matrix = (
             (_placed(plan, start.pmf), False) if start else _periodic_start(plan, device)
         )
