@@ -1,18 +1,19 @@
 """The table of docs/gpu.md, from the real CuPy on a mock of the driver. Nothing runs on a GPU.
 
 Run it as `python -m benchmarks.traffic`. The host's share is the time of a call without that of the
-mock's kernels and libraries, over the time of the same call on NumPy.
+mock's kernels and libraries, over the time of the same call on NumPy with Numba.
 """
 
 from tests.cupy_on_cpu import mock  # isort: skip
 
 import time
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 import gpuinv as gi
-from gpuinv._backend.kernels import cuda_launch
+from gpuinv._backend.kernels import cuda_launch, numba_host
 
 from .gpu_jobs import ENDS, QUESTIONS, QUEUES, runway
 from .measure import duration, heading, row, timed
@@ -23,23 +24,15 @@ CARDS = (0.32e12, 8.5e12)
 LAUNCH, BUS = 5e-6, 12e9
 
 
+def asked(question, kind, days):
+    queue, wait = QUEUES[kind]
+    return f"{question}, {kind}", days, lambda: QUESTIONS[question](queue(days), wait)
+
+
 def jobs():
-    for kind, (queue, wait) in QUEUES.items():
-        for name, question in QUESTIONS.items():
-            for days in (1, 8):
-                yield (
-                    f"{name}, {kind}",
-                    days,
-                    lambda a=question, q=queue, d=days, w=wait: a(q(d), w),
-                )
+    yield from (asked(*job) for job in product(QUESTIONS, QUEUES, (1, 8)))
     yield "Three thresholds, one server", 365, lambda: runway(365).workload(ENDS).sf([5, 15, 30])
-    for kind, (queue, wait) in QUEUES.items():
-        question = QUESTIONS["Hourly service levels"]
-        yield (
-            f"Hourly service levels, {kind}",
-            365,
-            lambda a=question, q=queue, w=wait: a(q(365), w),
-        )
+    yield from (asked("Hourly service levels", kind, 365) for kind in QUEUES)
     axis = gi.Continuous(np.linspace(0.1, 10, 300))
     inversion = partial(gi.invert, lambda s, u: 1 / ((s + 1) * (u + 1) + 1), axis, axis)
     yield "Inversion on a 300 x 300 grid", "", inversion
@@ -57,40 +50,35 @@ def planned_instructions():
     return found
 
 
+def on_the_mock(job, instructions):
+    """The least time on the host of two runs. The counts are those of the second."""
+    seconds = []
+    for _ in range(2):
+        mock.reset()
+        instructions.clear()
+        start = time.perf_counter()
+        with gi.use_backend("cupy"):
+            job()
+        seconds.append(time.perf_counter() - start - mock.counts["device_seconds"])
+    return min(seconds)
+
+
 def main():
-    titles = (
-        "Launches",
-        "Waits",
-        "MB up",
-        "MB down",
-        "NumPy",
-        "Host's share",
-        "Consumer",
-        "Data centre",
-    )
-    heading("Traffic", "Job", "Days", *titles)
-    instructions = planned_instructions()
+    if failure := numba_host.load():
+        raise SystemExit(f"The CPU's time needs Numba: {failure}")
+    counted = "Launches", "Waits", "MB up", "MB down"
+    heading("Traffic", "Job", "Days", *counted, "CPU", "Host's share", "Consumer", "Data centre")
+    instructions, counts = planned_instructions(), mock.counts
     for name, days, job in jobs():
         with gi.use_backend("numpy"):
-            seconds, _ = timed(job, 2)
-        host = []
-        with gi.use_backend("cupy"):
-            for _ in range(2):
-                mock.reset()
-                instructions.clear()
-                start = time.perf_counter()
-                job()
-                host.append(time.perf_counter() - start - mock.counts["device_seconds"])
-        counts = mock.counts
-        launches, up, down = (
-            counts["launch"] + counts["library"],
-            counts["h2d_bytes"],
-            counts["d2h_bytes"],
-        )
-        fixed, work = min(host) + LAUNCH * launches + (up + down) / BUS, sum(instructions)
-        gains = (f"{seconds / (fixed + work / card):.1f}" for card in CARDS)
-        traffic = f"{launches:,}", counts["sync"], f"{up / 1e6:.2g}", f"{down / 1e6:.2g}"
-        row(name, days, *traffic, duration(seconds), f"{min(host) / seconds:.0%}", *gains)
+            seconds, _ = timed(job, 3)
+        on_host = on_the_mock(job, instructions)
+        launches = counts["launch"] + counts["library"]
+        up, down = counts["h2d_bytes"], counts["d2h_bytes"]
+        fixed = on_host + LAUNCH * launches + (up + down) / BUS
+        gains = (f"{seconds / (fixed + sum(instructions) / card):.1f}" for card in CARDS)
+        traffic = f"{launches:,}", counts["sync"], f"{up / 1e6:.3g}", f"{down / 1e6:.3g}"
+        row(name, days, *traffic, duration(seconds), f"{on_host / seconds:.0%}", *gains)
 
 
 if __name__ == "__main__":
