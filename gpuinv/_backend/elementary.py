@@ -1,6 +1,6 @@
 """Complex functions that keep their digits near 0, where NumPy's and CuPy's lose them."""
 
-from .._base.types import Array
+from .._base.types import HUGE, Array
 from .device import device_of
 
 
@@ -35,7 +35,7 @@ def log1p(z: Array) -> Array:
     x, y = xp.real(z), xp.imag(z)
     excess = x * (2 + x) + y * y
     # Near z = -1 the excess cancels, and far out it overflows.
-    plain = (excess < -0.5) | (excess > 1e300)
+    plain = (excess < -0.5) | (excess > HUGE)
     modulus = 0.5 * xp.log1p(excess)
     if not device_of(z).is_host or plain.any():
         modulus = xp.where(plain, xp.log(xp.abs(1 + z)), modulus)

@@ -2,9 +2,10 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,25 @@ class Estimate(NamedTuple):
     value: Host
     error: Host
     cause: str = ""
+
+    def take(self, chosen: Any) -> "Estimate":
+        return Estimate(self.value[chosen], self.error[chosen], self.cause)
+
+    def put(self, chosen: Any, part: "Estimate") -> None:
+        """Overwrite the `chosen` entries in place."""
+        self.value[chosen], self.error[chosen] = part.value, part.error
+
+    def reshaped(self, *shape: int) -> "Estimate":
+        return Estimate(self.value.reshape(shape), self.error.reshape(shape), self.cause)
+
+    def mapped(self, change: Callable[[Host], Host]) -> "Estimate":
+        """The same rearrangement, or sum with positive weights, of the values and the errors."""
+        return Estimate(change(self.value), change(self.error), self.cause)
+
+    def infinite_where(self, is_infinite: Host) -> "Estimate":
+        """With the exact value inf in those places."""
+        value = np.where(is_infinite, np.inf, self.value)
+        return Estimate(value, np.where(is_infinite, 0, self.error), self.cause)
 
 
 #: The default tolerance on a probability. Round-off leaves about 1e-13, so a check has room.

@@ -75,3 +75,10 @@ def padded_groups(groups: Host) -> tuple[Host, Host]:
     places = np.arange(counts.max())
     table = order[(np.cumsum(counts) - counts)[:, None] + np.minimum(places, counts[:, None] - 1)]
     return table, places < counts[:, None]
+
+
+def places_in_table(members: Host, is_real: Host) -> Host:
+    """Undo `padded_groups`: for each member, its place in the flattened table."""
+    places = np.empty(np.count_nonzero(is_real), dtype=int)
+    places[members[is_real]] = np.flatnonzero(is_real)
+    return places

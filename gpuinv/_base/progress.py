@@ -41,3 +41,8 @@ def track(items: Sequence[Item], label: str) -> Iterator[Item]:
     tqdm = optional("tqdm", "progress", "A progress bar").tqdm
     with tqdm(items, desc=label, delay=delay, leave=False) as bar:
         yield from bar
+
+
+def track_several(items: Sequence[Item], label: str) -> Iterator[Item]:
+    """As `track`, but a single item gets no bar, which could show no progress."""
+    return track(items, label) if len(items) > 1 else iter(items)

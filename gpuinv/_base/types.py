@@ -9,3 +9,6 @@ Array: TypeAlias = Any
 Host: TypeAlias = Any
 
 EPS = sys.float_info.epsilon
+#: Floors a divisor or the argument of a log, and caps a size. Both stay a factor 1e8 inside the
+#: range of floats, so that a further product neither underflows nor overflows.
+TINY, HUGE = 1e-300, 1e300

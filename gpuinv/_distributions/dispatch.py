@@ -9,9 +9,8 @@ import numpy as np
 
 from .._backend.elementary import mean_decay
 from .._base.accuracy import Estimate, exact
-from .._base.grouping import distinct_with_places
 from .._base.types import Host
-from .goal import Block, Goal, Kind, scatter
+from .goal import Block, Goal, Kind, by_distinct_row, scatter
 from .law import Law
 from .single import SingleLaw
 
@@ -86,7 +85,7 @@ class Dispatcher(Law):
 
         def ask(route: Route) -> Estimate:
             def inner(k: int) -> Estimate:
-                return _by_distinct_row(route, lambda some: route.law.moments(some, k, goal))
+                return by_distinct_row(route.rows, lambda some: route.law.moments(some, k, goal))
 
             if route.offsets is None:
                 return inner(order)
@@ -102,12 +101,12 @@ class Dispatcher(Law):
     def variances(self, rows: Host, goal: Goal) -> Estimate:
         return self._gather(
             rows,
-            lambda route: _by_distinct_row(route, lambda some: route.law.variances(some, goal)),
+            lambda route: by_distinct_row(route.rows, lambda some: route.law.variances(some, goal)),
         )
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         def ask(route: Route) -> Estimate:
-            found = _by_distinct_row(route, lambda some: route.law.transforms(some, s, goal))
+            found = by_distinct_row(route.rows, lambda some: route.law.transforms(some, s, goal))
             if route.offsets is None:
                 return found
             offsets = route.offsets[:, None]
@@ -135,12 +134,6 @@ class Dispatcher(Law):
 
 def _offsets(route: Route) -> Host:
     return 0.0 if route.offsets is None else route.offsets
-
-
-def _by_distinct_row(route: Route, ask: Callable[[Host], Estimate]) -> Estimate:
-    rows, source = distinct_with_places(route.rows)
-    value, error, cause = ask(rows)
-    return Estimate(value[source], error[source], cause)
 
 
 def _repeated(law: SingleLaw, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:

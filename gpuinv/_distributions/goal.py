@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend.device import HOST, Device
 from .._base.accuracy import Estimate, Tolerance, named_range, warn_at, worst_of
+from .._base.grouping import distinct_with_places
 from .._base.types import EPS, Array, Host
 from .._inversion.refinement import Allowed
 
@@ -54,6 +55,10 @@ class Goal:
 
     def to(self, tolerance: Tolerance) -> "Goal":
         return replace(self, allowed=tolerance.allowed)
+
+    def share(self, part: float) -> "Goal":
+        """The goal of one source of error, which may use this `part` of the tolerance."""
+        return replace(self, allowed=lambda value: part * self.allowed(value))
 
     def least_allowed(self, *values: float) -> float:
         """The smallest error that is allowed at any of `values`."""
@@ -135,6 +140,12 @@ def scatter(shape: tuple[int, ...], parts: list[tuple[Host, Estimate]], fill: Ho
     for where, part in parts:
         value[where], error[where] = part.value, part.error
     return Estimate(value, error, likeliest_cause([part for _, part in parts]))
+
+
+def by_distinct_row(rows: Host, ask: Callable[[Host], Estimate]) -> Estimate:
+    """Ask once for the ascending distinct rows, and repeat the answers for `rows`."""
+    distinct, places = distinct_with_places(rows)
+    return ask(distinct).take(places)
 
 
 def only_where(wanted: Host, found: Estimate) -> Estimate:

@@ -115,7 +115,7 @@ class Law(Frozen, ABC):
         floor, scale = 1e-3 * goal.least_allowed(0.0), self.scales(rows).min()
         modest = (
             replace(goal, allowed=lambda mean: goal.allowed(mean**2) / (16 * np.abs(mean) + scale)),
-            replace(goal, allowed=lambda square: goal.allowed(square) / 8),
+            goal.share(1 / 8),
         )
         tight = tuple(goal.to(Tolerance(floor ** (order / 2) / 100, 1e-10)) for order in (1, 2))
         for goals in (modest, tight):

@@ -10,7 +10,7 @@ from .._backend.memory import reserve
 from .._base.accuracy import ROUND_OFF, Estimate
 from .._base.checks import to_host
 from .._base.grouping import distinct_with_places
-from .._base.progress import track
+from .._base.progress import track_several
 from .._base.types import Host
 from .._inversion.panels import Panels, Surface, distinct, fit
 from .goal import (
@@ -81,7 +81,7 @@ class Smooth(Law):
         rows, row = distinct_with_places(rows)
         blocks = self._blocks(rows, _MOST_NODES // min(x.size // rows.size * 8, _TYPICAL_COLUMNS))
         parts = []
-        for block in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
+        for block in track_several(blocks, "scenarios"):
             own = (row >= block.start) & (row < block.stop) if len(blocks) > 1 else slice(None)
             parts.append(
                 (own, self._block_pairs(kind, rows[block], row[own] - block.start, x[own], goal))
@@ -104,7 +104,7 @@ class Smooth(Law):
 
     def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
         blocks = self._blocks(rows, _MOST_NODES // min(x.size, _TYPICAL_COLUMNS))
-        for part in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
+        for part in track_several(blocks, "scenarios"):
             for block in self._block_grid(kind, rows[part], x, goal):
                 yield block._replace(rows=block.rows + part.start)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._base.types import Host
+from .._base.types import HUGE, TINY, Host
 
 #: The spacing of the ladder. A tilt that is off by this loses under a nat out to exp(-500).
 _STEP = 0.125
@@ -43,7 +43,7 @@ def coarse_ladder(decay: float, scale: float) -> Host:
 def last_true(holds: Callable[[float], bool], scale: float, limit: float) -> float:
     """The end of the interval (0, limit) or shorter, on which `holds` is true."""
     low, high = 0.0, min(limit, 1 / scale)
-    while high < limit and high < 1e300 and holds(high):
+    while high < limit and high < HUGE and holds(high):
         low, high = high, min(limit, 2 * high)
     for _ in range(100):
         if high - low <= 2e-16 * high:
@@ -93,4 +93,4 @@ class Chernoff:
 
 def slack_for(allowed: float) -> float:
     """How much of the precision a shared tilt may spend, given the relative error allowed."""
-    return min(max(math.log(max(allowed, 1e-300) / _BEST_ERROR), _LEAST_SLACK), _MOST_SLACK)
+    return min(max(math.log(max(allowed, TINY) / _BEST_ERROR), _LEAST_SLACK), _MOST_SLACK)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._base.types import Host
+from .._base.types import TINY, Host
 
 #: Not 2, for which rounding errors repeat and so look steady.
 _RATIO = 1.93
@@ -33,7 +33,7 @@ def far_enough(sample: Callable[[Host], Host], unit: float) -> float:
     last = np.maximum.accumulate(np.where(moduli > 0, np.arange(s.size)[:, None], 0))
     is_abrupt = (moduli == 0) & (np.take_along_axis(moduli / sizes, last, axis=0) > _ABRUPT)
     limits = sliding_window_view(np.where(is_abrupt, np.nan, values), RATIOS.size, axis=0) @ WEIGHTS
-    changes = np.abs(np.diff(limits, axis=0)) / (sizes[RATIOS.size :] + 1e-300)
+    changes = np.abs(np.diff(limits, axis=0)) / (sizes[RATIOS.size :] + TINY)
     errors = np.nan_to_num(changes[1:] + changes[:-1], nan=np.inf).max(axis=1)
     if not (steady := np.flatnonzero(errors < _STEADY)).size:
         return float(s[1 + np.argmin(errors)])

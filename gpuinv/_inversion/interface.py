@@ -13,7 +13,7 @@ from .._backend.device import HOST, device_of
 from .._backend.memory import reserve
 from .._base import checks, effort
 from .._base.accuracy import DEFAULT_ATOL, Estimate, finite_size, warn_missed
-from .._base.types import Array, Host
+from .._base.types import TINY, Array, Host
 from . import circles, laguerre
 from .coefficients import coefficients
 from .impulses import without_impulse
@@ -257,7 +257,7 @@ class _Inversion:
         if tolerance:
             missed = tolerance.missed(estimate)
             if not tolerance.atol:  # a value of 0 has no digits, but its error can underflow
-                missed &= ~(estimate.error < 1e-300)
+                missed &= ~(estimate.error < TINY)
         else:
             # Effort aims at the local size of f; only a miss of its overall size is reported.
             trusted = estimate.error < np.abs(estimate.value)

@@ -15,7 +15,7 @@ from scipy import special
 
 from .._base.accuracy import Estimate
 from .._base.grouping import ranks, sums_by
-from .._base.types import Host
+from .._base.types import TINY, Host
 from . import chebyshev
 from .refinement import Allowed
 
@@ -129,7 +129,7 @@ def rule_for(accuracy: float, size: float = math.inf) -> Rule:
 
     Fewer do on short pieces, whose `size` is as for `degree_for`.
     """
-    nats = -math.log(max(accuracy, 1e-300))
+    nats = -math.log(max(accuracy, TINY))
     usual = min(max(2 * round(0.7 * nats), 14), 32)
     return _fejer(degree_for(nats, size, usual - 3) + 3)  # the last three terms give the error
 
@@ -139,7 +139,7 @@ def degree_for(nats: float, size: float, most: int) -> int:
 
     Its Chebyshev terms fall like (size / 4)^k / k!.
     """
-    log_quarter = math.log(max(size / 4, 1e-300))
+    log_quarter = math.log(max(size / 4, TINY))
     return next((k for k in range(1, most) if math.lgamma(k + 1) - k * log_quarter > nats), most)
 
 

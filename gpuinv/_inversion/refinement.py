@@ -1,11 +1,12 @@
 """The self-check: compute at rising resolutions until two of them agree."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
 from .._base.accuracy import ROUND_OFF, Estimate
-from .._base.types import Host
+from .._base.types import TINY, Host
 
 Allowed = Callable[[Host], Host]
 
@@ -96,7 +97,7 @@ def refine(
         if rough:
             remembered = np.fmax(remembered / 2, change)
         excesses.append(
-            np.max(change / np.maximum(allowed(value), 1e-300), where=usable & ~settled, initial=1)
+            np.max(change / np.maximum(allowed(value), TINY), where=usable & ~settled, initial=1)
         )
         recent = [*recent[-2:], Estimate(value, error, _NOISY)]
         if not rough and _is_drowning(recent):
@@ -139,3 +140,8 @@ def better(first: Estimate, second: Estimate) -> Estimate:
         np.where(wins, second.error, first.error),
         second.cause or first.cause,
     )
+
+
+def improve(found: Estimate, chosen: Any, other: Estimate) -> None:
+    """Where `other` has the smaller error, write it over the `chosen` entries of `found`."""
+    found.put(chosen, better(found.take(chosen), other))

@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._base.types import EPS, Host
+from .._base.types import EPS, HUGE, Host
 from . import chebyshev
 from .contours import Windows, scaled_nodes, window_contour
 
@@ -163,7 +163,7 @@ def _rough_segments(
 ) -> tuple[_Segments, _Segments]:
     """All rough segments of a repeated division by 4, and those with no rough part."""
     longest = reaches.max()
-    top = min(highest, _RANGE / reaches.min(), 1e300)
+    top = min(highest, _RANGE / reaches.min(), HUGE)
     edges = top / 2.0 ** np.arange(max(1, math.log2(top) + math.log2(longest / _LOWEST)))
     segments = _measure(sample, edges[1:], edges[1:], longest, negligible)
     if not segments.roughness.any():

@@ -11,7 +11,7 @@ from .._backend.device import Device, device_of
 from .._backend.elementary import expm1, over, powers
 from .._base import checks
 from .._base.accuracy import Estimate, exact
-from .._base.types import EPS, Array, Host
+from .._base.types import EPS, HUGE, TINY, Array, Host
 from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal, Kind
 from .._distributions.single import SingleLaw
@@ -113,7 +113,7 @@ class Atoms(SingleLaw):
         return bool(self.values.size == 1)
 
     def resolved_tail_transform(self, s: Array, phase: float) -> Array:
-        ratio = 4.0 if self.atoms[0].size > _FEW else 1e300
+        ratio = 4.0 if self.atoms[0].size > _FEW else HUGE
         return by_size(s, partial(self._group, phase), ratio)
 
     @cached_property
@@ -145,7 +145,7 @@ class Atoms(SingleLaw):
     def _group(self, phase: float, device: Device, group: Host) -> Array:
         """Atoms that are close on the scale of s share a Taylor series about their centre."""
         xp, moduli = device.xp, np.abs(group)
-        size = 2.0 ** math.ceil(math.log2(np.nanmax(moduli, initial=1e-300)))
+        size = 2.0 ** math.ceil(math.log2(np.nanmax(moduli, initial=TINY)))
         damping = np.nan_to_num(group.real).min()
         reach = min(42 / damping if damping > 0 else np.inf, phase / moduli.min())
         count = max(1, int(np.searchsorted(self.values, reach, side="right")))

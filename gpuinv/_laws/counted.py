@@ -11,7 +11,7 @@ from scipy import special
 from .._backend.device import HOST
 from .._base import checks
 from .._base.accuracy import Estimate, Tolerance, exact
-from .._base.types import Array, Host
+from .._base.types import TINY, Array, Host
 from .._distributions.counts import tails_of
 from .._distributions.goal import ONE_ROW, Goal, Kind, convert
 from .._distributions.jumps import PointMasses
@@ -24,7 +24,7 @@ from .scipy_continuous import describe_scipy
 #: The list of values stops here, which takes about a second to transform; measured.
 _LONGEST_LIST = 2**18
 #: Probabilities below this have underflowed, so a list that reaches them is the whole law.
-_UNDERFLOW = 1e-300
+_UNDERFLOW = TINY
 #: A list of _LONG_LIST values may stop once the mass beyond it is below _SMOOTHED_MASS. That
 #: mass is still counted, but not at its exact places.
 _LONG_LIST, _SMOOTHED_MASS = 2**13, 1e-14

@@ -12,7 +12,7 @@ from .._backend.callables import UserTransform
 from .._backend.device import HOST
 from .._base.accuracy import AccuracyWarning, Estimate
 from .._base.muting import muted
-from .._base.types import EPS, Array, Host
+from .._base.types import EPS, HUGE, Array, Host
 from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal
 from .._distributions.single import SOLVED_COST
@@ -76,7 +76,7 @@ class TransformLaw(Transformed):
 
     @cached_property
     def mass_at_zero(self) -> float:
-        far = np.append(self._on_real_axis, self._function(np.array([1e100, 1e300]) + 0j).real)
+        far = np.append(self._on_real_axis, self._function(np.array([1e100, HUGE]) + 0j).real)
         return min(max(float(far[np.isfinite(far)][-1]), 0.0), 1.0)
 
     @cached_property

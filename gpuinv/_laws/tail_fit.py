@@ -16,7 +16,7 @@ from .._backend.device import Device, device_of
 from .._backend.elementary import mean_decay, powers
 from .._base.accuracy import Estimate
 from .._base.checks import to_host
-from .._base.types import EPS, Array, Host
+from .._base.types import EPS, TINY, Array, Host
 from .._distributions.counts import tails_of
 from .._distributions.octaves import extrapolated
 from .._inversion import chebyshev
@@ -223,10 +223,10 @@ class TailFit:
     def _tiles(self, device: Device, group: Host) -> Iterator[Array]:
         """The transform at a `group` of s: by series where s radius is small, else by parts."""
         xp, moduli = device.xp, np.abs(group)
-        size, damping = moduli.max() or 1e-300, np.nan_to_num(group.real).min()
+        size, damping = moduli.max() or TINY, np.nan_to_num(group.real).min()
         # Roughly the log of each piece's part in the integral.
         weight = np.log(self.sizes * np.minimum(self.radii, 1 / size)) - damping * self.edges[:-1]
-        largest = max(weight.max(), np.log(min(self.edges[0], 1 / size) + 1e-300))
+        largest = max(weight.max(), np.log(min(self.edges[0], 1 / size) + TINY))
         floor = largest - _NEGLIGIBLE_NATS
         end = 1 + int(np.max(np.flatnonzero(weight > floor), initial=-1))
         near = min(end, int(np.searchsorted(self.edges[1:], 2 / size)))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, linalg, special
 
 from .._base.checks import at_most
-from .._base.types import EPS, Host
+from .._base.types import EPS, TINY, Host
 from .._distributions.counts import Table, tails_of
 from .._distributions.tilts import last_true
 from .stepped import without_tail
@@ -48,7 +48,7 @@ class Walk:
             lambda theta: self.log_mgf(theta) < 0, max(1.0, self.steps[-1]), _MOST_DECAY
         )
         remedy = "The load is too close to 1, or the lattice too fine."
-        needed = max(2 * _DIGITS / (self.decay or 1e-300), 2 * self.pmf.size)
+        needed = max(2 * _DIGITS / (self.decay or TINY), 2 * self.pmf.size)
         at_most("points in one FFT", min(needed, 1e30), _LONGEST_FFT, remedy)
         self.size = 2 * fft.next_fast_len(math.ceil(needed / 2), real=True)
         self.undamping = np.exp(-self.decay / 2 * np.arange(self.size // 2))

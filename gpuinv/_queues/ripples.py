@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import EPS, Host
+from .._base.types import EPS, TINY, Host
 from .._distributions.lattices import lattice_step
 from .._distributions.single import SOLVED_COST, SingleLaw
 from .._laws.gamma import GammaLaw
@@ -59,7 +59,7 @@ class Ripples(NamedTuple):
 
     def bandwidths(self, lengths: Host) -> Host:
         """The most that frequency times distance can be, of the shape (lengths, ripples)."""
-        lasting = self.delays * self.digits / np.maximum(self.dampings, 1e-300)
+        lasting = self.delays * self.digits / np.maximum(self.dampings, TINY)
         reaches = np.minimum(lengths[:, None] + 2 * self.delays, lasting)
         return self._turned * reaches
 

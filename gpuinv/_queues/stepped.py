@@ -7,7 +7,7 @@ import numpy as np
 from .._backend.memory import reserve
 from .._base import checks, effort
 from .._base.progress import track
-from .._base.types import EPS, Host
+from .._base.types import EPS, TINY, Host
 from .._distributions.counts import Table, Tabulated
 from .._distributions.goal import Goal
 
@@ -66,7 +66,7 @@ class Stepped(Tabulated):
         return found + [self._marginal(state)] * (rows.size - len(found)), step
 
     def _has_settled(self, earlier: Host, state: Host) -> bool:
-        limit = 8 * EPS * state + max(self._step_error() / 10, 1e-300)
+        limit = 8 * EPS * state + max(self._step_error() / 10, TINY)
         return earlier.shape == state.shape and bool(np.all(np.abs(state - earlier) <= limit))
 
     def _table(self, rows: Host, goal: Goal) -> Table:

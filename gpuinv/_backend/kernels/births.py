@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.progress import track
+from ..._base.progress import track_several
 from ..._base.types import Array, Host
 from ..device import Device
 from .cauchy import fused_kernels
@@ -73,7 +73,7 @@ class Births:
         """The portable twin: all chains take each step together."""
         xp, states, readings = self.device.xp, [start], []
         steps = range(self.arrivals.shape[1])
-        for step in track(steps, "intervals") if len(steps) > 1 else steps:
+        for step in track_several(steps, "intervals"):
             rows = self._step(step, states[-1])
             readings.append(rows[:, 1:, :])
             if self.end_weights is not None:

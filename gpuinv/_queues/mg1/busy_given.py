@@ -11,7 +11,7 @@ import numpy as np
 from ..._backend.device import device_of
 from ..._base import checks
 from ..._base.accuracy import Estimate, exact
-from ..._base.types import EPS, Array, Host
+from ..._base.types import EPS, TINY, Array, Host
 from ..._distributions.dispatch import Dispatcher, Route
 from ..._distributions.goal import Goal, Kind
 from ..._distributions.jumps import PointMasses, mixed_masses
@@ -107,7 +107,7 @@ class BusyGivenServed(OfQueue, Transformed):
     def point_masses(self) -> PointMasses:
         chance = self._at_zero.value * math.exp(self._at_zero.log_factor) / self.served
         own = islice(busy_atoms(self.rate, self.service), self.served - 1, self.served)
-        return mixed_masses((1 / max(chance, 1e-300), part) for part in own)
+        return mixed_masses((1 / max(chance, TINY), part) for part in own)
 
     def _nodes(self, domain: Kind, rows: Host, x: Host, wanted: Host, goal: Goal) -> Estimate:
         found = super()._nodes(domain, rows, x, wanted, goal)

@@ -15,13 +15,13 @@ import numpy as np
 from ..._backend.device import HOST
 from ..._base import effort
 from ..._base.accuracy import Estimate
-from ..._base.types import EPS, Host
+from ..._base.types import EPS, TINY, Host
 from ..._distributions.counts import tails_of
 from ..._distributions.single import SingleLaw
 from ..whole_steps import compound_poisson, enough_terms, sizes_in_steps
 
 #: The smallest tail that the recursion holds, short of underflow.
-_SMALLEST = 1e-300
+_SMALLEST = TINY
 #: The longest recursion, in steps of x: 80 MB.
 _MOST_STEPS = 10**7
 

@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 from scipy.optimize import elementwise
 
-from ..._base.types import Host
+from ..._base.types import TINY, Host
 from ..scheduled.clock import Clock
 from ..scheduled.periods import Periods
 
@@ -73,7 +73,7 @@ def _levels_without_work(periods: Periods, within: float) -> Host:
     openings = Clock(schedule, periods.queue._initial is None).openings
     too_early = np.clip(openings - within - schedule.edges[:, :-1], 0, schedule.durations)
     late = periods.totals(schedule.rates * too_early / schedule.durations).sum(axis=1)
-    return 1 - late / np.maximum(periods.arrivals.sum(axis=1), 1e-300)
+    return 1 - late / np.maximum(periods.arrivals.sum(axis=1), TINY)
 
 
 def _brackets(margin: Callable[[Host, Host], Host], first: Host) -> tuple[Host, Host]:

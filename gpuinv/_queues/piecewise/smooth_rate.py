@@ -10,7 +10,7 @@ successive halvings gives sixth.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -246,7 +246,7 @@ class Varying(Crossed):
 
         Halving the steps divides a fourth-order error by 16, so a fifteenth of the change is added.
         """
-        inner = replace(goal, allowed=lambda value: _MESH_SHARE * goal.allowed(value))
+        inner = goal.share(_MESH_SHARE)
         accuracy = min(goal.least_allowed(size) / size for size in (1.0, self.service.scale))
 
         def extrapolated() -> Iterator[Estimate]:

@@ -26,6 +26,11 @@ ROUNDING = 4 * EPS
 _INTERVALS_PER_BLOCK = 2**18
 
 
+def per_work(rates: Host, speeds: Host) -> Host:
+    """Rates in time as rates on the server's clock, and 0 in an outage."""
+    return rates / np.where(speeds > 0, speeds, np.inf)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Schedule(Frozen):
     """All arrays are (scenarios, intervals). Short scenarios end with intervals of length 0.
@@ -253,6 +258,11 @@ class Schedule(Frozen):
     def job_rates(self) -> Host:
         """The rates of arrivals that bring work."""
         return self.rates * np.array([1 - law.mass_at_zero for law in self.laws])[self.which]
+
+    @cached_property
+    def has_had_jobs(self) -> Host:
+        """Whether a job with work can have come by the end of each interval."""
+        return np.logical_or.accumulate(self.job_rates > 0, axis=1)
 
     @cached_property
     def active_laws(self) -> list[SingleLaw]:

@@ -13,7 +13,7 @@ from ..._backend.device import Device
 from ..._base import effort
 from ..._base.accuracy import Estimate
 from ..._base.grouping import groups_of
-from ..._base.progress import track
+from ..._base.progress import track_several
 from ..._base.types import Host
 from ..._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, scatter
 from ..._distributions.law import Law
@@ -186,7 +186,7 @@ class Checked(Crossed):
     def _answers(self, call: _Call) -> Estimate:
         """Block by block: at rising resolutions, and what that misses with shorter steps."""
         blocks, parts = self._blocks(call.rows), []
-        for numbers in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
+        for numbers in track_several(blocks, "scenarios"):
             found = _Comparison(self, call, numbers).at_rising_resolutions()
             is_missed = ~(found.error <= call.goal.allowed(found.value) + SMALLEST_FLOAT)
             missed = is_missed.reshape(numbers.size, -1).any(axis=1)
@@ -292,7 +292,7 @@ class _Comparison:
         law, rows = self.law.restricted(self.call.rows[numbers])
         if not (solution := self._solved(law, rows, resolution, goal.device)):
             return None
-        inner = replace(goal, allowed=lambda value: _READING_SHARE * goal.allowed(value))
+        inner = goal.share(_READING_SHARE)
         found = self.call.ask(law.reading(solution, rows), rows, numbers, inner)
         found = scatter(
             (self.numbers.size, *found.value.shape[1:]), [(self.is_open, found)], self.settled

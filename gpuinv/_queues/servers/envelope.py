@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._base.types import Host
+from ..._base.types import TINY, Host
 from ..scheduled.schedule import Schedule
 from .chain import UNLIMITED, Chain
 
@@ -80,30 +80,30 @@ def stationary(chain: Chain, nats: Host) -> Spread:
     is_stable = (rates < capacity) | bool(impatience) | (rates == 0)
     mode = np.where(is_stable, np.minimum(rates, capacity) / service + excess, np.inf)
     mode = np.minimum(mode, servers + chain.room)
-    rates = np.maximum(rates, 1e-300)
+    rates = np.maximum(rates, TINY)
 
     def fall(count: Host) -> Host:
         """The integral of log(down / rate) from 0 to `count`."""
         busy = np.minimum(count, servers)
         below = special.xlogy(busy, busy * service / rates) - busy
         if not impatience:
-            return below + special.xlogy(count - busy, np.maximum(capacity, 1e-300) / rates)
+            return below + special.xlogy(count - busy, np.maximum(capacity, TINY) / rates)
         more = impatience * (count - busy)
         gained = special.xlogy(more, (capacity + more) / rates) - more
-        gained += special.xlog1py(capacity, more / np.maximum(capacity, 1e-300))
+        gained += special.xlog1py(capacity, more / np.maximum(capacity, TINY))
         return below + gained / impatience
 
     def end(count: Host, least: Host, most: Host) -> Host:
         """That integral is convex, so Newton's steps come from the far side after the first."""
         level = fall(mode) + nats
         for _ in range(_NEWTON_STEPS):
-            slope = np.log(np.maximum(chain.down(count), 1e-300) / rates)
+            slope = np.log(np.maximum(chain.down(count), TINY) / rates)
             count = np.clip(count - np.nan_to_num((fall(count) - level) / slope), least, most)
         return count
 
     high = end(mode + 1 + np.sqrt(2 * nats * mode), mode + 1, UNLIMITED)
     low = np.where(fall(0 * mode) < fall(mode) + nats, 0, end(mode / 2, 1e-9, mode))
-    high = np.where(is_stable, np.where(rates > 1e-300, high, 0), np.inf)
+    high = np.where(is_stable, np.where(rates > TINY, high, 0), np.inf)
     return Spread(low, mode, np.minimum(high, servers + chain.room))
 
 

@@ -13,7 +13,7 @@ from scipy import special
 
 from ..._backend.device import HOST
 from ..._base.grouping import distinct_rows
-from ..._base.types import Host
+from ..._base.types import TINY, Host
 
 #: The places of the states. The job behind k others is at WAITING + k.
 LOST, IN_SERVICE, WAITING = 0, 1, 2
@@ -130,7 +130,7 @@ class Desk(NamedTuple):
         else:
             share = special.gammainc(k + 1, gains * times)
         is_plain = gains == 0  # one server and no patience: a Poisson law
-        advances = np.maximum(longer._replace(places=k + 1).advances, 1e-300)
+        advances = np.maximum(longer._replace(places=k + 1).advances, TINY)
         slower = np.where(
             is_plain[:, None], advances, advances - self.service_rates[:, None] + self.impatience
         )

@@ -10,7 +10,7 @@ from itertools import count
 import numpy as np
 
 from ..._base import checks, effort
-from ..._base.types import EPS, Host
+from ..._base.types import EPS, TINY, Host
 from ..._inversion.contours import Contour, window_contour
 from ..._inversion.refinement import stride
 from .chain import Chain
@@ -68,7 +68,7 @@ class Resolution:
 
 def resolutions(accuracy: float) -> Iterator[Resolution]:
     """Ever finer attempts, for an absolute error in the probabilities."""
-    digits = min(max(-math.log(max(accuracy, 1e-300) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
+    digits = min(max(-math.log(max(accuracy, TINY) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
     for attempt in count():
         finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
         yield Resolution(attempt, finer, digits, digits + _DIGITS_GAINED * (attempt + 1))

@@ -12,7 +12,7 @@ from ..._backend.memory import reserve
 from ..._base import checks, effort
 from ..._base.checks import to_host
 from ..._base.grouping import groups_of
-from ..._base.progress import track
+from ..._base.progress import track_several
 from ..._base.types import Array, Host
 from ..._inversion.contours import octave
 from ..scheduled.schedule import ROUNDING
@@ -173,7 +173,7 @@ def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Ar
     most_steps = min(size, max(1, _values_per_call(device) // (2 * width * at_end.size)))
     most_chains = _chains_per_call(device, width, at_end.size, most_steps)
     calls = [(c, s) for c in slices(scenarios.size, most_chains) for s in slices(size, most_steps)]
-    for chains, steps in track(calls, "scenarios") if len(calls) > 1 else calls:
+    for chains, steps in track_several(calls, "scenarios"):
         own, edges, lengths = (
             scenarios[chains],
             slice(steps.start, steps.stop + 1),

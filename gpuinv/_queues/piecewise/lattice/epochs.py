@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.types import Host
-from ...scheduled.schedule import Schedule
+from ...scheduled.schedule import Schedule, per_work
 from ...whole_steps import compound_poisson, sizes_in_steps
 
 
@@ -35,7 +35,7 @@ class Epochs:
         #: The sizes of jobs, and for each law their probabilities.
         self.sizes, self.probs = sizes_in_steps([schedule.laws[n] for n in self.laws], step)
         self._edges = schedule.totals(schedule.speeds).rounded / step
-        self._time_per_step = step / np.where(schedule.speeds > 0, schedule.speeds, np.inf)
+        self._time_per_step = per_work(step, schedule.speeds)
 
     def start(self, scenarios: Host, epochs: Host, phases: Host) -> Instants:
         """When each epoch starts. One that falls on an outage comes after it."""

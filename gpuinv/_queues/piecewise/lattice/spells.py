@@ -25,7 +25,7 @@ from ...._distributions.counts import tails_of
 from ...._distributions.goal import Goal, Kind, convert, scatter
 from ...._inversion import chebyshev
 from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
-from ...scheduled.schedule import Schedule
+from ...scheduled.schedule import Schedule, per_work
 from ...scheduled.sites import scenario_of, site, time_of
 from ...whole_steps import compound_poisson, enough_terms
 from ..march.states import Sums
@@ -59,7 +59,7 @@ class Size(NamedTuple):
         `marks` are the times at which spells begin or end.
         """
         schedule, step = epochs.schedule, epochs.step
-        loads = schedule.job_rates / np.where(schedule.speeds > 0, schedule.speeds, np.inf)
+        loads = per_work(schedule.job_rates, schedule.speeds)
         count = schedule.capacities[0] / step + 2
         if loads.max() * step > _MOST_JOBS or count * effort.PER_PYTHON_STEP > effort.PATIENCE:
             return None

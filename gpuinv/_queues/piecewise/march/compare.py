@@ -1,7 +1,6 @@
 """The way of every call: plan, solve, read, and compare. See "The self-check" in docs/method.md."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -111,7 +110,7 @@ class _Comparison:
 
     def _read(self, planned: list[tuple[Solver, Resolution]]) -> Iterator[tuple[Host, Estimate]]:
         """The open answers of one attempt, in parts."""
-        inner = replace(self.goal, allowed=lambda value: self.share * self.goal.allowed(value))
+        inner = self.goal.share(self.share)
         solved = (states for plan in planned for states in self._solve(*plan))
         if self.owners is None:
             yield self.is_open, self.read(list(solved), self.numbers[self.is_open], inner)

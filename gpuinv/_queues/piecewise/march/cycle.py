@@ -14,7 +14,7 @@ from scipy import linalg
 
 from ...._backend.device import slices
 from ...._base.checks import to_host
-from ...._base.types import Host
+from ...._base.types import TINY, Host
 from ...._inversion.line import Line
 from ...._laws.mixtures import mixed
 from ...scheduled.schedule import Schedule
@@ -98,7 +98,7 @@ class Cycle:
         target = precondition(source)
         vectors = gmres(apply, target, rtol, cycles)
         misfits, sizes = (np.linalg.norm(a, axis=1) for a in (apply(vectors) - target, target))
-        return vectors, misfits / np.maximum(sizes, 1e-300)
+        return vectors, misfits / np.maximum(sizes, TINY)
 
 
 def gmres(apply: Callable[[Host], Host], targets: Host, rtol: float, most_steps: int) -> Host:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...._base.types import Host
+from ...._base.types import TINY, Host
 from ...._distributions.single import SingleLaw
 from ...._inversion.refinement import stride
 from ...._laws.gamma import GammaLaw
@@ -86,7 +86,7 @@ def _stencil(abscissa: float, decay: float, scale: float) -> tuple[float, float]
 
 def digits_for(accuracy: float) -> float:
     """The nats to which features are followed."""
-    return min(max(-math.log(max(accuracy, 1e-300)), _FEWEST_DIGITS), _MOST_DIGITS)
+    return min(max(-math.log(max(accuracy, TINY)), _FEWEST_DIGITS), _MOST_DIGITS)
 
 
 def predict(

@@ -13,7 +13,7 @@ import numpy as np
 from ...._base.types import Host
 from ...._distributions.tilts import coarse_ladder
 from ...ripples import Ripples
-from ...scheduled.schedule import Schedule
+from ...scheduled.schedule import Schedule, per_work
 from .demand import WIDEST
 from .problem import Problem
 
@@ -86,7 +86,7 @@ def _loads(history: Schedule) -> tuple[float, float]:
 
     Many small changes add up, but only while the server seldom idles, which weakens each.
     """
-    loads = history.job_rates / np.where(history.speeds > 0, history.speeds, np.inf)
+    loads = per_work(history.job_rates, history.speeds)
     most = float(loads.max())
     if len(history.active_laws) > 1:
         return most, most

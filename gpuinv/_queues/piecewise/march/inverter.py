@@ -14,6 +14,7 @@ from ...._distributions.single import SingleLaw
 from ...._inversion.line import Line
 from ...._inversion.quadrature import Rule
 from ...._laws.atoms import Atoms
+from ...scheduled.schedule import per_work
 from .scaling import Kinds
 from .solver import Solver
 from .step import March
@@ -157,7 +158,7 @@ class Inverter:
 
 def kink_strengths(kinds: Kinds, busy: Array, whole: Host) -> Array:
     """-(rate / c) P(W = 0), from `busy`, which is P(W > 0) or its integral, and the same of 1."""
-    loads = kinds.rates / np.where(kinds.speeds > 0, kinds.speeds, np.inf)
+    loads = per_work(kinds.rates, kinds.speeds)
     device = device_of(busy)
     return device.put(loads) * busy - device.put(loads * whole)
 

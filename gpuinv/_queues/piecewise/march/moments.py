@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ...._base.accuracy import Estimate
-from ...._base.types import EPS, Host
+from ...._base.types import EPS, TINY, Host
 from ...._distributions.goal import Goal, scatter
 from ...._distributions.tilts import Chernoff
 from ...._inversion.refinement import better
@@ -190,7 +190,7 @@ def _at_start_of_cycle(start: Periodic, order: int, goal: Goal) -> tuple[Host, H
 
     ends = site(np.arange(cycle.scenarios), cycle.ends)
     moments, errors, _ = answer(problem, needs_of(problem, ends, order + 1, goal), read, goal)
-    return moments, 2 * np.max(errors[:, 1:] / np.maximum(moments[:, 1:], 1e-300), axis=1)
+    return moments, 2 * np.max(errors[:, 1:] / np.maximum(moments[:, 1:], TINY), axis=1)
 
 
 class Balance:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...._backend.memory import in_units
+from ...._base.types import TINY
 from ...._inversion.contours import Contour, window_contour
 from ...._inversion.line import Band
 from ...._inversion.refinement import stride
@@ -140,7 +141,7 @@ def _shift(digits: float) -> float:
 
 def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resolution]:
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
-    digits = min(max(-math.log(max(allowed, 1e-300) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
+    digits = min(max(-math.log(max(allowed, TINY) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
     # A rough demand is an upper bound, and its long strides soon pass it.
     space, time = (
         band / stride(1, True) if demand.is_rough else band for band in (demand.space, demand.time)

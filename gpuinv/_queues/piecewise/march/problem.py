@@ -11,7 +11,7 @@ from ...._base.frozen import Frozen
 from ...._base.types import Host
 from ...._distributions.single import SingleLaw
 from ...._distributions.tilts import Chernoff, ladder
-from ...scheduled.schedule import Schedule
+from ...scheduled.schedule import Schedule, per_work
 from ...scheduled.sites import by_scenario, renumbered
 from ..growth import Growth, runs
 from .starts import EMPTY, Periodic, Start
@@ -49,7 +49,7 @@ class Problem(Frozen):
     def hazard(self) -> float:
         """A bound on the workload's density: one over a service time, or the jobs in its place."""
         schedule = self.schedule
-        loads = schedule.job_rates / np.where(schedule.speeds > 0, schedule.speeds, np.inf)
+        loads = per_work(schedule.job_rates, schedule.speeds)
         return max(1 / float(schedule.scales.min()), float(loads.max()))
 
     @property

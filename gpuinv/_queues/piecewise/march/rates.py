@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ...._backend.device import Device
-from ...._base.grouping import padded_groups
+from ...._base.grouping import padded_groups, places_in_table
 from ...._base.types import Array, Host
 from ...._inversion import chebyshev
 
@@ -85,9 +85,7 @@ class RateNodes(NamedTuple):
         members, is_real = padded_groups(group)
         gathered = xp.reshape(device.take(vectors, members.ravel()), (*members.shape, size))
         products = xp.reshape(gathered @ device.take(matrices, used), (-1, columns))
-        places = np.empty(rates.size, dtype=int)
-        places[members[is_real]] = np.flatnonzero(is_real)
-        return device.take(products, places)
+        return device.take(products, places_in_table(members, is_real))
 
 
 def _poisson_order(jobs: float, digits: float, enough: int) -> int:

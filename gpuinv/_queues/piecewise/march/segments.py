@@ -8,7 +8,7 @@ from ...._backend.elementary import as_real
 from ...._backend.kernels.picks import picked_products
 from ...._base.accuracy import Estimate
 from ...._base.checks import to_host
-from ...._base.grouping import distinct_rows, padded_groups
+from ...._base.grouping import distinct_rows, padded_groups, places_in_table
 from ...._base.types import Array, Host
 from ...._distributions.jumps import hidden_error
 from ...._inversion.quadrature import Rule
@@ -133,6 +133,4 @@ def _tails(
     undamped = np.where(x <= solution.farthest, np.exp(march.line.layout.abscissa * x), 0)
     by_path = xp.reshape(values * device.put(undamped[wanted]), (len(members), order, -1))
     by_member = xp.reshape(xp.matrix_transpose(by_path), (-1, order))
-    places = np.empty(len(columns), dtype=int)
-    places[members[is_real]] = np.flatnonzero(is_real)
-    return device.take(by_member, places)
+    return device.take(by_member, places_in_table(members, is_real))

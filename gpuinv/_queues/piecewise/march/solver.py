@@ -17,7 +17,7 @@ from ...._base import effort
 from ...._base.grouping import run_starts
 from ...._base.types import EPS, Host
 from ...._inversion.line import CarrierLayout, Layout, RoughLayout
-from ...scheduled.schedule import ROUNDING
+from ...scheduled.schedule import ROUNDING, per_work
 from ...scheduled.sites import scenario_of, site, time_of
 from .basis import COST_IN_SCENARIOS, LEAST_SCENARIOS
 from .demand import Demand, digits_for, joint, predict
@@ -308,7 +308,7 @@ def _lengths(problem: Problem, steps: Steps, needs: Needs, longest: float) -> Le
     at, offsets = steps.schedule.locate(needs.sites)
     works = np.append(offsets * steps.schedule.speeds[at], history.durations * history.speeds)
     briefest = max(min(works.min(where=works > 0, initial=np.inf), scale), _BRIEFEST * longest)
-    loads = history.rates / np.where(history.speeds > 0, history.speeds, np.inf)
+    loads = per_work(history.rates, history.speeds)
     grain = min(4 * scale, longest)
     least = min(needs.x.min(initial=np.inf), grain)
     shortest = max(least, grain / 4) if needs.any_x else least

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...._backend.device import HOST
 from ...._base.accuracy import Estimate, Tolerance, exact
-from ...._base.types import Host
+from ...._base.types import HUGE, TINY, Host
 from ...._distributions.dispatch import Dispatcher, Route
 from ...._distributions.goal import (
     BELOW_SUPPORT,
@@ -201,7 +201,7 @@ class Delay(Law):
 
     def _at_outage(self, rows: Host, work: Host, before: Host, empty: Host, goal: Goal) -> Estimate:
         """P(W + S > x) + P(S = 0) P(W = x)."""
-        inner = replace(goal, allowed=lambda value: goal.allowed(value) / 3)
+        inner = goal.share(1 / 3)
         joined = self.work.at("sf", rows, work, inner)
         at_least, above = (self.workload.at("sf", rows, x, inner) for x in (before, work))
         value = joined.value + empty * np.maximum(at_least.value - above.value, 0)
@@ -218,11 +218,11 @@ class Delay(Law):
         if not self.is_wait and self._chances_of_no_work(rows).any():
             return super().quantiles(upper, rows, q, goal)
         is_absolute = goal.least_allowed(0.0) == goal.least_allowed(1.0)
-        slowness = max(1.0, 1 / self.clock.schedule.speeds.max(initial=1e-300))
+        slowness = max(1.0, 1 / self.clock.schedule.speeds.max(initial=TINY))
         stretch = _STRETCH * (slowness if is_absolute else 1)
-        inner = replace(goal, allowed=lambda work: goal.allowed(work) / stretch)
+        inner = goal.share(1 / stretch)
         work, error, cause = self.work.quantiles(upper, rows, q, inner)
-        margin = np.nan_to_num(error, posinf=1e300)
+        margin = np.nan_to_num(error, posinf=HUGE)
         value, low, high = (
             self._time_for(rows, np.maximum(work + shift, 0)) for shift in (0, -margin, margin)
         )
@@ -329,10 +329,10 @@ class Delay(Law):
         """
         every, ends = np.arange(rows.size)[:, None, None], longest[:, None, None]
         samples = ends * 0.5 ** np.arange(_OCTAVES_SAMPLED)
-        largest = np.abs(weight(every, samples) * samples).max(initial=1e-300)
+        largest = np.abs(weight(every, samples) * samples).max(initial=TINY)
         accuracy = max(goal.least_allowed(self.scales(rows).min()) / largest / 4, 1e-12)
         for_tails, rule = goal.to(Tolerance(min(accuracy, 1e-6))), rule_for(accuracy)
-        fastest = self.clock.schedule.speeds.max(initial=1e-300)
+        fastest = self.clock.schedule.speeds.max(initial=TINY)
         first_piece = _FIRST_PIECE * min(self.clock.finest_scale / fastest, finest)
 
         def ask(block: slice) -> Estimate:

@@ -10,7 +10,7 @@ from ...._backend.memory import reserve
 from ...._base.accuracy import Estimate, exact
 from ...._base.checks import to_host
 from ...._base.grouping import distinct_with_places
-from ...._base.progress import track
+from ...._base.progress import track_several
 from ...._base.types import Host
 from ...._distributions.goal import Block, Goal, Kind, blended, scatter, weighted_sum
 from ...._distributions.law import Law
@@ -33,7 +33,7 @@ class Pooled(Law):
         """For each scenario, its shares and what `ask` gives for its sites and their positions."""
         terms = []
         blocks = list(slices(self.weights.size, max(1, _POINTS_PER_BLOCK // rows.size)))
-        for block in track(blocks, "scenarios") if len(blocks) > 1 else blocks:
+        for block in track_several(blocks, "scenarios"):
             shares = np.repeat(self.weights[block, None], rows.size, axis=1)
             if (at := np.nonzero(shares))[0].size:
                 found = ask(site(block.start + at[0], rows[at[1]]), at[1])

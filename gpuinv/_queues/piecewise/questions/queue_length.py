@@ -20,7 +20,7 @@ from ...._backend.device import HOST
 from ...._backend.elementary import mean_decay
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.grouping import distinct_with_places, padded_groups
-from ...._base.types import EPS, Host
+from ...._base.types import EPS, TINY, Host
 from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, scatter
 from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
 from ...._inversion.refinement import better
@@ -193,7 +193,7 @@ class QueueLength(Crossed):
 
         def integrand(some: Pieces) -> Iterator[Estimate]:
             value, error, cause = past.waiting(some, rule, for_workload)
-            arrivals = np.maximum(past.arrivals(some.ranges[:, None], some.nodes(rule)), 1e-300)
+            arrivals = np.maximum(past.arrivals(some.ranges[:, None], some.nodes(rule)), TINY)
             for part in HOST.tiles(len(value), rule.order * formula.fixed.shape[1]):
                 weights = formula.weights(arrivals[part, None, :], owners[some.ranges[part]])
                 yield Estimate(
@@ -292,7 +292,7 @@ class _PoissonMixture(NamedTuple):
         value, error, cause = past.waiting(pieces, rule, goal)
         weights = (pieces.high - pieces.low)[:, None] * rule.weights
         errors = np.vecdot(weights, error) + rule.errors(value) * (pieces.high - pieces.low)
-        arrivals = np.maximum(past.arrivals(pieces.ranges[:, None], pieces.nodes(rule)), 1e-300)
+        arrivals = np.maximum(past.arrivals(pieces.ranges[:, None], pieces.nodes(rule)), TINY)
         owners = past.members.owners[past.ranges.members[pieces.ranges]]
         return cls(owners, arrivals, np.log(arrivals), weights * value, errors, cause)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...._backend.device import slices
 from ...._base.accuracy import Estimate, Tolerance
-from ...._base.progress import track
+from ...._base.progress import track_several
 from ...._base.types import Host
 from ...._distributions.goal import Goal, likeliest_cause
 from ...._distributions.lattices import lattice_step
@@ -34,7 +34,7 @@ def in_blocks(size: int, weights: Host | None, ask: Callable[[slice], Estimate])
     """Ask for a block of rows at a time, which bounds the memory and shows progress."""
     members = 1 if weights is None else weights.size
     blocks = list(slices(size, max(1, _SITES_PER_BLOCK // members)))
-    parts = [ask(block) for block in (track(blocks, "times") if len(blocks) > 1 else blocks)]
+    parts = [ask(block) for block in track_several(blocks, "times")]
     value, error = (
         np.concatenate([p.value for p in parts]),
         np.concatenate([p.error for p in parts]),

@@ -7,7 +7,7 @@ are read from a solution as one transform. All else is a quadrature over a.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.grouping import distinct_rows, distinct_with_places, groups_of, ranks
 from ...._base.types import Host
-from ...._distributions.goal import Goal, Kind, convert, scatter, weighted_sum
+from ...._distributions.goal import Goal, Kind, by_distinct_row, convert, scatter, weighted_sum
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._inversion.quadrature import Pieces, integrate, rule_for
@@ -239,7 +239,7 @@ class OverWindows(Law):
             )
 
         def moments(sites: Host, _: Host, inner: Goal) -> Estimate:
-            return _by_distinct_site(sites, lambda some: self.delay.moments(some, order, inner))
+            return by_distinct_row(sites, lambda some: self.delay.moments(some, order, inner))
 
         return self._average(spans.take(~is_spell), np.zeros(rows.size), moments, known, goal)
 
@@ -256,7 +256,7 @@ class OverWindows(Law):
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         def transforms(sites: Host, *_: object) -> Estimate:
-            return _by_distinct_site(sites, lambda some: self.delay.transforms(some, s, goal))
+            return by_distinct_row(sites, lambda some: self.delay.transforms(some, s, goal))
 
         def ask(block: slice) -> Estimate:
             zeros = np.zeros((rows[block].size, s.size))
@@ -287,7 +287,7 @@ class OverWindows(Law):
         rates = clock.schedule.rates[spans.scenarios, spans.levels]
         longest = JOBS_PER_PIECE / np.maximum(rates, speeds / clock.finest_scale)
         pieces = whole.cut_again(*kinks)
-        inner = replace(goal, allowed=lambda value: goal.allowed(value) / 2)
+        inner = goal.share(1 / 2)
 
         def integrand(some: Pieces) -> Iterator[Estimate]:
             own = spans.take(some.ranges)
@@ -311,9 +311,3 @@ class OverWindows(Law):
             pieces, spans.owners, integrand, columns, goal.allowed, rule
         )
         return Estimate(value.reshape(known.value.shape), error.reshape(known.value.shape), cause)
-
-
-def _by_distinct_site(sites: Host, ask: Callable[[Host], Estimate]) -> Estimate:
-    sites, place = distinct_with_places(sites)
-    value, error, cause = ask(sites)
-    return Estimate(value[place], error[place], cause)

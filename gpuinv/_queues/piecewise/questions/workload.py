@@ -9,7 +9,7 @@ import numpy as np
 from ...._base import checks
 from ...._base.accuracy import Estimate
 from ...._base.grouping import distinct_rows, distinct_with_places
-from ...._base.types import Host
+from ...._base.types import TINY, Host
 from ...._distributions.blend import Blend
 from ...._distributions.dispatch import Dispatcher, Route
 from ...._distributions.family import Member
@@ -196,7 +196,7 @@ class Workload(Dispatcher):
         return Reaches.of(Problem(self.schedule, start), sites, log_floor, cuts_off=cuts_off)
 
     def reach(self, rows: Host, log_floor: float) -> Host:
-        sites = rows + 1j * (self.elapsed + 1e-300)
+        sites = rows + 1j * (self.elapsed + TINY)
         if self.solution and log_floor >= self.solution.reaches.log_floor:
             return self.solution.reaches.at(sites)
         return self.reaches(distinct_with_places(sites)[0], log_floor).at(sites)
