@@ -167,7 +167,8 @@ class _Poison(cupy.cuda.MemoryHook):
 
     def malloc_postprocess(self, *, mem_ptr, mem_size, **_):
         if mem_ptr:
-            ctypes.memset(mem_ptr, 0xFF, mem_size)
+            with libraries.as_device_work():
+                ctypes.memset(mem_ptr, 0xFF, mem_size)
 
 
 _Poison().__enter__()  # in the importing thread only
