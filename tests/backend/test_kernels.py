@@ -122,6 +122,16 @@ def test_the_march_is_its_definition(size, repeats, device, monkeypatch):
             assert_allclose(to_host(ours), twin, rtol=0, atol=1e-12 * np.abs(twin).max())
 
 
+def test_a_step_whose_tables_would_exhaust_the_memory_makes_none(monkeypatch):
+    leg, start = random_leg(HOST, 3, 4, 30, 20)
+    expected = leg.by_tables(start)
+    monkeypatch.setenv("GPUINV_NUMBA", "0")
+    monkeypatch.setattr(march, "MOST_PAIRS_OF_A_TABLE", 599)
+    monkeypatch.setattr(march, "StepTables", None)
+    for ours, twin in zip(replace(leg).run(start), expected, strict=True):
+        assert_allclose(ours, twin, rtol=0, atol=1e-12 * np.abs(twin).max())
+
+
 @pytest.mark.parametrize("size", [(1, 3, 1), (4, 130, 7), (3, 20, 131)])
 @pytest.mark.parametrize("is_integral", [False, True])
 def test_ragged_bundles_are_steps_with_their_own_weights(size, is_integral, device):

@@ -21,6 +21,8 @@ _TILES_OF_KEPT_TABLES = 32
 _COPY_OVER_CALL = 16
 #: A step with this many pairs of nodes fills a device alone, by the threads of its Cauchy sums.
 PAIRS_OF_A_LARGE_STEP = 2e6
+#: The tables of one step take some 64 bytes for each pair. Beyond 0.5 GB they are not made.
+MOST_PAIRS_OF_A_TABLE = 2**23
 
 #: From states and the factors on their arrivals, the next states and B.
 Step = Callable[[Array, Array], tuple[Array, Array]]
@@ -48,10 +50,11 @@ class Leg:
         device, (scenarios, steps) = self.carrier.device, self.order.shape
         nodes, xi_nodes = start.shape[1], self.xi_weights.shape[0]
         kernels = fused_kernels(device)
-        if scenarios * steps and not kernels:
+        if scenarios * steps and not kernels and self._pairs <= MOST_PAIRS_OF_A_TABLE:
             return self.by_tables(start)
-        is_huge = not device.is_host and self._pairs > MOST_PAIRS_OF_A_BLOCK
-        if steps and (is_huge or (scenarios == 1 and self._pairs >= PAIRS_OF_A_LARGE_STEP)):
+        outlasts_a_launch = not device.is_host and self._pairs > MOST_PAIRS_OF_A_BLOCK
+        fills_the_device = scenarios == 1 and self._pairs >= PAIRS_OF_A_LARGE_STEP
+        if scenarios * steps and (outlasts_a_launch or fills_the_device or not kernels):
             parts = [self._by_cauchy_sums(own, start[own, :]) for own in slices(scenarios, 1)]
             return device.join([a for a, _ in parts]), device.join([b for _, b in parts])
         empty = partial(device.xp.empty, dtype=device.xp.complex128)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...._backend.device import slices, sums_on
 from ...._backend.kernels import numba_host
+from ...._backend.kernels.march import MOST_PAIRS_OF_A_TABLE
 from ...._backend.memory import reserve
 from ...._base.grouping import distinct_rows, groups_of, padded_groups
 from ...._base.types import Array, Host
@@ -276,6 +277,8 @@ def solve(solver: Solver, march: March, members: Host) -> Iterator[States]:
 
 def _repays_a_basis(march: March, members: Host) -> bool:
     pairs = march.line.omega.size * march.contour.weights.size
+    if pairs > MOST_PAIRS_OF_A_TABLE:
+        return False
     is_long = march.device.is_host and march.schedule.size >= LEAST_STEPS and pairs >= LEAST_PAIRS
     return bool(members.size >= (1 if is_long else LEAST_SCENARIOS))
 
