@@ -74,7 +74,8 @@ class Answers:
         rows, x = self.rows[self.known], self.x[self.known]
         found = self.law.at(kind, rows, x, goal)
         goal.judge(found, rows, x)
-        return self._answer(goal, *scatter(self.rows.shape, [(self.known, found)], np.nan)[:2])
+        found = scatter(self.rows.shape, [(self.known, found)], np.nan)
+        return self._answer(goal, found.value, found.error)
 
     def _streamed_grid(self, kind: Kind, goal: Goal) -> tuple[Array, Host]:
         """`_grid`, in tiles of x if one row of a result for the host would crowd the device."""
@@ -112,9 +113,8 @@ class Answers:
             within = None if source is None else np.searchsorted(numbers, source[chosen])
             values.write(targets[chosen], value, within)
             if error is not None and goal.wants_error:
-                error = (
-                    error if place is None else np.pad(error, [(0, 0), (0, fixed.size)])[:, place]
-                )
+                if place is not None:
+                    error = np.pad(error, [(0, 0), (0, fixed.size)])[:, place]
                 errors.write(targets[chosen], error, within)
         return values.array, errors.array
 
@@ -131,8 +131,9 @@ class Answers:
             least, most = law.support(rows[ends])
             parts.append((ends, Estimate(np.where((q[ends] == 0) == upper, most, least), 0.0)))
         if inner.any():
-            parts.append((inner, law.quantiles(upper, rows[inner], q[inner], goal)))
-            goal.judge(parts[-1][1], rows[inner], q[inner])
+            found = law.quantiles(upper, rows[inner], q[inner], goal)
+            goal.judge(found, rows[inner], q[inner])
+            parts.append((inner, found))
         value, error, _ = scatter(q.shape, parts, np.nan)
         if law.is_discrete and np.all(value < 2**62):  # no integer holds inf or NaN
             value = value.astype(np.int64)
@@ -192,7 +193,7 @@ class Answers:
             found = hook(rows, goal)
             goal.judge(found, rows[:, None] if is_table else rows, self.x)
             at = (source, np.flatnonzero(self.known)) if self.call.paired else source
-            parts.append((self.known, Estimate(found.value[at], found.error[at])))
+            parts.append((self.known, found.take(at)))
         shape = (self.rows.size, self.x.size) if is_grid else self.rows.shape
         value, error, _ = scatter(shape, parts, complex(np.nan) if is_table else np.nan)
         return self._answer(goal, value, error)

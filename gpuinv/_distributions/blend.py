@@ -26,9 +26,8 @@ class Blend(Law):
         return all(law.is_formula for _, law in self.parts)
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        return blended(
-            kind, [(weight, law.pairs(kind, rows, x, goal)) for weight, law in self.parts]
-        )
+        terms = [(weight, law.pairs(kind, rows, x, goal)) for weight, law in self.parts]
+        return blended(kind, terms)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         return self._blend(lambda law: law.moments(rows, order, goal))

@@ -9,6 +9,7 @@ import numpy as np
 from .._backend.device import device_of
 from .._backend.elementary import mean_decay, powers
 from .._base.accuracy import ROUND_OFF, Estimate, Tolerance, exact
+from .._base.grouping import groups_of
 from .._base.types import EPS, Array, Host
 from .._inversion.coefficients import coefficients
 from .._inversion.tensor import Transform
@@ -19,6 +20,16 @@ from .smooth import NO_TILT
 
 #: Beyond this index z = exp(-s) has no digits left, so the tail there serves as a bound.
 _FARTHEST_INDEX = 1e7
+#: Sums over a table need all its terms, so it is asked for to round-off.
+_WHOLE_TABLE = Tolerance(1e-16)
+#: A possible count has at least this error, so that a probability that underflowed is not taken for
+#: an exact 0. Both are subnormal: one for a table, and one for an inversion.
+_UNDERFLOW, _UNDERFLOW_INVERTED = 1e-310, 1e-312
+#: A quantile's table is right to the first part of the level. A level within the second part of a
+#: probability is taken to equal it; tuned.
+_LEVEL_ACCURACY, _TIE = 1e-9, 1e-7
+#: The relative error of a sum of given probabilities: the rounding of a thousand terms.
+_SUM_ROUNDING = 1e-13
 
 
 class Bounded(Law):
@@ -81,17 +92,18 @@ class Tabulated(Bounded):
         table = self._table(rows, goal.through(domain, kind))
         column = np.minimum(x, table.pmf.shape[1]).astype(int)
         value = self._column_values(domain, table)[row, column]
-        is_possible = x < self.support(rows)[1][row] + (kind == "density")
-        error = table.rtol * np.abs(value) + is_possible * max(table.atol, 1e-310)
+        most = self.support(rows)[1][row]
+        is_possible = x < (most + 1 if kind == "density" else most)
+        error = table.rtol * np.abs(value) + np.where(is_possible, max(table.atol, _UNDERFLOW), 0)
         return convert(domain, kind, Estimate(value, error, table.cause))
 
     def _tails(self, rows: Host, goal: Goal) -> Estimate:
-        table = self._table(rows, goal.to(Tolerance(1e-16)))
+        table = self._table(rows, goal.to(_WHOLE_TABLE))
         value = self._column_values("sf", table)
         return Estimate(value, table.rtol * value + table.atol, table.cause)
 
     def variances(self, rows: Host, goal: Goal) -> Estimate:
-        table = self._table(rows, goal.to(Tolerance(1e-16)))
+        table = self._table(rows, goal.to(_WHOLE_TABLE))
         n = np.arange(table.pmf.shape[1])
         squares = (n - (table.pmf @ n)[:, None]) ** 2
         value = np.sum(table.pmf * squares, axis=1)
@@ -100,23 +112,18 @@ class Tabulated(Bounded):
     def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
         """A search of the table. The error is the number of counts that it leaves open."""
         rows, row = np.unique(rows, return_inverse=True)
-        table = self._table(rows, goal.to(Tolerance(1e-9 * np.minimum(q, 1 - q).min())))
+        table = self._table(rows, goal.to(Tolerance(_LEVEL_ACCURACY * np.minimum(q, 1 - q).min())))
         sign = -1 if upper else 1
-        rising = np.maximum.accumulate(
-            sign * self._column_values("sf" if upper else "cdf", table), 1
-        )
+        values = self._column_values("sf" if upper else "cdf", table)
+        rising = np.maximum.accumulate(sign * values, axis=1)
         margin = table.rtol * q + table.atol
         # A level that equals a probability, within a small error, is reached there.
-        levels = sign * q + np.array([-margin, np.where(margin < 1e-7 * q, -margin, margin)])
+        levels = sign * q + np.array([-margin, np.where(margin < _TIE * q, -margin, margin)])
         found = np.empty(levels.shape)
-        order = np.argsort(row, kind="stable")
-        for line, chosen in zip(
-            rising, np.split(order, np.cumsum(np.bincount(row))[:-1]), strict=True
-        ):
+        for line, chosen in zip(rising, groups_of(row), strict=True):
             found[:, chosen] = np.searchsorted(line, levels[:, chosen])
-        return Estimate(
-            np.minimum(found[0], table.pmf.shape[1] - 1), found[1] - found[0], table.cause
-        )
+        least, most = found
+        return Estimate(np.minimum(least, table.pmf.shape[1] - 1), most - least, table.cause)
 
     def scales(self, rows: Host) -> Host:
         return np.ones(rows.size)
@@ -151,7 +158,7 @@ class Finite(OneTable):
 
     @property
     def _solved(self) -> Table:
-        return Table(self.probs[None, :], 1e-13, self.atol)
+        return Table(self.probs[None, :], _SUM_ROUNDING, self.atol)
 
     def support(self, rows: Host) -> tuple[Host, Host]:
         return np.full(rows.size, float(self.ends[0])), np.full(rows.size, float(self.ends[1]))
@@ -183,13 +190,14 @@ class Generated(SingleLaw):
             Transform(self._pgf if kind == "density" else self._tail_gf, cost=self.cost),
             goal.device,
             indices,
-            lambda value, _: np.maximum(inner.allowed(value), 1e-312),
+            lambda value, _: np.maximum(inner.allowed(value), _UNDERFLOW_INVERTED),
             self.decay,
         )
         value, error = value[place, 0], error[place, 0]
-        error += (x > _FARTHEST_INDEX) * np.abs(value)
+        error += np.where(x > _FARTHEST_INDEX, np.abs(value), 0)
         cause = NO_TILT if cause == ROUND_OFF and not self.decay else cause
-        return convert(domain, kind, Estimate(value, np.maximum(error, 1e-312), cause))
+        error = np.maximum(error, _UNDERFLOW_INVERTED)
+        return convert(domain, kind, Estimate(value, error, cause))
 
 
 @final
@@ -225,7 +233,7 @@ class InSteps(Generated):
 
 
 def _times(found: Estimate, factor: float) -> Estimate:
-    return Estimate(factor * found.value, factor * found.error, found.cause)
+    return found.mapped(lambda array: factor * array)
 
 
 @final

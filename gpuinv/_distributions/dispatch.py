@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from math import comb
 
 import numpy as np
@@ -51,10 +52,8 @@ class Dispatcher(Law):
             points = x[route.chosen]
             if route.offsets is not None:
                 # An atom sits at the offset, so rounding must not decide the side.
-                noise = route.rounding
-                points = np.where(
-                    np.abs(points - route.offsets) <= noise, 0, points - route.offsets
-                )
+                points = points - route.offsets
+                points = np.where(np.abs(points) <= route.rounding, 0, points)
             return route.law.at(kind, route.rows, points, goal)
 
         return self._gather(rows, ask)
@@ -99,10 +98,10 @@ class Dispatcher(Law):
         return self._gather(rows, ask)
 
     def variances(self, rows: Host, goal: Goal) -> Estimate:
-        return self._gather(
-            rows,
-            lambda route: by_distinct_row(route.rows, lambda some: route.law.variances(some, goal)),
-        )
+        def ask(route: Route) -> Estimate:
+            return by_distinct_row(route.rows, partial(route.law.variances, goal=goal))
+
+        return self._gather(rows, ask)
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         def ask(route: Route) -> Estimate:
@@ -142,6 +141,5 @@ def _repeated(law: SingleLaw, kind: Kind, rows: Host, x: Host, goal: Goal) -> It
         for part in goal.device.tiles(rows.size, x.size // 8):
             shape = (part.stop - part.start, x.size)
             errors = None if error is None else np.broadcast_to(error, shape)
-            yield Block(
-                np.arange(part.start, part.stop), goal.device.xp.broadcast_to(value, shape), errors
-            )
+            values = goal.device.xp.broadcast_to(value, shape)
+            yield Block(np.arange(part.start, part.stop), values, errors)

@@ -25,6 +25,9 @@ ONE_ROW = np.zeros(1)
 SMALLEST_FLOAT = 1e-307
 #: Absolute errors below this need a tilt or a chosen radius.
 _ROUND_OFF_FLOOR = 1e-12
+#: A log that is only converted to a probability is still held to this error, below which the
+#: conversion of the error is linear.
+_LOOSEST_LOG = 1e-3
 
 
 #: Says in words where some rows are.
@@ -43,6 +46,15 @@ class Block(NamedTuple):
     error: Host | None
 
 
+class _Miss(NamedTuple):
+    """Some points that missed the tolerance: their rows, the least and largest x, and the worst."""
+
+    rows: Host
+    x: Host
+    error: float
+    cause: str
+
+
 @dataclass(frozen=True)
 class Goal:
     """Where to compute, and the error that is allowed at each value. It collects the misses."""
@@ -50,8 +62,7 @@ class Goal:
     device: Device
     allowed: Allowed
     wants_error: bool = False
-    #: For each miss: the rows, the extreme x, the largest error, and the cause.
-    _misses: list[tuple[Host, Host, float, str]] = field(default_factory=list)
+    _misses: list[_Miss] = field(default_factory=list)
 
     def to(self, tolerance: Tolerance) -> "Goal":
         return replace(self, allowed=tolerance.allowed)
@@ -79,7 +90,7 @@ class Goal:
         def allowed(value: Host) -> Host:
             limit = self.allowed(convert_values(HOST, domain, kind, value))
             if domain == "logsf":
-                return np.fmin((limit + SMALLEST_FLOAT) / np.exp(value), 1e-3)
+                return np.fmin((limit + SMALLEST_FLOAT) / np.exp(value), _LOOSEST_LOG)
             return limit * np.abs(value) if kind == "logsf" else limit
 
         return self if domain == kind else replace(self, allowed=allowed)
@@ -90,9 +101,8 @@ class Goal:
         if missed.any():
             rows, x = (np.broadcast_to(a, missed.shape)[missed] for a in (rows, x))
             extremes = np.array([x.real.min(), x.real.max()])
-            self._misses.append(
-                (np.unique(rows), extremes, worst_of(estimate.error[missed]), estimate.cause)
-            )
+            worst = worst_of(estimate.error[missed])
+            self._misses.append(_Miss(np.unique(rows), extremes, worst, estimate.cause))
 
     def warn(self, tolerance: Tolerance | str, name_rows: RowNamer, x_name: str) -> None:
         """One warning for all misses. An x without a name is left out."""
@@ -103,7 +113,7 @@ class Goal:
 
     @property
     def worst_cause(self) -> str:
-        return max(self._misses, key=lambda miss: miss[2])[3] if self._misses else ""
+        return max(self._misses, key=lambda miss: miss.error).cause if self._misses else ""
 
 
 def convert_values(device: Device, domain: Kind, kind: Kind, value: Array) -> Array:
@@ -113,9 +123,13 @@ def convert_values(device: Device, domain: Kind, kind: Kind, value: Array) -> Ar
         return device.clip(value, 0.0, math.inf)
     if domain == "logsf":
         value = device.clip(value, -math.inf, 0.0)
-        return value if kind == "logsf" else xp.exp(value) if kind == "sf" else -xp.expm1(value)
+        if kind == "logsf":
+            return value
+        return xp.exp(value) if kind == "sf" else -xp.expm1(value)
     value = device.clip(value, 0.0, 1.0)
-    return value if kind == domain else xp.log(value) if kind == "logsf" else 1 - value
+    if kind == domain:
+        return value
+    return xp.log(value) if kind == "logsf" else 1 - value
 
 
 def convert(domain: Kind, kind: Kind, estimate: Estimate) -> Estimate:
@@ -128,7 +142,8 @@ def convert(domain: Kind, kind: Kind, estimate: Estimate) -> Estimate:
         ratio = np.where(error == 0, 0, error / np.maximum(estimate.value, 0))
         error = -np.log1p(-np.minimum(ratio, 1))
     if kind == "cdf" and domain == "sf":
-        error = error + EPS * (estimate.value != 0) * (estimate.value != 1)
+        is_rounded = (estimate.value != 0) & (estimate.value != 1)
+        error = error + np.where(is_rounded, EPS, 0)
     return Estimate(value, error, estimate.cause)
 
 
@@ -150,8 +165,7 @@ def by_distinct_row(rows: Host, ask: Callable[[Host], Estimate]) -> Estimate:
 
 def only_where(wanted: Host, found: Estimate) -> Estimate:
     """Exactly 0 at the other points, so that they ask for no further attempt."""
-    value, error = np.where(wanted, found.value, 0), np.where(wanted, found.error, 0)
-    return Estimate(value, error, found.cause)
+    return found.mapped(lambda array: np.where(wanted, array, 0))
 
 
 def logarithm(scaled: Estimate, log_factor: Host) -> Estimate:
@@ -159,9 +173,8 @@ def logarithm(scaled: Estimate, log_factor: Host) -> Estimate:
     is_known = scaled.error < scaled.value
     value = np.log(np.where(is_known, scaled.value, np.abs(scaled.value) + scaled.error))
     error = np.where(is_known, -np.log1p(-scaled.error / scaled.value), np.inf)
-    return Estimate(
-        np.fmin(value + log_factor, 0), error + 2 * EPS * np.abs(log_factor), scaled.cause
-    )
+    rounding = 2 * EPS * np.abs(log_factor)
+    return Estimate(np.fmin(value + log_factor, 0), error + rounding, scaled.cause)
 
 
 def log_sum(terms: list[Estimate]) -> Estimate:

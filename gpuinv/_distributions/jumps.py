@@ -22,6 +22,8 @@ _LEAST_GAIN = 30.0
 #: A jump counts as resolved if the error is this part of what it would leave otherwise. Two
 #: changes in a row are that small by chance once in 10,000 times.
 _RESOLVED = 1e-2
+#: Values this close, relative to their size, are one: the rounding of a sum of thousands of terms.
+_SAME_VALUE = 1e-12
 ON_JUMP = (
     "The tail jumps at or near this x, where an inversion gives the middle of the jump. Move the "
     "point, or ask for a looser tolerance."
@@ -39,10 +41,9 @@ class PointMasses(NamedTuple):
         """Add up values that differ by rounding only, and keep the `most` heaviest."""
         order = np.argsort(values)
         values, masses = values[order], masses[order]
-        starts = np.flatnonzero(np.diff(values, prepend=-1) > 1e-12 * values)
-        return cls(
-            values[starts], np.add.reduceat(masses, starts) if starts.size else masses
-        )._pruned(most)
+        starts = np.flatnonzero(np.diff(values, prepend=-1) > _SAME_VALUE * values)
+        totals = np.add.reduceat(masses, starts) if starts.size else masses
+        return cls(values[starts], totals)._pruned(most)
 
     def _pruned(self, most: int | None) -> "PointMasses":
         kept = np.sort(np.argsort(-self.masses, kind="stable")[:most])
@@ -59,9 +60,8 @@ class PointMasses(NamedTuple):
             long, short = long._pruned(_MOST_ATOMS), short._pruned(_MOST_ADDED)
         values = np.add.outer(long.values, short.values)
         masses = np.outer(long.masses, short.masses)
-        return PointMasses.merged(
-            values.ravel(), masses.ravel(), _MOST_ATOMS if short.values.size > 1 else None
-        )
+        most = _MOST_ATOMS if short.values.size > 1 else None
+        return PointMasses.merged(values.ravel(), masses.ravel(), most)
 
     def with_copies_of(self, term: "PointMasses") -> Iterator["PointMasses"]:
         """These atoms plus 0, 1, 2, ... independent copies of `term`, while any are left."""
@@ -84,9 +84,8 @@ def mixed_masses(parts: Iterable[tuple[Host, PointMasses]]) -> PointMasses:
 def heaviest(lists: list[PointMasses]) -> PointMasses:
     """An upper bound on the atoms of any mixture of the `lists`."""
     values, masses = mixed_masses((1.0, part) for part in lists)
-    return PointMasses(
-        values, np.minimum(masses, max((part.masses.max(initial=0) for part in lists), default=0))
-    )
+    largest = max((part.masses.max(initial=0) for part in lists), default=0)
+    return PointMasses(values, np.minimum(masses, largest))
 
 
 class Jumps(NamedTuple):
@@ -117,5 +116,5 @@ def hidden_error(
                 seen = gain * np.abs(places[near] - points) / x[rows]
                 jump = chances[rows] * sizes[near]
                 is_hidden = (seen < 1) & (error[rows] >= _RESOLVED * jump * (seen - 1e-9))
-                hidden[rows] = np.maximum(hidden[rows], is_hidden * jump / 2)
+                hidden[rows] = np.maximum(hidden[rows], np.where(is_hidden, jump / 2, 0))
     return hidden

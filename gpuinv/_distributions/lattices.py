@@ -12,11 +12,11 @@ _FINEST_LATTICE = 4096
 
 
 def constant_of(law: SingleLaw) -> float | None:
-    return (
-        float(law.atoms[0][0])
-        if law.atoms and law.atoms[0].size == 1 and not law.unlisted
-        else None
-    )
+    """The value of a law that has only one."""
+    if not law.atoms or law.unlisted:
+        return None
+    values, _ = law.atoms
+    return float(values[0]) if values.size == 1 else None
 
 
 def lattice_step(values: Host) -> float | None:

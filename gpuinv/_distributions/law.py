@@ -28,6 +28,9 @@ _PAIRS_PER_BLOCK = 2**21
 _REACHES_SAMPLED = 500
 #: A mass at infinity is found to this part of a level. A closer one is searched for, and warns.
 _LEVEL_TIE = 1e-8
+#: For a variance that cancels, its moments get this relative error, which is near their round-off,
+#: and this part of its absolute tolerance; tuned.
+_TIGHT_RTOL, _TIGHT_SHARE = 1e-10, 1e-3
 
 
 class Law(Frozen, ABC):
@@ -98,10 +101,8 @@ class Law(Frozen, ABC):
         """`pairs` on ascending distinct rows and x, a block at a time. Misses are judged."""
         for part in track(list(slices(rows.size, max(1, _PAIRS_PER_BLOCK // x.size))), "rows"):
             some = rows[part]
-            value, error, cause = self.pairs(
-                kind, np.repeat(some, x.size), np.tile(x, some.size), goal
-            )
-            table = Estimate(value.reshape(-1, x.size), error.reshape(-1, x.size), cause)
+            found = self.pairs(kind, np.repeat(some, x.size), np.tile(x, some.size), goal)
+            table = found.reshaped(-1, x.size)
             goal.judge(table, some[:, None], x)
             yield Block(np.arange(part.start, part.stop), goal.device.put(table.value), table.error)
 
@@ -112,12 +113,13 @@ class Law(Frozen, ABC):
 
     def variances(self, rows: Host, goal: Goal) -> Estimate:
         """E X^2 - (E X)^2. If that cancels, both moments get all the digits that come cheaply."""
-        floor, scale = 1e-3 * goal.least_allowed(0.0), self.scales(rows).min()
+        floor, scale = _TIGHT_SHARE * goal.least_allowed(0.0), self.scales(rows).min()
         modest = (
             replace(goal, allowed=lambda mean: goal.allowed(mean**2) / (16 * np.abs(mean) + scale)),
             goal.share(1 / 8),
         )
-        tight = tuple(goal.to(Tolerance(floor ** (order / 2) / 100, 1e-10)) for order in (1, 2))
+        atols = floor**0.5 / 100, floor / 100
+        tight = tuple(goal.to(Tolerance(atol, _TIGHT_RTOL)) for atol in atols)
         for goals in (modest, tight):
             first, second = (self.moments(rows, order, goals[order - 1]) for order in (1, 2))
             finite = np.isfinite(second.value)
@@ -136,12 +138,9 @@ class Law(Frozen, ABC):
         escaping = self.masses_at_infinity(rows, goal.to(Tolerance(_LEVEL_TIE * tails.min())))
         if (finite := tails > escaping.value - escaping.error).any():
             search = quantiles.Search(self.at, rows[finite], tails[finite], self.is_discrete, goal)
-            own = distinct_with_places(rows[finite])[0]
-            reach = float(
-                self.reach(
-                    own[:: 1 + own.size // _REACHES_SAMPLED], math.log(tails[finite].min())
-                ).max()
-            )
+            distinct = distinct_with_places(rows[finite])[0]
+            sampled = distinct[:: 1 + distinct.size // _REACHES_SAMPLED]
+            reach = float(self.reach(sampled, math.log(tails[finite].min())).max())
             found = search.run(self.scales(rows[finite]), *self.support(rows[finite]), reach)
             parts.append((finite, found))
         return scatter(q.shape, parts, np.inf)

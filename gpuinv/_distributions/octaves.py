@@ -30,6 +30,5 @@ def extrapolated(
     # Faster than any power, so what was computed is all there is.
     if ratio < 0.5 * before and beyond:
         return Estimate(np.array([total]), np.array([error]), cause)
-    return Estimate(
-        np.array([total - beyond + rest]), np.array([error + 4 * abs(rest - other)]), cause
-    )
+    total, error = total - beyond + rest, error + 4 * abs(rest - other)
+    return Estimate(np.array([total]), np.array([error]), cause)

@@ -97,7 +97,7 @@ class Search:
         first, inverse = first[order], np.argsort(order)[inverse]
         rows = np.repeat(self.rows[pending][first], x.shape[1])
         value, error, self.cause = self.at(kind, rows, x[first].ravel(), self.goal.to(tolerance))
-        return Estimate(*(a.reshape(-1, x.shape[1])[inverse.ravel()] for a in (value, error)))
+        return Estimate(value, error).reshaped(-1, x.shape[1]).take(inverse.ravel())
 
     def _logs_near_level(self, pending: Host, x: Host, atol: float) -> Estimate:
         """logsf, right to `atol` about the level q. Large levels need no tilt for that."""
@@ -123,12 +123,12 @@ class Search:
         at_start = low == self.least[pending]
         too_low, too_high = least[:, -1] > log_q, (most[:, 0] <= log_q) & ~at_start
         self._narrow(pending, x, least, most)
-        self.high[pending[too_low]] = (2 * high + 1 * self.is_discrete)[too_low]
+        doubled = 2 * high + 1 if self.is_discrete else 2 * high
+        self.high[pending[too_low]] = doubled[too_low]
         self.low[pending[too_high]] = self.least[pending[too_high]]
-        is_sure = ((least > log_q[:, None]).any(axis=1) | at_start) & (most <= log_q[:, None]).any(
-            axis=1
-        )
-        return is_sure & ~too_low & ~too_high
+        has_point_before = (least > log_q[:, None]).any(axis=1) | at_start
+        has_point_after = (most <= log_q[:, None]).any(axis=1)
+        return has_point_before & has_point_after & ~too_low & ~too_high
 
     def _climb(self, scales: Host, rungs: int) -> None:
         pending, first = np.arange(scales.size), scales / 4
@@ -145,11 +145,9 @@ class Search:
             value, error, _ = self._tails(pending, x, "sf", tolerance)
             error = error + tolerance.allowed(value) / 4
             self._narrow(pending, x, np.log(np.maximum(value - error, 0)), np.log(value + error))
-            upward = np.isinf(self.high[pending]) & (self.low[pending] >= x[:, -2])
-            downward = (self.high[pending] <= x[:, 1]) & (
-                self.high[pending] > 4 * self.low[pending]
-            )
-            downward &= not self.is_discrete
+            low, high = self.low[pending], self.high[pending]
+            upward = np.isinf(high) & (low >= x[:, -2])
+            downward = (high <= x[:, 1]) & (high > 4 * low) & (not self.is_discrete)
             following = 2.0 ** (1 if attempt + 1 < _SHORT_CLIMBS else 4)
             first[pending] = np.where(upward, x[:, -1] * following, x[:, 1] / following**_RUNGS)
             lost = np.isinf(self.high[pending]) & ~upward
@@ -164,21 +162,19 @@ class Search:
         x = np.floor(low + (high - low) * np.linspace(0, 1, 2 * ORDER))
         for atol in _COUNT_ERRORS:
             value, error, _ = self._logs_near_level(pending, x, atol)
-            if not np.any(
-                np.abs(value - self.log_q[pending, None]) <= np.where(error < 1, 2 * error, 0)
-            ):
+            doubt = np.where(error < 1, 2 * error, 0)
+            has_near_tie = np.any(np.abs(value - self.log_q[pending, None]) <= doubt)
+            if not has_near_tie:
                 break
         # A level that equals a tail probability, within a small error, is reached there.
         most = np.where(error < _TIE, value - error - 8 * EPS, value + error)
         is_sure = self._recheck(pending, x, value - error - 8 * EPS, most)
         self.value[pending] = self.high[pending]
-        unknown = np.maximum(self.high[pending] - self.low[pending] - 1, 0)
-        # The start of the support is itself a candidate.
-        unknown += (
-            (self.low[pending] == x[:, 0])
-            & (self.low[pending] < self.high[pending])
-            & ~(value[:, 0] - error[:, 0] > self.log_q[pending])
-        )
+        low, high = self.low[pending], self.high[pending]
+        unknown = np.maximum(high - low - 1, 0)
+        # The start of the support is itself a candidate, unless its tail is surely above the level.
+        is_first_above = value[:, 0] - error[:, 0] > self.log_q[pending]
+        unknown[(low == x[:, 0]) & (low < high) & ~is_first_above] += 1
         self.error[pending] = np.where(is_sure, unknown, np.inf)
         return self.error[pending] > 0
 
@@ -192,15 +188,7 @@ class Search:
         value, error, _ = self._logs_near_level(pending, x, atol)
         is_sure = self._recheck(pending, x, value - error, value + error)
         value, error = value[:, 1:-1], error[:, 1:-1]
-        left, right = -np.ones(pending.size), np.ones(pending.size)
-        series = (value @ chebyshev.analysis(ORDER)).T
-        for _ in range(_BISECTIONS):
-            middle = (left + right) / 2
-            reached = (
-                np.sum(series * np.cos(np.arange(ORDER)[:, None] * np.arccos(middle)), axis=0)
-                <= log_q
-            )
-            left, right = np.where(reached, left, middle), np.where(reached, middle, right)
+        left, right = _crossing(value, log_q)
         at_root = chebyshev.interpolate(value, right)
         drop = chebyshev.interpolate(value, right - _SLOPE_STEP) - at_root
         slope = drop / (_SLOPE_STEP * (high - low) / 2)
@@ -222,9 +210,19 @@ class Search:
         closest = np.argmin(np.abs(chebyshev.nodes(ORDER) - right[:, None]), axis=1)
         needed = self.goal.allowed(root) * slope / 4
         self.needed[pending] = np.where(is_smooth, needed, np.inf)
-        return ~(
-            is_smooth
-            & (np.maximum(needed, _FINEST) > atol / 2)
-            & (noise < 3 * error[np.arange(pending.size), closest])
-            & (error.min(axis=1) > own / 3)
-        )
+        was_tight_enough = np.maximum(needed, _FINEST) > atol / 2
+        is_at_noise = noise < 3 * error[np.arange(pending.size), closest]
+        has_even_errors = error.min(axis=1) > own / 3
+        return ~(is_smooth & was_tight_enough & is_at_noise & has_even_errors)
+
+
+def _crossing(values: Host, levels: Host) -> tuple[Host, Host]:
+    """A bracket in [-1, 1] about the place where each row's interpolant falls to its level."""
+    left, right = -np.ones(levels.size), np.ones(levels.size)
+    series, degrees = (values @ chebyshev.analysis(ORDER)).T, np.arange(ORDER)[:, None]
+    for _ in range(_BISECTIONS):
+        middle = (left + right) / 2
+        polynomials = np.cos(degrees * np.arccos(middle))
+        reached = np.sum(series * polynomials, axis=0) <= levels
+        left, right = np.where(reached, left, middle), np.where(reached, middle, right)
+    return left, right

@@ -10,6 +10,9 @@ from .._base.accuracy import Estimate, exact
 from .._base.types import Host
 from .single import SingleLaw
 
+#: The rounding that each order adds to a moment, relative to it: some fifty operations.
+_ROUNDING = 1e-14
+
 
 def of(law: SingleLaw, order: int, unit: float = 1.0) -> Host:
     """The series of X / unit, up to u^order."""
@@ -42,4 +45,4 @@ def less_one(series: Host) -> Host:
 def moment(order: int, is_finite: bool, series: Callable[[], Host], unit: float = 1.0) -> Estimate:
     """The moment that the last term of `series` stands for."""
     value = series()[order] * math.factorial(order) * unit**order if is_finite else np.inf
-    return exact(np.array([value]), 1e-14 * order)
+    return exact(np.array([value]), _ROUNDING * order)

@@ -29,6 +29,12 @@ from .law import Law
 
 #: The `cost` of a transform whose every call is itself a checked computation; a rough ratio.
 SOLVED_COST = 1000.0
+#: What a queue asks of an input that is itself computed: ten digits of a size or a transform.
+_FOR_A_SIZE, _FOR_A_TRANSFORM = Tolerance(0, 1e-10), Tolerance(1e-10)
+#: The mass at 0 gets two more, since an inversion amplifies its error.
+_FOR_AN_ATOM = Tolerance(1e-12)
+#: The rounding of a transform's formula, relative to its value; a margin over a dozen operations.
+_FORMULA_ROUNDING = 32 * EPS
 
 
 class SingleLaw(Law):
@@ -77,7 +83,8 @@ class SingleLaw(Law):
     @property
     def point_masses(self) -> PointMasses:
         """The atoms, or the heavier ones, whether or not they are the whole law."""
-        return PointMasses.merged(*(self.atoms or (np.zeros(1), np.array([self.mass_at_zero]))))
+        values, masses = self.atoms or (np.zeros(1), np.array([self.mass_at_zero]))
+        return PointMasses.merged(values, masses)
 
     @property
     def unlisted(self) -> float:
@@ -104,7 +111,7 @@ class SingleLaw(Law):
     def moment(self, order: int) -> float:
         """E X^order as a number. A miss warns."""
         if order not in self._known_moments:
-            tolerance = Tolerance(0, 1e-10)
+            tolerance = _FOR_A_SIZE
             goal = Goal(HOST, tolerance.allowed)
             with np.errstate(all="ignore"):
                 found = self.moments(ONE_ROW, order, goal)
@@ -116,7 +123,7 @@ class SingleLaw(Law):
         return self._known_moments[order]
 
     def density_at_zero(self) -> Estimate:
-        return self.pairs("density", ONE_ROW, ONE_ROW, Goal(HOST, Tolerance(0, 1e-10).allowed))
+        return self.pairs("density", ONE_ROW, ONE_ROW, Goal(HOST, _FOR_A_SIZE.allowed))
 
     def scales(self, rows: Host) -> Host:
         return np.full(rows.size, self.scale)
@@ -125,14 +132,14 @@ class SingleLaw(Law):
         return _evaluated(self.tail_transform(goal.device.put(s)), 0.0)
 
     def stieltjes_table(self, rows: Host, s: Host, goal: Goal) -> Estimate:
-        floor = 0.0 if self.keeps_small_transforms else 32 * EPS
+        floor = 0.0 if self.keeps_small_transforms else _FORMULA_ROUNDING
         return _evaluated(self.stieltjes(goal.device.put(s)), floor)
 
 
 def solved_tail_transform(law: Law, row: Host, s: Array) -> Array:
     """hc for a law whose transform is itself computed to a tolerance. A miss warns."""
     device, points = device_of(s), checks.to_host(s).ravel()
-    tolerance = Tolerance(1e-10)
+    tolerance = _FOR_A_TRANSFORM
     goal = Goal(device, tolerance.allowed)
     found = law.transforms(row, points, goal)
     goal.judge(found._replace(error=found.error * np.abs(points)), row, points)
@@ -141,11 +148,11 @@ def solved_tail_transform(law: Law, row: Host, s: Array) -> Array:
 
 
 def solved_mass_at_zero(law: SingleLaw) -> float:
-    goal = Goal(HOST, Tolerance(1e-12).allowed)
+    goal = Goal(HOST, _FOR_AN_ATOM.allowed)
     return float(law.pairs("cdf", ONE_ROW, ONE_ROW, goal).value[0])
 
 
 def _evaluated(values: Array, floor: float) -> Estimate:
     value = checks.to_host(values)[None, :]
-    error = np.where(np.isfinite(value), 32 * EPS * np.abs(value) + floor, np.inf)
+    error = np.where(np.isfinite(value), _FORMULA_ROUNDING * np.abs(value) + floor, np.inf)
     return Estimate(value, error, "The transform diverges, or is not known, that far left.")

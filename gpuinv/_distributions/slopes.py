@@ -6,7 +6,7 @@ from numpy.polynomial import chebyshev as numpy_chebyshev
 from .._base.accuracy import Estimate, Tolerance
 from .._base.types import Host
 from .._inversion import chebyshev
-from .._inversion.refinement import better
+from .._inversion.refinement import improve
 from .goal import Goal
 from .law import Law
 
@@ -17,36 +17,29 @@ _ORDER = 14
 _PLACES = (0.0, -1.0, 1.0)
 #: The intervals shrink by 16 this many times, to dodge kinks close by; then noise prevails.
 _ROUNDS = 4
+#: The tails are asked for to ten times their round-off, since a slope amplifies their errors.
+_FOR_TAILS = Tolerance(1e-12)
 
 
 def slopes(law: Law, rows: Host, x: Host, width: float, goal: Goal) -> Estimate:
     """Minus the slope of the tail, on intervals of `width` or less."""
-    found = Estimate(
-        np.zeros(x.size),
-        np.full(x.size, np.inf),
-        "The tail has a kink at or near this x; move the point.",
-    )
-    inner, derivative = goal.to(Tolerance(1e-12)), numpy_chebyshev.chebder(np.eye(_ORDER))
+    cause = "The tail has a kink at or near this x; move the point."
+    found = Estimate(np.zeros(x.size), np.full(x.size, np.inf), cause)
+    inner, derivative = goal.to(_FOR_TAILS), numpy_chebyshev.chebder(np.eye(_ORDER))
     for size in width / 16.0 ** np.arange(_ROUNDS):
         for place in _PLACES:
             low = x - size * (1 + place) / 2
-            if not (
-                pending := np.flatnonzero((found.error > goal.allowed(found.value)) & (low >= 0))
-            ).size:
+            is_missed = found.error > goal.allowed(found.value)
+            pending = np.flatnonzero(is_missed & (low >= 0))
+            if not pending.size:
                 continue
             points = chebyshev.sample_points(low[pending], low[pending] + size, _ORDER)
             tails = law.pairs("sf", np.repeat(rows[pending], _ORDER), points.ravel(), inner)
-            values, errors = (part.reshape(points.shape) for part in tails[:2])
-            weights = (
-                chebyshev.analysis(_ORDER) @ numpy_chebyshev.chebval(place, derivative) * 2 / size
-            )
+            values, errors, _ = tails.reshaped(*points.shape)
+            of_terms = numpy_chebyshev.chebval(place, derivative)
+            weights = chebyshev.analysis(_ORDER) @ of_terms * 2 / size
             # Noise shows in the last coefficients. An error that is smooth has a small slope.
-            error = (
-                chebyshev.tail(values) * _ORDER ** (1 + abs(place)) / size
-                + errors.max(axis=1) / width
-            )
-            own = Estimate(np.maximum(-values @ weights, 0), error)
-            found.value[pending], found.error[pending], _ = better(
-                Estimate(found.value[pending], found.error[pending]), own
-            )
+            noise = chebyshev.tail(values) * _ORDER ** (1 + abs(place)) / size
+            error = noise + errors.max(axis=1) / width
+            improve(found, pending, Estimate(np.maximum(-values @ weights, 0), error))
     return found

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,9 +32,9 @@ from .tilts import Chernoff
 #: Points farther out than this many scales get a bound instead of a value.
 _FARTHEST = 1e30
 #: A rough law is inverted at each point, up to this many x and this many points in all; tuned.
-_MOST_ROUGH_POINTS = (4096, 4 * 10**6)
-#: The nodes in one block of rows, at some 120 bytes each: 250 MB.
-_MOST_NODES = 2**21
+_MOST_ROUGH_X, _MOST_ROUGH_POINTS = 4096, 4 * 10**6
+#: The nodes in one block of rows, and the bytes that each takes with its temporaries: 250 MB.
+_MOST_NODES, _BYTES_PER_NODE = 2**21, 120
 #: Pairs are inverted at their own x up to this many nodes. Interpolating could take more marches.
 _FEW_NODES = 2**16
 #: About the nodes that any number of x need: ten octaves of 24.
@@ -42,6 +43,22 @@ NO_TILT = (
     "No exponential tilt is available (the tail is heavy, or the method has none), so small "
     "probabilities have an absolute error near 1e-13 at best. Ask for `atol` instead."
 )
+
+
+class _Table(NamedTuple):
+    """Values on the grid (rows, x), which are known where they were `wanted`."""
+
+    rows: Host
+    x: Host
+    wanted: Host
+    found: Estimate
+
+    def shared_with(self, rows: Host, x: Host) -> tuple[tuple[Host, Host], Estimate]:
+        """The places in another grid whose values are known here, and those values."""
+        _, row, own_row = np.intersect1d(rows, self.rows, return_indices=True)
+        _, column, own_column = np.intersect1d(x, self.x, return_indices=True)
+        i, j = np.nonzero(self.wanted[np.ix_(own_row, own_column)])
+        return (row[i], column[j]), self.found.take((own_row[i], own_column[j]))
 
 
 class Smooth(Law):
@@ -83,9 +100,8 @@ class Smooth(Law):
         parts = []
         for block in track_several(blocks, "scenarios"):
             own = (row >= block.start) & (row < block.stop) if len(blocks) > 1 else slice(None)
-            parts.append(
-                (own, self._block_pairs(kind, rows[block], row[own] - block.start, x[own], goal))
-            )
+            found = self._block_pairs(kind, rows[block], row[own] - block.start, x[own], goal)
+            parts.append((own, found))
         return scatter(x.shape, parts, np.nan)
 
     def _block_pairs(self, kind: Kind, rows: Host, row: Host, x: Host, goal: Goal) -> Estimate:
@@ -170,31 +186,27 @@ class Smooth(Law):
         """`domain` on nodes that serve `rows` by `x`, or only the `pairs` of their indices."""
         inner = goal.through(domain, kind)
 
-        earlier: list[tuple[Host, Host, Host, Estimate]] = []
+        latest: _Table | None = None
 
         def at_nodes(rows: Host, x: Host, wanted: Host) -> Estimate:
             """Dividing some panels leaves the nodes of the others, which are not computed again."""
-            parts, is_new = [], wanted.copy()
-            for old_rows, old_x, was_wanted, old in earlier[-1:]:
-                (_, row, old_row), (_, column, old_column) = (
-                    np.intersect1d(*both, return_indices=True)
-                    for both in ((rows, old_rows), (x, old_x))
-                )
-                now, before = np.ix_(row, column), np.ix_(old_row, old_column)
-                is_new[now] &= ~was_wanted[before]
-                kept = np.nonzero(was_wanted[before])
-                values = Estimate(old.value[before][kept], old.error[before][kept], old.cause)
-                parts.append(((row[kept[0]], column[kept[1]]), values))
-            found = self._nodes(domain, rows, x, is_new, inner)
-            if parts:
-                found = scatter(wanted.shape, [(slice(None), found), *parts], 0.0)
-            earlier[:] = [(rows, x, wanted, found)]
+            nonlocal latest
+            if latest is None:
+                found = self._nodes(domain, rows, x, wanted, inner)
+            else:
+                places, known = latest.shared_with(rows, x)
+                is_new = wanted.copy()
+                is_new[places] = False
+                fresh = self._nodes(domain, rows, x, is_new, inner)
+                found = scatter(wanted.shape, [(slice(None), fresh), (places, known)], 0.0)
+            latest = _Table(rows, x, wanted, found)
             return found
 
         def evaluate(axes: Sequence[Panels]) -> Estimate:
             first, second = axes
             shape = (first.nodes.size, second.nodes.size)
-            reserve(120 * math.prod(shape), f"A table of {shape[0]:,} by {shape[1]:,} nodes")
+            what = f"A table of {shape[0]:,} by {shape[1]:,} nodes"
+            reserve(_BYTES_PER_NODE * math.prod(shape), what)
             wanted = np.full(shape, pairs is None)
             if pairs is not None:
                 wanted[first.representative[pairs[0]], second.representative[pairs[1]]] = True
@@ -212,9 +224,8 @@ class Smooth(Law):
             return only_where(wanted, Estimate(value, error, cause))
 
         # Interpolating a rough function would only split its panels down to the points.
-        each = self.is_rough and np.all(
-            [x.size, x.size * rows.size] <= np.array(_MOST_ROUGH_POINTS)
-        )
+        is_small = x.size <= _MOST_ROUGH_X and x.size * rows.size <= _MOST_ROUGH_POINTS
+        each = self.is_rough and is_small
         is_few = pairs is not None and x.size <= max(_TYPICAL_COLUMNS, _FEW_NODES // rows.size)
         origins = None if each else self._origins
         axes = [

@@ -124,11 +124,9 @@ class Transformed(Smooth, SingleLaw):
         # -T_k'(-1) = (-1)^k k^2
         series = tails @ chebyshev.analysis(_SLOPE_ORDER)
         slopes = series @ ((-1) ** degrees * degrees**2) * 2 / widths
-        if (
-            np.all(slopes[1:] > _UNBOUNDED * slopes[:-1])
-            and np.all(np.diff(slopes, 2) > 0)
-            and slopes[0] > _LEAST_SLOPE / self.scale
-        ):
+        keeps_growing = np.all(slopes[1:] > _UNBOUNDED * slopes[:-1])
+        grows_faster = np.all(np.diff(slopes, 2) > 0)
+        if keeps_growing and grows_faster and slopes[0] > _LEAST_SLOPE / self.scale:
             return Estimate(np.array([np.inf]), np.zeros(1))
         errors = 2 * np.abs(np.diff(slopes))
         best = int(np.argmin(errors))
@@ -142,7 +140,7 @@ class Transformed(Smooth, SingleLaw):
         x = starts * (3 + nodes) / 2
         tails = self.pairs("sf", np.zeros(x.size), x.ravel(), goal.to(_TO_ROUND_OFF))
         factors = order * x ** (order - 1) * starts / 2
-        octaves, errors = ((factors * part.reshape(x.shape)) @ weights for part in tails[:2])
+        octaves, errors, _ = tails.reshaped(*x.shape).mapped(lambda a: (factors * a) @ weights)
         is_trusted, least = np.append(errors < _TRUSTED * octaves, False), _OCTAVES_BELOW - 1
         kept = least + int(np.argmin(is_trusted[least:]))
         return extrapolated(octaves[:kept].sum(), octaves[:kept], kept - 1, errors[:kept].sum())
@@ -151,12 +149,10 @@ class Transformed(Smooth, SingleLaw):
 def taylor_moment(law: SingleLaw, order: int, radius: float, device: Device) -> Estimate:
     """E X^k = k! (-1)^(k-1) [s^(k-1)] hc(s), by Cauchy's formula on circles within `radius`."""
     transform = Transform(lambda z: law.tail_transform(-radius * z), cost=law.cost)
-    found, _ = on_best_circles(
-        transform,
-        device,
-        np.array([order - 1]),
-        lambda value, _: _TO_ROUND_OFF.atol * np.abs(value),
-        0.0,
-    )
+
+    def allowed(value: Host, _: Host) -> Host:
+        return _TO_ROUND_OFF.atol * np.abs(value)
+
+    found, _ = on_best_circles(transform, device, np.array([order - 1]), allowed, 0.0)
     factor = math.exp(math.lgamma(order + 1) - (order - 1) * math.log(radius))
     return Estimate(factor * found.value[0], factor * found.error[0], found.cause)

@@ -9,6 +9,11 @@ import numpy as np
 from .._backend.device import device_of
 from .._base.types import Array, Host
 
+#: A piece's ends are sampled this far inside, so that a jump on an edge belongs to neither side.
+_INSIDE = 1e-9
+#: A piece below this part of its position is not halved: its nodes are a few roundings apart.
+_NARROWEST = 1e-13
+
 
 @cache
 def nodes(order: int) -> Host:
@@ -97,7 +102,7 @@ def fit_pieces(
     includes the misfit near both ends, where a jump could hide beyond the outermost nodes.
     """
     low, high, done = edges[:-1], edges[1:], []
-    ends = np.array([-1 + 1e-9, 1 - 1e-9])
+    ends = np.array([-1 + _INSIDE, 1 - _INSIDE])
     at_ends, count = analysis(order) @ basis(ends, order), low.size
     while low.size:
         places = (1 + np.append(nodes(order), ends)) / 2
@@ -105,7 +110,7 @@ def fit_pieces(
         sampled = function(points.ravel()).reshape(points.shape)
         values = sampled[:, :order]
         errors = np.maximum(tail(values), np.abs(values @ at_ends - sampled[:, order:]).max(axis=1))
-        good = is_good(values, errors, low, high) | (high - low <= 1e-13 * high)
+        good = is_good(values, errors, low, high) | (high - low <= _NARROWEST * high)
         count += np.sum(~good)
         good |= count > most_pieces
         done.append((low[good], values[good], errors[good]))

@@ -123,9 +123,8 @@ def on_best_circles(
         new_value, new_error = _unscaled(circle.scaled, growth), _unscaled(circle.error, growth)
         new_error = new_error + EPS * (2 + np.abs(growth)) * np.abs(new_value)
         # A singularity hidden below the round-off still contradicts the inner circles.
-        is_valid = circle.is_analytic and not np.any(
-            np.abs(new_value - value) > _SCATTER * (error + new_error)
-        )
+        contradicts = np.any(np.abs(new_value - value) > _SCATTER * (error + new_error))
+        is_valid = circle.is_analytic and not contradicts
         tried[log_radius] = np.full(shape[1], np.inf)
         if is_valid:
             if np.all(np.isnan(value)):
@@ -145,8 +144,12 @@ def on_best_circles(
             hopeless[row, component] = log_radius is None
         if log_radius is None:
             break
-    cause = _NO_CIRCLE if np.all(np.isnan(value)) else _OVERFLOW if overflowed else ROUND_OFF
-    cause = NOT_FINITE if np.any(np.isinf(value)) else cause
+    if np.any(np.isinf(value)):
+        cause = NOT_FINITE
+    elif np.all(np.isnan(value)):
+        cause = _NO_CIRCLE
+    else:
+        cause = _OVERFLOW if overflowed else ROUND_OFF
     return Estimate(value, np.where(np.isfinite(value), error, np.inf), cause), size
 
 
@@ -176,9 +179,8 @@ def _next_radius(
     right = radii[best + 1] - radii[best] if best + 1 < radii.size else 2 * outward
     if best + 1 == radii.size and outward == limit - radii[-1]:
         right = outward
-    if best == 0 and (
-        radii[0] < _LEAST_LOG_RADIUS or (radii.size == 1 and right * (index + 1) > 1)
-    ):
+    tries_outward_first = radii.size == 1 and right * (index + 1) > 1
+    if best == 0 and (radii[0] < _LEAST_LOG_RADIUS or tries_outward_first):
         left = 0.0
     if max(left, right) * (index + 1) < 1 or errors[best] < _LEAST_LOG_ERROR:
         return None
@@ -195,9 +197,8 @@ def analytic_radius(transform: Transform, device: Device, low: float, high: floa
         is_valid = bool(np.all(circle.error <= _CLEAN * circle.largest))
         if is_valid and inner:
             ratio = np.exp(indices[:, None] * (inner.log_radius - circle.log_radius))
-            is_valid = bool(
-                np.all(np.abs(circle.scaled * ratio - inner.scaled) < _ANALYTIC * inner.largest)
-            )
+            change = np.abs(circle.scaled * ratio - inner.scaled)
+            is_valid = bool(np.all(change < _ANALYTIC * inner.largest))
         if is_valid:
             inner = circle
         if not inner or (is_valid and radius >= high):

@@ -40,7 +40,8 @@ def coefficients(
         missed = ~np.all(error <= allowed(value, size), axis=1) & (log_radius_limit > 0)
         pending |= missed & ((indices <= circles.LARGEST_INDEX) | np.isinf(error).any(axis=1))
     if pending.any():
-        (value[pending], error[pending], cause), size[pending] = circles.on_best_circles(
+        found, size[pending] = circles.on_best_circles(
             transform, device, indices[pending], allowed, log_radius_limit
         )
+        value[pending], error[pending], cause = found
     return Estimate(value, error, cause), size

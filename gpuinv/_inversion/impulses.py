@@ -50,7 +50,7 @@ def without_impulse(transform: Transform, axes: Sequence[Axis], device: Device) 
 
 
 def _along(transform: Transform, axes: Sequence[Axis], which: int, device: Device, s: Host) -> Host:
-    nodes = [s if i == which else other.probes()[0][-1, :1] for i, other in enumerate(axes)]
+    nodes = [s if i == which else other.real_node for i, other in enumerate(axes)]
     return to_host(transform.on_grid(device, nodes)).reshape(s.size, -1)
 
 

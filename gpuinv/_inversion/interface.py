@@ -31,6 +31,10 @@ _NODES_PER_OCTAVE, _NODES_PER_INDEX = 150.0, 3.0
 _TRIALS = np.array([1 + 0.7j, 1.3 - 1.1j, 0.8 + 0.2j, 2 + 3j, 1.7 + 11j, 5 - 2j, 30 + 50j])
 #: The radii that are tried for a circle. Each loses under a digit in ten powers; the last is 3e-12.
 _RADII = 0.8 ** np.arange(120)
+#: Bytes for each value of the result, with its error and their temporaries; estimated.
+_BYTES_PER_VALUE = 40
+#: A circle is tested for no larger index than this, with so many nodes for each; tuned.
+_LARGEST_TESTED_INDEX, _TEST_NODES_PER_INDEX = 4096, 20
 
 
 @final
@@ -138,14 +142,10 @@ def invert(
             "`invert` takes one gi.Continuous(t) or gi.Discrete(n) for each argument of the "
             f"transform, but was given {[type(v).__name__ for v in variables]}."
         )
-    checks.at_most(
-        f"values of the transform, at the least, for {len(variables)} variables",
-        math.prod(
-            _FEWEST_ON_LINE if isinstance(v, Continuous) else _FEWEST_ON_CIRCLE for v in variables
-        ),
-        MOST_NODES,
-        "Use fewer variables.",
-    )
+    lines = sum(isinstance(variable, Continuous) for variable in variables)
+    fewest = _FEWEST_ON_LINE**lines * _FEWEST_ON_CIRCLE ** (len(variables) - lines)
+    what = f"values of the transform, at the least, for {len(variables)} variables"
+    checks.at_most(what, fewest, MOST_NODES, "Use fewer variables.")
     names = [f"{'t' if isinstance(v, Continuous) else 'n'}{i + 1}" for i, v in enumerate(variables)]
     return _invert(F, dict(zip(names, variables, strict=True)), args, "euler", options)
 
@@ -235,7 +235,8 @@ class _Inversion:
         """The inverse at the points as they were given, and its errors if they are wanted."""
         call, own_shape = self.call, self.transform.shape
         counts = [points.size for points in self.inside]
-        reserve(40 * math.prod(counts) * math.prod(own_shape), f"The grid {counts} x {own_shape}")
+        size = math.prod(counts) * math.prod(own_shape)
+        reserve(_BYTES_PER_VALUE * size, f"The grid {counts} x {own_shape}")
         if 0 in counts:
             error: Host = np.zeros((*counts, math.prod(own_shape)))
             value = error if self.transform.is_real else error.astype(complex)
@@ -304,19 +305,19 @@ class _Inversion:
         held = [
             axis.argument(np.array([2 / (axis.points[-1] + 1)]))
             if isinstance(axis, IndexAxis)
-            else axis.probes()[0][-1, :1]
+            else axis.real_node
             for axis in axes
         ]
 
         def along(z: Array) -> Array:
-            return self.transform.function(
-                *(z if i == which else device.put_complex(node) for i, node in enumerate(held))
-            )
+            arguments = [z if i == which else device.put_complex(s) for i, s in enumerate(held)]
+            return self.transform.function(*arguments)
 
-        largest = min(axes[which].points[-1] + 1, 4096)
+        largest = min(axes[which].points[-1] + 1, _LARGEST_TESTED_INDEX)
         log_radius = math.log(axes[which].argument(np.array(2 / largest)))
         sliced = replace(self.transform, function=along)
-        return circles.on_circle(sliced, device, log_radius, np.arange(1), 20 * largest).is_analytic
+        size = _TEST_NODES_PER_INDEX * largest
+        return circles.on_circle(sliced, device, log_radius, np.arange(1), size).is_analytic
 
     def _coefficients(self, indices: Host) -> Estimate:
         found, self.size = coefficients(
@@ -333,14 +334,13 @@ class _Inversion:
         if self._is_as_given:
             return device_of(table).xp.reshape(table, (*table.shape[:-1], *self.transform.shape))
         numbers = []
-        for axis, (points, (wanted, inverse)) in enumerate(
-            zip(self.call.points.values(), self.places, strict=True)
-        ):
+        for axis, points in enumerate(self.call.points.values()):
+            wanted, inverse = self.places[axis]
             count = table.shape[axis]
             if not wanted.all():
                 widths = [(0, int(other == axis)) for other in range(table.ndim)]
                 table = np.pad(np.pad(table, widths), widths, constant_values=np.nan)
-            number = count + np.isnan(points)
+            number = np.where(np.isnan(points), count + 1, count)
             number[wanted] = np.arange(count) if inverse is None else inverse
             numbers.append(number)
         placed = table[tuple(numbers) if self.call.paired else np.ix_(*numbers)]

@@ -21,6 +21,10 @@ from .tensor import Transform
 _SIZES = (256, 1024, 4096, 2**14, 2**16)
 #: Steps of the recurrence between rescalings: too few for its growth to overflow.
 _RESCALE_EVERY = 8
+#: The scales that are tried first, and about the best one later, in units of 1 / the largest time.
+_FIRST_SCALES, _NEARBY_SCALES = 2.0 ** np.arange(-2, 40), 2.0 ** np.arange(-3, 4)
+#: The line lies this far right of the abscissa, in the same unit. That amplifies errors 20 times.
+_SHIFT = 3
 _SLOW = (
     "The Laguerre series converges slowly: the function is not smooth on t >= 0, has very "
     'different time scales, or grows faster than `abscissa` says. Use method="euler".'
@@ -59,9 +63,8 @@ def _coefficients(
     values = transform.on_grid(device, [(shift + scales[:, None] * ratio).ravel()]).T
     xp = device.xp
     factors = device.put((scales[:, None] * (1 + ratio)).ravel())
-    sums = to_host(
-        circle_sums(device, xp.reshape(values * factors, (-1, size)), size, np.arange(size))
-    )
+    on_circle = xp.reshape(values * factors, (-1, size))
+    sums = to_host(circle_sums(device, on_circle, size, np.arange(size)))
     sums = np.moveaxis(sums.reshape(-1, scales.size, size), 0, -1)
     return sums.real if transform.is_real else sums
 
@@ -70,9 +73,9 @@ def invert(transform: Transform, axis: TimeAxis, device: Device, allowed: Allowe
     """The inverse (points, components), with the scale b whose coefficients fall fastest."""
     t = axis.points
     reach = t[-1] or 1.0
-    shift = axis.abscissa + 3 / reach
+    shift = axis.abscissa + _SHIFT / reach
     growth = np.exp(shift * t)[:, None]
-    scales = 2.0 ** np.arange(-2, 40) / reach
+    scales = _FIRST_SCALES / reach
     best: Estimate | None = None
     for size in _SIZES:
         candidates = _coefficients(transform, device, shift, scales, size)
@@ -91,7 +94,7 @@ def invert(transform: Transform, axis: TimeAxis, device: Device, allowed: Allowe
         best = better(best, attempt) if best else attempt
         if is_noise or np.all(best.error <= allowed(best.value)):
             break
-        scales = scales[choice] * 2.0 ** np.arange(-3, 4)
+        scales = scales[choice] * _NEARBY_SCALES
     assert best
     return best
 

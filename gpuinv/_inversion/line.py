@@ -211,9 +211,8 @@ class Line:
 
     def continuation(self, points: Host) -> Host:
         """Rows for the real parts of f at `points`, followed by rows for the imaginary parts."""
-        upper, lower = (
-            1 / (points[:, None] - s) for s in (self.host_nodes, self.host_nodes.conj())
-        )
+        upper = 1 / (points[:, None] - self.host_nodes)
+        lower = 1 / (points[:, None] - self.host_nodes.conj())
         known = self._known
         factors = 1 / ((upper @ known + lower @ known.conj()) * (points + self._pole))[:, None]
         upper, lower = factors * upper, (factors * lower).conj()

@@ -30,6 +30,8 @@ _SPLIT, _MOST_ROUNDS = 4, 5
 _MOST_NODES = 2**21
 #: Points whose Chebyshev basis stays in the cache: 0.8 MB.
 _POINTS_PER_BLOCK = 4096
+#: Stands for the octave of the offset 0, and is below that of any float.
+_AT_ORIGIN = -9999
 
 
 def distinct(points: Host) -> tuple[Host, Host | None]:
@@ -56,14 +58,14 @@ class Panels:
             return cls.plain(points)
         if origins is None:
             least = points[min(points.searchsorted(0, side="right"), points.size - 1)]
-            levels = range(math.frexp(least)[1] - 1, math.frexp(points[-1])[1])
-            edges = [0.0, *(math.ldexp(1.0, level) for level in levels)]
+            exponents = range(math.frexp(least)[1] - 1, math.frexp(points[-1])[1])
+            edges = [0.0, *(math.ldexp(1.0, exponent) for exponent in exponents)]
             inner = points.searchsorted(edges, side="right")
         else:
             interval = np.maximum(np.searchsorted(origins, points) - 1, 0)
             offsets = np.abs(points - origins[interval])
-            level = np.where(offsets > 0, octave(offsets), -9999)
-            inner = np.flatnonzero((np.diff(interval) != 0) | (np.diff(level) != 0)) + 1
+            octaves = np.where(offsets > 0, octave(offsets), _AT_ORIGIN)
+            inner = np.flatnonzero((np.diff(interval) != 0) | (np.diff(octaves) != 0)) + 1
         return cls(points, np.array(sorted({0, *inner.tolist(), points.size})))
 
     @classmethod
@@ -155,9 +157,8 @@ class Panels:
             if start not in bases:
                 if not reused:
                     bases.clear()
-                bases[start] = chebyshev.basis(
-                    local[start : min(start + block, offsets[-1])], ORDER
-                )
+                stop = min(start + block, offsets[-1])
+                bases[start] = chebyshev.basis(local[start:stop], ORDER)
             return bases[start]
 
         def expand(values: Array) -> Array:
@@ -216,9 +217,8 @@ class Panels:
         dense = self._is_dense[panel]
         rank = np.searchsorted(self._dense, panel[dense])
         low, high = (end[rank] for end in self._ends)
-        local = (
-            (2 * (self.points[chosen] if at is None else at)[dense] - low - high) / (high - low)
-        ).real
+        places = self.points[chosen] if at is None else at
+        local = ((2 * places[dense] - low - high) / (high - low)).real
         nodes[dense] = self._dense_nodes[rank]
         weights[dense] = quiet_product(chebyshev.basis(local, ORDER).T, chebyshev.analysis(ORDER).T)
         return nodes, weights
@@ -320,9 +320,8 @@ def fit(
             # A panel cannot be smoother than the error of its own nodes.
             bad = (tail > np.maximum(limit / 4, error)) | (np.isinf(tail) & np.isfinite(value))
             if bad.any():
-                panels = panels.split(
-                    bad.swapaxes(axis, 0).reshape(bad.shape[axis], -1).any(axis=1)
-                )
+                by_node = bad.swapaxes(axis, 0).reshape(bad.shape[axis], -1)
+                panels = panels.split(by_node.any(axis=1))
             finer.append(panels)
         if finer == list(axes):
             break

@@ -46,10 +46,9 @@ class Pieces(NamedTuple):
     def cut(cls, low: Host, high: Host, *cuts: tuple[Host, Host]) -> "Pieces":
         """Each range (low, high), cut where any of `cuts`, its number and a point, falls inside."""
         every = np.arange(low.size)
-        ranges, points = (
-            np.concatenate(column)
-            for column in zip((every, low), (every, high), *cuts, strict=True)
-        )
+        all_cuts = [(every, low), (every, high), *cuts]
+        ranges = np.concatenate([numbers for numbers, _ in all_cuts])
+        points = np.concatenate([places for _, places in all_cuts])
         points = np.clip(points.astype(float), low[ranges], high[ranges])
         order = np.lexsort((points, ranges))
         ranges, points = ranges[order], points[order]
@@ -176,7 +175,8 @@ def integrate(
         share = limit / (4 * np.bincount(owner, minlength=len(limit)).clip(1)[:, None])
         is_large = parts.rule_errors > np.maximum(share[owner], parts.node_errors)
         is_bad = (is_large & (totals.rule_errors > limit / 2)[owner]).any(axis=1)
-        if not (is_bad.any() and remaining) or owner.size + (_PARTS.size - 2) * is_bad.sum() > most:
+        count_if_divided = owner.size + (_PARTS.size - 2) * is_bad.sum()
+        if not (is_bad.any() and remaining) or count_if_divided > most:
             break
         fresh = pieces.take(is_bad).divided()
         more = _on_pieces(fresh, integrand, rule, causes)

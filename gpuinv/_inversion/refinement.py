@@ -96,9 +96,8 @@ def refine(
         earlier_change = change
         if rough:
             remembered = np.fmax(remembered / 2, change)
-        excesses.append(
-            np.max(change / np.maximum(allowed(value), TINY), where=usable & ~settled, initial=1)
-        )
+        excess = change / np.maximum(allowed(value), TINY)
+        excesses.append(np.max(excess, where=usable & ~settled, initial=1))
         recent = [*recent[-2:], Estimate(value, error, _NOISY)]
         if not rough and _is_drowning(recent):
             return recent[0]
@@ -122,7 +121,10 @@ def _is_drowning(recent: list[Estimate]) -> bool:
     """Whether a small error has doubled twice in a row, as noise does under a wider band."""
     first, *later = (float(np.max(estimate.error)) for estimate in recent)
     is_small = first < _LARGEST_NOISE * np.max(np.abs(recent[0].value))
-    return len(later) == 2 and bool(is_small) and 4 * first < 2 * later[0] < later[1]
+    if len(later) < 2 or not is_small:
+        return False
+    second, third = later
+    return second > 2 * first and third > 2 * second
 
 
 def _is_hopeless(excesses: list[float]) -> bool:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -22,7 +23,7 @@ _SMALLEST_EULER_INDEX = 2048
 _NODES_PER_EULER_SUM, _NODES_PER_INDEX = 600, 6
 #: An Euler sum has this many terms past its band, and averages this many for each nat; tuned.
 _SPARE_TERMS, _AVERAGED_PER_NAT = 12, 0.7
-#: Each level takes the limit at t = 0 from this much farther out, on nodes that no other has.
+#: Each attempt takes the limit at t = 0 from this much farther out, on nodes that no other has.
 _FARTHER = 1.17
 
 
@@ -30,11 +31,20 @@ _FARTHER = 1.17
 class Effort:
     """The parameters of one attempt. `flat` is the bandwidth, as frequency times reach."""
 
-    level: int
+    attempt: int
     aliasing: float
     oversampling: float
     flat: float
     depth: float
+
+
+class Probes(NamedTuple):
+    """Nodes (groups, few) at which `factors` times |F| is the size of f in a group of points."""
+
+    nodes: Host
+    factors: Host
+    #: The number of points in each group.
+    counts: Host
 
 
 @dataclass(frozen=True)
@@ -61,12 +71,10 @@ def _joined(rules: list[Rule]) -> Rule:
         parts = [r.apply(device, values[:, cuts[i] : cuts[i + 1]]) for i, r in enumerate(rules)]
         return device.join(parts, axis=1)
 
-    return Rule(
-        cuts[-1],
-        lambda: np.concatenate([rule.nodes() for rule in rules]),
-        apply,
-        sum(rule.work for rule in rules),
-    )
+    def nodes() -> Host:
+        return np.concatenate([rule.nodes() for rule in rules])
+
+    return Rule(cuts[-1], nodes, apply, sum(rule.work for rule in rules))
 
 
 def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: bool) -> Rule:
@@ -81,19 +89,16 @@ def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: boo
         upper = contour.sums(device, fractions[numbers], values[:, :count, :])
         if half:
             return upper
-        return upper + xp.conj(
-            contour.sums(device, fractions[numbers], xp.conj(values[:, count:, :]))
-        )
+        lower = contour.sums(device, fractions[numbers], xp.conj(values[:, count:, :]))
+        return upper + xp.conj(lower)
 
     def apply(device: Device, values: Array) -> Array:
         xp, batch = device.xp, values.shape[0]
         by_window = xp.permute_dims(xp.reshape(values, (batch, reaches.size, size)), (1, 2, 0))
-        parts = [
-            device.take(
-                xp.reshape(sums_at(device, numbers, by_window[group, ...]), (-1, batch)), kept
-            )
-            for group, numbers, kept in windows.rectangles(device.tile // size)
-        ]
+        parts = []
+        for group, numbers, kept in windows.rectangles(device.tile // size):
+            padded = sums_at(device, numbers, by_window[group, ...])
+            parts.append(device.take(xp.reshape(padded, (-1, batch)), kept))
         return device.join(parts).T * device.put_complex(factors)
 
     def nodes() -> Host:
@@ -107,7 +112,8 @@ def circle_nodes(radius: float, size: int, half: bool) -> Host:
     """Half a step off the real axis, where generating functions have their 0 / 0."""
     steps = np.arange(size // 2 if half else size)
     # Angles in (-pi, pi) keep their digits on both sides of z = 1.
-    return radius * np.exp(1j * np.pi * (2 * (steps - size * (2 * steps >= size)) + 1) / size)
+    steps = np.where(2 * steps >= size, steps - size, steps)
+    return radius * np.exp(1j * np.pi * (2 * steps + 1) / size)
 
 
 def circle_sums(device: Device, values: Array, size: int, indices: Host) -> Array:
@@ -138,13 +144,18 @@ class TimeAxis:
         """The transform's argument at the node s of a contour."""
         return s + self.abscissa if self.abscissa else s
 
-    def probes(self) -> tuple[Host, Host, Host]:
-        """Nodes (groups, few), factors for which factor |F| is the size of f, and the counts."""
+    @property
+    def real_node(self) -> Host:
+        """Where this variable is held while another one is examined."""
+        return self.probes().nodes[-1, :1]
+
+    def probes(self) -> Probes:
         reaches = self.windows.reaches if self.windows else np.ones(1)
         counts = self.windows.counts.copy() if self.windows else np.zeros(1, dtype=int)
-        counts[0] += self.points[0] == 0
+        if self.points[0] == 0:
+            counts[0] += 1
         s = _PROBES / reaches[:, None]
-        return self.argument(s), np.abs(s), counts
+        return Probes(self.argument(s), np.abs(s), counts)
 
     def growth(self) -> Host:
         return np.exp(self.abscissa * self.points)
@@ -153,12 +164,7 @@ class TimeAxis:
         """The limit of s F(s) for t = 0, and one contour scaled to each octave of the rest."""
         rules = []
         if self.points[0] == 0:
-            nodes = self.far * _FARTHER**effort.level * initial_value.RATIOS
-            weights = initial_value.WEIGHTS * nodes / (2 if half else 1)
-            columns = np.repeat(weights[:, None], np.sum(self.points == 0), axis=1)
-            rules.append(
-                Rule(nodes.size, lambda: nodes + 0j, lambda d, f: f @ d.put_complex(columns), 1)
-            )
+            rules.append(self._limit_rule(effort, half))
         if self.windows:
             # A taper that widens with the band shuts out jumps ever closer to the point.
             span = max(self.windows.span, effort.flat / (2 * effort.depth))
@@ -167,6 +173,16 @@ class TimeAxis:
             )
             rules.append(_contour_rule(contour, self.windows, self.abscissa, half))
         return _joined(rules)
+
+    def _limit_rule(self, effort: Effort, half: bool) -> Rule:
+        nodes = self.far * _FARTHER**effort.attempt * initial_value.RATIOS
+        weights = initial_value.WEIGHTS * nodes / (2 if half else 1)
+        columns = np.repeat(weights[:, None], np.sum(self.points == 0), axis=1)
+
+        def apply(device: Device, values: Array) -> Array:
+            return values @ device.put_complex(columns)
+
+        return Rule(nodes.size, lambda: nodes + 0j, apply, 1)
 
 
 def sparse_from(indices: Host) -> int:
@@ -198,10 +214,14 @@ class IndexAxis:
     def argument(self, s: Host) -> Host:
         return self.radius * np.exp(-s)
 
-    def probes(self) -> tuple[Host, Host, Host]:
-        levels, counts = np.unique(octave(self.points + 2), return_counts=True)
-        s = _PROBES / 2.0 ** levels[:, None]
-        return self.argument(s), np.abs(np.expm1(-s)), counts
+    @property
+    def real_node(self) -> Host:
+        return self.probes().nodes[-1, :1]
+
+    def probes(self) -> Probes:
+        octaves, counts = np.unique(octave(self.points + 2), return_counts=True)
+        s = _PROBES / 2.0 ** octaves[:, None]
+        return Probes(self.argument(s), np.abs(np.expm1(-s)), counts)
 
     def growth(self) -> Host:
         return self.radius**-self.points
@@ -230,12 +250,11 @@ class IndexAxis:
         size = even_fast_length(2 * effort.oversampling * (indices[-1] + 1))
         radius = self.radius * math.exp(-effort.aliasing / size)
         if (enough := max(self.degree, indices[-1]) + 2) < size:
-            size, radius = even_fast_length(enough * (1 + effort.level / 16)), self.radius
+            size, radius = even_fast_length(enough * (1 + effort.attempt / 16)), self.radius
 
         def apply(device: Device, values: Array) -> Array:
             sums = circle_sums(device, values, size, indices.astype(np.int64))
             return sums * device.put_complex(radius**-indices)
 
-        return Rule(
-            size // 2 if half else size, lambda: circle_nodes(radius, size, half), apply, size
-        )
+        count = size // 2 if half else size
+        return Rule(count, partial(circle_nodes, radius, size, half), apply, size)

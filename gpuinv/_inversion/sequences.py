@@ -21,6 +21,12 @@ Function = Callable[..., Any]
 _MOST_WORK = 2e9
 #: Terms of a sequence that its Poisson transform uses. Later ones are lost in round-off.
 _MOST_POISSON_TERMS = 60
+#: One call of the filter takes as long as this many of its samples; measured.
+_SAMPLES_PER_CALL = 3000
+#: A term below this many times its round-off is noise; tuned.
+_NOISE_MARGIN = 30
+#: The default tolerance, as a part of the size of f.
+_DEFAULT = 1e-8
 
 
 def bilinear(
@@ -108,7 +114,8 @@ def _filtered(
     values, count = checks.vector("samples", samples), checks.count("count", count, least=1)
     checks.require("samples", values, np.isfinite(values), "finite")
     step, scale = checks.positive("step", step), checks.positive("scale", scale)
-    checks.at_most("filter steps", count * (values.size + 3000), _MOST_WORK, "Ask for fewer terms.")
+    work = count * (values.size + _SAMPLES_PER_CALL)
+    checks.at_most("filter steps", work, _MOST_WORK, "Ask for fewer terms.")
     lfilter = import_module("scipy.signal").lfilter
 
     def terms(signal: Host, step: float) -> Host:
@@ -153,9 +160,8 @@ def from_poisson(sequence: Any, t: Any, *, scale: float, **options: Unpack[Optio
     k = np.arange(terms.size)
     # a_n / (2 scale) is the sum of C(n, k) (-2)^k x(k).
     weights = special.comb(k[:, None], k) * (-2.0) ** k
-    return _laguerre_sum(
-        weights @ terms, 2 * EPS * np.abs(weights) @ np.abs(terms), t, scale, options
-    )
+    noise = 2 * EPS * np.abs(weights) @ np.abs(terms)
+    return _laguerre_sum(weights @ terms, noise, t, scale, options)
 
 
 def _laguerre_sum(halves: Host, noise: Host, t: Any, scale: float, options: Options) -> Any:
@@ -164,25 +170,24 @@ def _laguerre_sum(halves: Host, noise: Host, t: Any, scale: float, options: Opti
     checks.require("sequence", halves, np.isfinite(halves), "finite")
     totals = np.append(0, np.cumsum(np.abs(halves)))
     ends = np.arange(1, halves.size + 1)
-    errors = 2 * (
-        totals[ends] - totals[ends - np.maximum(np.minimum(ends, 3), ends // 4)]
-    ) + np.cumsum(noise)
+    last_terms = np.maximum(np.minimum(ends, 3), ends // 4)
+    errors = 2 * (totals[ends] - totals[ends - last_terms]) + np.cumsum(noise)
     # A term that a cut leaves out counts in full, unless it is round-off.
-    errors += np.append(np.cumsum((np.abs(halves) * (np.abs(halves) > 30 * noise))[:0:-1])[::-1], 0)
+    significant = np.where(np.abs(halves) > _NOISE_MARGIN * noise, np.abs(halves), 0)
+    errors += np.append(np.cumsum(significant[:0:-1])[::-1], 0)
     count = 1 + int(np.argmin(errors))
 
     def task(call: Call) -> tuple[Array, Array | None]:
         t = call.points["t"]
         y = 2 * scale * np.clip(t, 0, 1e30 / scale)
-        value = checks.to_host(
-            laguerre.series(call.device, 2 * scale * halves[:count, None], y, 0 * y)
-        )
+        coefficients = 2 * scale * halves[:count, None]
+        value = checks.to_host(laguerre.series(call.device, coefficients, y, 0 * y))
         found = Estimate(
             np.where(t < 0, 0, value[:, 0]),
             np.where(t >= 0, 2 * scale * errors[count - 1], 0),
             "The sequence is too short or not exact enough, or `scale` does not suit the function.",
         )
-        tolerance = call.tolerance or Tolerance(2e-8 * scale * np.abs(halves[:count]).max())
+        tolerance = call.tolerance or Tolerance(_DEFAULT * np.abs(coefficients).max())
         warn_missed(tolerance, tolerance.missed(found), found, {"t": t})
         return found.value, found.error
 

@@ -58,6 +58,9 @@ _DEPTH = 30.0
 _OCTAVES_OF_GROWTH = 22
 #: Growth that shows on a scale is taken to spoil all times from this part of it on; tuned.
 _ONSET = 0.1
+#: To tell cancellation from a pole, a segment is sampled off its centre, at nodes that are this
+#: part of 1 / reach apart, but at least the second part of their height. All were tuned.
+_OFF_CENTRE, _CLOSE, _LEAST_SPACING = 0.53, 1e-3, 1e-14
 
 
 @dataclass(frozen=True)
@@ -105,9 +108,8 @@ def survey(
     reaches, negligible, faintest = windows.reaches, relative * size, _FAINTEST * size.max()
     onset = np.inf
     if is_brief:
-        return _brief_survey(
-            sample, reaches, negligible.min(), min(highest, _BRIEF_RANGE / reaches.min())
-        )
+        highest = min(highest, _BRIEF_RANGE / reaches.min())
+        return _brief_survey(sample, reaches, negligible.min(), highest)
     if may_grow:
         onset, highest = _look_right(sample, reaches, negligible.max(), faintest)
     least = 100 * _FAINTEST * size.min() if may_grow else negligible.min()
@@ -115,9 +117,8 @@ def survey(
     flat, error, is_rough = 0.0, np.zeros(reaches.size), False
     for window, reach in enumerate(reaches if rough.low.size else ()):
         # A pole that still matters at this time makes a segment of this length rough.
-        near = rough[
-            (rough.length * reach <= 4 * _SHORTEST) & (rough.roughness > negligible[window])
-        ]
+        is_short = rough.length * reach <= 4 * _SHORTEST
+        near = rough[is_short & (rough.roughness > negligible[window])]
         band = (near.low + near.length) * reach
         flat = max(flat, band[band <= _CHEAP_BAND].max(initial=0))
         near = near[(band > _CHEAP_BAND) & (near.length * reach > _SHORTEST)]
@@ -153,9 +154,8 @@ def _brief_survey(sample: Sampler, reaches: Host, negligible: float, highest: fl
     flat = float(np.max(2 * rough.low * longest, where=rough.roughness > 0, initial=0))
     scale, floors = np.array([_SHIFT / LEAST_SHIFT * longest]), (negligible, _GROWTH_NOISE)
     grows = _confirmed(sample, 0 * scale, scale, (-0.5,), _FINDING_BAND, floors)[0] > 0
-    return Findings(
-        min(flat, _CHEAP_BAND), np.full(reaches.size, np.inf if grows else 0.0), False, bool(grows)
-    )
+    error = np.full(reaches.size, np.inf if grows else 0.0)
+    return Findings(min(flat, _CHEAP_BAND), error, is_rough=False, is_singular=bool(grows))
 
 
 def _rough_segments(
@@ -205,10 +205,10 @@ def _measure(
     tails = np.where((tails > noise) & (tails * length > negligible), tails, 0)
     if (suspects := tails.any(axis=0)).any():
         # A formula that cancels is rough even between neighbouring nodes. A pole is not.
-        middle = (low + 0.53 * length)[suspects, None]
-        close = middle + np.maximum(1e-3 / longest, 1e-14 * middle) * np.arange(10)
+        middle = (low + _OFF_CENTRE * length)[suspects, None]
+        close = middle + np.maximum(_CLOSE / longest, _LEAST_SPACING * middle) * np.arange(10)
         jitter = np.abs(np.diff(sample(4 / longest + 1j * close), 3, axis=1)).max(axis=1).T
-        tails[:, suspects] *= tails[:, suspects] > 4 * jitter
+        tails[:, suspects] = np.where(tails[:, suspects] > 4 * jitter, tails[:, suspects], 0)
     return _Segments(low, length, tails.max(axis=0, initial=0) * length)
 
 
@@ -226,14 +226,16 @@ def _confirmed(
     `shape` is the flat and the span. The floors are absolute, and relative to the terms' sizes.
     """
     content, noise = _band_content(sample, centres, reaches, fractions, *shape)
-    content[content <= np.maximum(floors[0], floors[1] * noise)] = 0
+    absolute, relative = floors
+    content[content <= np.maximum(absolute, relative * noise)] = 0
     for stretch, oversampling in _REPEATS:
         if (found := content > 0).any():
             moved = tuple(fraction / stretch for fraction in fractions)
             again, _ = _band_content(
                 sample, centres[found], stretch * reaches[found], moved, *shape, oversampling
             )
-            content[found] *= np.abs(again / content[found] - 1) < _REPEATED
+            repeats = np.abs(again / content[found] - 1) < _REPEATED
+            content[found] = np.where(repeats, content[found], 0)
     return np.where(content > 0, content, 0)
 
 

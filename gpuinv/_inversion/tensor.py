@@ -26,16 +26,16 @@ Axis = TimeAxis | IndexAxis
 
 #: A limit on input: the values of the transform in one attempt, which take some minutes.
 MOST_NODES = 2e9
-#: The bandwidth doubles with each level, so the last has 1,000 times the nodes of the first.
-_MOST_LEVELS = 11
+#: The bandwidth doubles with each attempt, so the last has 1,000 times the nodes of the first.
+_MOST_ATTEMPTS = 11
 #: The widest band that an oscillation may ask for: 50,000 cycles, or 300,000 nodes a window.
 _WIDEST_BAND = 3e5
 #: From this cost a user's transform gets a brief survey, and one of our own gets none. Either
 #: then starts from a band of a dozen cycles, which is what a full survey mostly finds; tuned.
 _DEAREST_SURVEY, _UNSURVEYED_BAND = 1000.0, 80.0
-#: The first band of all, which doubles with each level: two cycles within the reach; tuned.
+#: The first band of all, which doubles with each attempt: two cycles within the reach; tuned.
 _FIRST_BAND = 14.0
-#: The factor by which a band that the survey asked for widens with each level, for a smooth
+#: The factor by which a band that the survey asked for widens with each attempt, for a smooth
 #: function and for a rough one; tuned.
 _WIDENING, _ROUGH_WIDENING = 1.3, 1.8
 #: Attempts aim this many times below the tolerance, since the first only checks the second.
@@ -47,7 +47,7 @@ _FINEST_AIM, _COARSEST_AIM, _COARSEST_JOINT_AIM = 1e-14, 1e-12, 1e-7
 _LOOSEST = 1e-4
 #: Below this relative tolerance the shift is held down, and the round-off with it; tuned.
 _TIGHT, _TIGHT_SHIFT = 1e-12, 3.0
-#: Nats of aliasing that each level takes off, so that aliasing shows as a difference too.
+#: Nats of aliasing that each attempt takes off, so that aliasing shows as a difference too.
 _ALIASING_GAINED = 3
 #: A third attempt may cost this many times the patience: it is the first that can mend a miss.
 _THIRD_ATTEMPT = 10
@@ -126,12 +126,9 @@ def invert_on_grid(
     scale = size * reduce(np.multiply.outer, [axis.growth() for axis in axes])[..., None]
     relative = float((allowed(scale) / scale).min(where=scale > 0, initial=_LOOSEST))
     axes = [_with_limit(transform, axes, which, device) for which in range(len(axes))]
-    findings = [
-        _survey(transform, axes, which, device, relative, size)
-        if transform.cost < _DEAREST_SURVEY or transform.may_grow
-        else None
-        for which in range(len(axes))
-    ]
+    findings: list[Findings | None] = [None] * len(axes)
+    if transform.cost < _DEAREST_SURVEY or transform.may_grow:
+        findings = [_survey(transform, axes, n, device, relative, size) for n in range(len(axes))]
     rough = rough or any(found and found.is_rough for found in findings)
     coarsest = _COARSEST_AIM if len(axes) == 1 else _COARSEST_JOINT_AIM
     digits = -math.log(min(max(relative / _SPARE, _FINEST_AIM), coarsest))
@@ -145,16 +142,15 @@ def invert_on_grid(
         t = axes[0].points[:, None]
         noise = noise + np.where(t > 0, EPS * math.exp(shift) * transform.impulse / t, 0)
 
-    def rules_at(level: int) -> list[Rule]:
+    def rules_at(attempt: int) -> list[Rule]:
         unseen = 0.0 if transform.cost < _DEAREST_SURVEY else _UNSURVEYED_BAND
-        aliasing, rules = digits + 1 + _ALIASING_GAINED * level, []
-        widening = (_ROUGH_WIDENING if rough else _WIDENING) ** level
+        aliasing, rules = digits + 1 + _ALIASING_GAINED * attempt, []
+        widening = (_ROUGH_WIDENING if rough else _WIDENING) ** attempt
         for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
             asked = max(found.flat if found else 0.0, unseen)
-            flat = max(_FIRST_BAND * 2.0**level, asked * widening)
-            settings = Effort(
-                level, aliasing, aliasing / (2 * shift), flat, digits + shift + 1 + level
-            )
+            flat = max(_FIRST_BAND * 2.0**attempt, asked * widening)
+            oversampling, depth = aliasing / (2 * shift), digits + shift + 1 + attempt
+            settings = Effort(attempt, aliasing, oversampling, flat, depth)
             rules.append(axis.rule(settings, half=transform.is_real and which == 0))
         return rules
 
@@ -163,19 +159,16 @@ def invert_on_grid(
         return effort.PER_TRANSFORM_VALUE * (values * transform.cost + rules[0].work / 5)
 
     second = rules_at(1)
-    at_most(
-        "values of the transform",
-        math.prod(rule.size for rule in second),
-        MOST_NODES,
-        "Use fewer variables, fewer points, or a looser tolerance.",
-    )
+    remedy = "Use fewer variables, fewer points, or a looser tolerance."
+    at_most("values of the transform", math.prod(rule.size for rule in second), MOST_NODES, remedy)
 
     overflows: list[bool] = []
 
     def attempts() -> Iterator[Estimate]:
-        for level in range(_MOST_LEVELS):
-            rules = second if level == 1 else rules_at(level)
-            if level > 1 and cost(rules) > (_THIRD_ATTEMPT if level == 2 else 1) * effort.PATIENCE:
+        for attempt in range(_MOST_ATTEMPTS):
+            rules = second if attempt == 1 else rules_at(attempt)
+            patience = effort.PATIENCE * (_THIRD_ATTEMPT if attempt == 2 else 1)
+            if attempt > 1 and cost(rules) > patience:
                 return
             value = _contract(transform, rules, device)
             overflows.append(not np.isfinite(value).all())
@@ -187,9 +180,8 @@ def invert_on_grid(
         if found and axis.windows and found.error.any():
             relative_error = np.repeat(found.error, axis.windows.counts)
             relative_error = np.pad(relative_error, (axis.points.size - relative_error.size, 0))
-            relative_error = np.expand_dims(
-                relative_error, tuple(np.delete(range(error.ndim), which))
-            )
+            other_axes = tuple(np.delete(range(error.ndim), which))
+            relative_error = np.expand_dims(relative_error, other_axes)
             error = error + np.where(np.isinf(relative_error), np.inf, relative_error * scale)
             cause = SINGULAR if found.is_singular else SLOW
     if any(overflows):
@@ -200,7 +192,7 @@ def invert_on_grid(
 
 def _sampler(transform: Transform, axes: Sequence[Axis], which: int, device: Device) -> Sampler:
     """The transform along one axis, the other variables held at a real node."""
-    nodes = [other.probes()[0][-1, :1] if i != which else None for i, other in enumerate(axes)]
+    nodes = [other.real_node if i != which else None for i, other in enumerate(axes)]
 
     def values(at: Host) -> Host:
         nodes[which] = axes[which].argument(at.ravel())
