@@ -17,6 +17,8 @@ from ..scheduled.sites import renumbered, scenario_of, site, time_of
 
 #: The look back from t is t 2^(-k/2) for a whole k below 2^_BISECTIONS: from t down to 1e-19 t.
 _BISECTIONS = 7
+#: The look back is at least this part of t, so that a start differs from t in several digits.
+_LEAST_BACK = 1e-9
 
 
 class Growth:
@@ -48,9 +50,8 @@ class Growth:
     def reach(self, log_floor: float) -> Host:
         """For each interval, an x beyond which the tail stays below exp(log_floor)."""
         log_mgf = np.nan_to_num(np.logaddexp(0, self.at_edges + np.log(self.thetas)), nan=np.inf)
-        return np.min(
-            (np.maximum(log_mgf[:, :-1], log_mgf[:, 1:]) - log_floor) / self.thetas, axis=2
-        )
+        within = np.maximum(log_mgf[:, :-1], log_mgf[:, 1:])
+        return np.min((within - log_floor) / self.thetas, axis=2)
 
     def log_busy_since_edge(self, sites: Host) -> Host:
         """A bound on the log of the chance of no idling since the interval began."""
@@ -75,9 +76,10 @@ class Growth:
         halvings = np.zeros(t.size)
         if is_forgotten(0 * t).any():
             for step in 2.0 ** np.arange(_BISECTIONS - 2, -2, -1):
-                halvings += step * is_forgotten(t - t * 0.5 ** (halvings + step))
+                tried = halvings + step
+                halvings = np.where(is_forgotten(t - t * 0.5**tried), tried, halvings)
         # A round u is subtracted exactly, and the start of an interval keeps that one whole.
-        back = np.maximum(t * 0.5**halvings, 1e-9 * t)
+        back = np.maximum(t * 0.5**halvings, _LEAST_BACK * t)
         unit = 2.0 ** np.floor(np.log2(back / 8))
         u = np.floor((t - back) / unit) * unit
         edge = self.schedule.edges[scenarios, self.schedule.level_after(scenarios, u)]
@@ -91,7 +93,7 @@ def _log_source(inflows: Host, exponents: Host, lengths: Host) -> Host:
 
 
 class Run(NamedTuple):
-    """Stretches of the schedule as scenarios of their own, and the `chosen` sites within them."""
+    """Parts of the schedule as scenarios of their own, and the `chosen` sites within them."""
 
     chosen: Host
     schedule: Schedule
@@ -111,6 +113,5 @@ def runs(schedule: Schedule, sites: Host, remembered_from: Host) -> Iterator[Run
             used, stops, local = renumbered(site(run[chosen], t[chosen]))
             origins = scenarios[is_first][used]
             part = schedule.between(origins, starts[used], stops)
-            yield Run(
-                chosen, part, local - 1j * starts[run[chosen]], origins if from_zero else None
-            )
+            since_start = local - 1j * starts[run[chosen]]
+            yield Run(chosen, part, since_start, origins if from_zero else None)

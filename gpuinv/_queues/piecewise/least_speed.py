@@ -34,15 +34,13 @@ def least_speed(periods: Periods, within: float, level: float) -> Host:
         "too many jobs arrive in an outage that outlasts the allowed wait",
     )
     schedule = periods.schedule
-    speeds, work = (
-        periods.grouped(schedule.speeds),
-        np.nan_to_num(schedule.moment_rates(1), posinf=0),
-    )
+    speeds = periods.grouped(schedule.speeds)
+    work = np.nan_to_num(schedule.moment_rates(1), posinf=0)
     atol = _ROUGH_ATOL if any(law.is_rough for law in schedule.laws) else _ATOL
-    cycle_loads = periods.grouped(
-        np.sum(work * schedule.durations, axis=1) / schedule.capacities
-    ).max(axis=1)
-    slowest = cycle_loads / _HIGHEST_CYCLE_LOAD * (periods.queue._initial is None)
+    slowest = np.zeros(len(speeds))
+    if periods.queue._initial is None:  # a cycle must stay stable
+        cycle_loads = np.sum(work * schedule.durations, axis=1) / schedule.capacities
+        slowest = periods.grouped(cycle_loads).max(axis=1) / _HIGHEST_CYCLE_LOAD
 
     def margin(factors: Host, groups: Host) -> Host:
         """By how much the worst period exceeds the target."""
@@ -60,9 +58,8 @@ def least_speed(periods: Periods, within: float, level: float) -> Host:
     factors, groups = np.zeros(low.size), np.flatnonzero(low > 0)
     if groups.size:
         tolerances = {"xrtol": _BRACKET, "xatol": 0.0, "fatol": 0.0}
-        root = elementwise.find_root(
-            margin, (low[groups], high[groups]), args=(groups,), tolerances=tolerances
-        )
+        bracket = low[groups], high[groups]
+        root = elementwise.find_root(margin, bracket, args=(groups,), tolerances=tolerances)
         factors[groups] = _rounded_up(np.where(root.f_x >= 0, root.x, root.bracket[1]))
     return factors
 
@@ -86,9 +83,8 @@ def _brackets(margin: Callable[[Host, Host], Host], first: Host) -> tuple[Host, 
         groups = np.flatnonzero(np.isinf(high) | ((low == 0) & (strides <= _MOST_STRIDES_DOWN)))
         if not groups.size:
             break
-        tried = np.where(
-            low[groups] > 0, low[groups] * _STRIDE**strides, high[groups] / _STRIDE**strides
-        )
+        ratio = _STRIDE**strides
+        tried = np.where(low[groups] > 0, low[groups] * ratio, high[groups] / ratio)
     return low, high
 
 

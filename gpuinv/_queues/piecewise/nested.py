@@ -49,6 +49,10 @@ _SPREAD, _GOLDEN = 4.0, 0.618
 #: The last contour takes this many nats off A, and an oversampling that is no whole number, so that
 #: it meets no other.
 _READING_OFFSET, _READING_OVERSAMPLING = 0.7, 4.1
+#: No stretch is shorter than this part of the schedule, or its contour would overflow.
+_BRIEFEST = 1e-30
+#: The limit at x = 0 is taken at this many times 1 / scale, where the next term is below round-off.
+_FAR = 1e18
 _GROWTH = 'Round-off grows with each interval of the nested recursion; use method="march".'
 
 
@@ -58,7 +62,7 @@ class Nesting:
     def __init__(self, problem: Problem, sites: Host, x: Host, resolution: Resolution) -> None:
         self.problem, self.schedule = problem, problem.schedule
         (_, self.levels), offsets = self.schedule.locate(sites)
-        self.offsets = np.maximum(offsets, 1e-30 * self.schedule.ends[0])
+        self.offsets = np.maximum(offsets, _BRIEFEST * self.schedule.ends[0])
         self.windows = Windows.by_octave(self.offsets, self.levels)
         digits, time, depth = resolution.digits + 1, resolution.time, self.schedule.size
         # Round-off is amplified at each level, so the oversampling l rises with their number.
@@ -74,9 +78,8 @@ class Nesting:
             digits - _READING_OFFSET, _READING_OVERSAMPLING, time, digits, self.windows.span
         )
         along_x = Effort(0, digits, digits / 5, resolution.band.flat, digits)
-        self.rule: Rule = TimeAxis(x, far=1e18 / self.schedule.scales.min()).rule(
-            along_x, half=True
-        )
+        axis = TimeAxis(x, far=_FAR / self.schedule.scales.min())
+        self.rule: Rule = axis.rule(along_x, half=True)
 
     @property
     def nodes(self) -> int:
@@ -93,15 +96,14 @@ class Nesting:
     ) -> Stretches:
         """One kind of stretch for each of `levels`, with its roots on `contour`, by (3)."""
         schedule, xi_nodes = self.schedule, device.put(contour.nodes)
-        rates = (schedule.rates * (schedule.job_rates > 0))[0, levels]
+        rates = np.where(schedule.job_rates > 0, schedule.rates, 0)[0, levels]
         speeds = schedule.speeds[0, levels]
         clock = np.where(speeds > 0, speeds, 1)[:, None]
         xi = xi_nodes / device.put_complex(lengths[:, None] * clock)
         loads = device.put_complex(rates[:, None] / clock)
         roots = busy_root(xi, loads, partial(schedule.tails, device, schedule.which[0, levels]))
-        return Stretches(
-            device, np.column_stack([lengths, 0 * lengths, rates, speeds]), xi_nodes, *roots
-        )
+        table = np.column_stack([lengths, 0 * lengths, rates, speeds])
+        return Stretches(device, table, xi_nodes, *roots)
 
     def run(self, device: Device, is_density: bool) -> Host:
         """Each level uses up the values at its own roots, and evolves the rest by (8)."""
@@ -133,17 +135,15 @@ class Nesting:
                 state, points, tails = state[..., size:], points[:, size:], tails[:, size:]
                 weights = self.reading.weights_at(device, offsets / windows.reaches[window])
                 later = stretch.evolve(weights, at_s, feeds, boundary, on_line)[0, 0, ...]
-                results.append(
-                    2 * xp.real(self.rule.apply(device, -s * later if is_density else later))
-                )
+                inverse = self.rule.apply(device, -s * later if is_density else later)
+                results.append(2 * xp.real(inverse))
             for stretch in stepping[level : level + 1]:
                 size = stretch.roots.shape[1]
                 boundary = stretch.boundary(state[..., :size], feeds)
                 state, points, tails = state[..., size:], points[:, size:], tails[:, size:]
                 weights = device.put(self.contours[level].weights_at(HOST, np.ones((1, 1))))
-                state = stretch.evolve(weights, state, feeds, boundary, (points[0, :], 1.0, tails))[
-                    :, 0, ...
-                ]
+                at_points = points[0, :], 1.0, tails
+                state = stretch.evolve(weights, state, feeds, boundary, at_points)[:, 0, ...]
         return to_host(device.join(results))
 
 
@@ -176,9 +176,8 @@ class Nested(Marched):
                 if part.any()
             ]
             return scatter(wanted.shape, parts, 0.0)
-        demand, nestings = self.nestings(
-            rows, np.where(is_zero, 0, x), goal.least_allowed(0.0, 1.0)
-        )
+        accuracy = goal.least_allowed(0.0, 1.0)
+        demand, nestings = self.nestings(rows, np.where(is_zero, 0, x), accuracy)
 
         def attempts() -> Iterator[Estimate]:
             for number, nesting in enumerate(nestings):
@@ -190,7 +189,6 @@ class Nested(Marched):
                 value = nesting.run(goal.device, domain == "density")
                 yield Estimate(np.where(wanted, value, 0), np.full(value.shape, _NOISE))
 
-        found = refine(
-            attempts(), goal.allowed, ROUGH if demand.is_rough else _GROWTH, rough=demand.is_rough
-        )
+        cause = ROUGH if demand.is_rough else _GROWTH
+        found = refine(attempts(), goal.allowed, cause, rough=demand.is_rough)
         return found._replace(error=found.error + demand.unresolved)

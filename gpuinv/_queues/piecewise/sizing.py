@@ -55,9 +55,8 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> S
     workload = law.workload
     workload.check_method(t)
     problem, x, sizes = workload.problem, Panels.graded(x).nodes, []
-    sites = Panels.graded(
-        sites + 1j * workload.elapsed, problem.schedule.edge_sites[:, :-1].ravel()
-    ).nodes
+    origins = problem.schedule.edge_sites[:, :-1].ravel()
+    sites = Panels.graded(sites + 1j * workload.elapsed, origins).nodes
     with np.errstate(all="ignore"):
         needs = Needs(sites, x, DEFAULT_ATOL, leeway=Leeway(DEFAULT_ATOL, problem.hazard))
         for solver in solvers(problem, needs):
@@ -65,15 +64,13 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> S
             nodes = solver.layout(resolution).size
             if workload.method == "nested":
                 first = sites[next(by_scenario(sites))]
-                nodes = list(islice(Nested(problem).nestings(first, x, DEFAULT_ATOL)[1], 2))[
-                    -1
-                ].nodes
+                _, nestings = Nested(problem).nestings(first, x, DEFAULT_ATOL)
+                nodes = list(islice(nestings, 2))[-1].nodes
             works = 2 * solver.work(resolution), 2 * solver.work_in_sequence(resolution)
             sizes.append(Size(solver.steps.schedule.size, nodes, solver.bytes(resolution), *works))
     levels, nodes, memory, work, in_sequence = np.transpose(sizes)
-    return Size(
-        int(levels.max()), int(nodes.max()), int(memory.max()), work.sum(), in_sequence.sum()
-    )
+    largest = int(levels.max()), int(nodes.max()), int(memory.max())
+    return Size(*largest, work.sum(), in_sequence.sum())
 
 
 def planned_work(setting: Setting, scenarios: dict[str, Host], t: Host, integrates: bool) -> float:
@@ -93,11 +90,9 @@ def plan_of(
     setting.check(t.ravel())
     shape = (*(scenarios.shape if setting.weights is None else ()), *t.shape, *x.shape)
     size = size_of(setting, scenarios.on_host(), t, x)
-    work = selection.parallel_work(size.work, size.in_sequence) + effort.PER_POINT * math.prod(
-        shape
-    )
+    points = math.prod(shape)
+    work = selection.parallel_work(size.work, size.in_sequence) + effort.PER_POINT * points
     device = selection.choose(selection.resolve(backend), home, lambda: work)
-    memory = (
-        8 * math.prod(shape) + size.memory + 16 * _TEMPORARIES * device.tile * bool(size.levels)
-    )
+    temporaries = 16 * _TEMPORARIES * device.tile if size.levels else 0
+    memory = 8 * points + size.memory + temporaries
     return Plan(method, device.name, shape, size.levels, size.nodes, memory)

@@ -79,6 +79,10 @@ _TIMES_SAMPLED, _TABLE_MARGIN = 24, 1.5
 _MESH_SHARE = 1 / 3
 #: A backstop: from eight cells, this many halvings pass _MOST_STEPS.
 _MOST_HALVINGS = 12
+#: A ratio this close to a whole number is one but for rounding, and takes no further cell.
+_WHOLE = 1e-9
+#: Edges of a mesh this close, relative to their size, are one: a few hundred roundings.
+_SAME_TIME = 1e-13
 _COARSE = (
     "The rate changes too fast for the steps that can be afforded; ask for a looser tolerance."
 )
@@ -145,10 +149,9 @@ class Rate(Frozen):
         # One that falls on an edge of the first look needed no halving, so compare the two sides.
         series, degrees = self.values @ chebyshev.analysis(_ORDER), np.arange(_ORDER)
         jumps = series[1:] @ (-1.0) ** degrees - series[:-1].sum(axis=1)
-        slopes = [
-            series @ (sign ** (degrees + 1) * degrees**2) / widths[1:-1] for sign in (-1.0, 1.0)
-        ]
-        kinks = (slopes[0][1:] - slopes[1][:-1]) * np.minimum(widths[1:-2], widths[2:-1])
+        at_starts = series @ ((-1.0) ** (degrees + 1) * degrees**2) / widths[1:-1]
+        at_ends = series @ degrees**2.0 / widths[1:-1]
+        kinks = (at_starts[1:] - at_ends[:-1]) * np.minimum(widths[1:-2], widths[2:-1])
         differs = np.maximum(np.abs(jumps), np.abs(kinks)) > _LEAST_CORNER * self.values.max()
         is_edge = np.append(False, differs & ~is_narrow[1:] & ~is_narrow[:-1])
         return self.edges[:-1][(is_least & is_narrow) | is_edge]
@@ -193,9 +196,8 @@ class Rate(Frozen):
         durations, rates = self.halves(mesh)
         starts = run_starts(np.round(np.log(rates + SMALLEST_FLOAT) / _SAME_RATE))
         lengths = np.add.reduceat(durations, starts)
-        return Schedule.of(
-            lengths, np.add.reduceat(durations * rates, starts) / lengths, (service,)
-        )
+        arrivals = np.add.reduceat(durations * rates, starts)
+        return Schedule.of(lengths, arrivals / lengths, (service,))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -234,10 +236,11 @@ class Varying(Crossed):
         finest = short * (_FINEST / 4 if times.size <= _MOST_GRADED_TIMES else 1)
         backs = longest * 0.5 ** np.arange(math.floor(math.log2(longest / finest)) + 1)
         gaps = np.diff(times, prepend=-np.inf if self.initial is None else 0)
-        graded = (times[:, None] - backs)[(backs < gaps[:, None]) & (backs * (1 + 1e-9) > finest)]
+        is_used = (backs < gaps[:, None]) & (backs * (1 + _WHOLE) > finest)
+        graded = (times[:, None] - backs)[is_used]
         fixed = np.unique(np.concatenate([[0, end], times, self.rate.corners, graded % end]))
-        fixed = fixed[(fixed <= end) & (np.diff(fixed, append=np.inf) > 1e-13 * fixed)]
-        cells = np.ceil(np.diff(fixed) / longest - 1e-9).astype(int).clip(1)
+        fixed = fixed[(fixed <= end) & (np.diff(fixed, append=np.inf) > _SAME_TIME * fixed)]
+        cells = np.ceil(np.diff(fixed) / longest - _WHOLE).astype(int).clip(1)
         checks.at_most("steps", 8 * cells.sum(), MOST_INTERVALS, "Ask for fewer times per call.")
         return np.interp(np.arange(cells.sum() + 1), np.append(0, np.cumsum(cells)), fixed)
 
@@ -279,8 +282,7 @@ class Varying(Crossed):
         (rows, row), (x, column) = distinct_with_places(rows), distinct_with_places(x)
 
         def table(nodes: Host) -> Estimate:
-            value, error, cause = limit(np.repeat(nodes, x.size), np.tile(x, nodes.size))
-            return Estimate(value.reshape(-1, x.size), error.reshape(-1, x.size), cause)
+            return limit(np.repeat(nodes, x.size), np.tile(x, nodes.size)).reshaped(-1, x.size)
 
         return convert(kind, kind, self._at_many_times(rows, table, x, goal).at_pairs(row, column))
 
@@ -289,8 +291,7 @@ class Varying(Crossed):
             return self._limit(some, lambda law, goal: law.moments(some, order, goal), goal)
 
         def table(nodes: Host) -> Estimate:
-            value, error, cause = limit(nodes)
-            return Estimate(value[:, None], error[:, None], cause)
+            return limit(nodes).reshaped(-1, 1)
 
         if not self._has_many_times(rows):
             return limit(rows)
@@ -315,13 +316,11 @@ class Varying(Crossed):
         counts = np.arange(_TABLE_MARGIN * (sampled.value.max() + 2) + 1) // 1
         inner = goal.to(Tolerance(LEVEL_ACCURACY * np.minimum(levels, 1 - levels).min()))
         tails = self.pairs("sf", np.repeat(rows, counts.size), np.tile(counts, rows.size), inner)
-        value, error = (a.reshape(rows.size, -1) for a in (tails.value, tails.error))
-        return crossings_in_table(Estimate(value, error, tails.cause), levels)
+        return crossings_in_table(tails.reshaped(rows.size, -1), levels)
 
     def scales(self, rows: Host) -> Host:
-        return (
-            next(self.answers(rows)).scales(rows) if self.is_discrete else self.service.scales(rows)
-        )
+        law = next(self.answers(rows)) if self.is_discrete else self.service
+        return law.scales(rows)
 
     def support(self, rows: Host) -> tuple[Host, Host]:
         return next(self.answers(rows)).support(rows)

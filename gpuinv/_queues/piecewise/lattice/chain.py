@@ -45,6 +45,8 @@ _MOST_ROUNDING = 1e-9
 _USABLE = 1e-6
 #: A chain that loses more mass than this is too short to extrapolate from, and is tripled; tuned.
 _BADLY_SHORT = 1e-3
+#: A smaller error than this is round-off, and more states would not lower it; measured.
+_ROUND_OFF = 1e-12
 TOO_LONG = "The exact chain for these service times is too long; ask for a looser tolerance."
 
 
@@ -62,10 +64,8 @@ class Chains:
         self.scenarios, self.phases = scenario_of(chains), time_of(chains)
         #: Where each point lies on its piece, if the phases are so many that they are interpolated.
         self.local: Host = None
-        if (
-            schedule.scenarios == 1
-            and chains.size > PHASE_NODES * (cuts := phase_cuts(schedule, step, backlog)).size
-        ):
+        cuts = phase_cuts(schedule, step, backlog) if schedule.scenarios == 1 else None
+        if cuts is not None and chains.size > PHASE_NODES * cuts.size:
             self.chain = np.searchsorted(cuts, points.phase, side="right") - 1
             self.local = 2 * (points.phase - cuts[self.chain]) / np.diff(cuts)[self.chain] - 1
             self.phases = chebyshev.sample_points(cuts[:-1], cuts[1:], PHASE_NODES).ravel()
@@ -124,7 +124,9 @@ class Chains:
         now, lost = padded[:, terms - 1 : terms - 1 + states], np.zeros(self.phases.size)
         shifted = sliding_window_view(padded, terms, axis=1)
         # The first epoch is before time 0, when the backlog was that much larger.
-        first = np.ceil(self.backlog - (self.phases - 1) - PHASE_UNIT / 2) * (self.backlog > 0)
+        first = np.zeros(self.phases.size)
+        if self.backlog:
+            first = np.ceil(self.backlog - (self.phases - 1) - PHASE_UNIT / 2)
         now[np.arange(first.size), np.maximum(first - 1, 0).astype(int)] = 1
         order = np.argsort(self.points.epoch, kind="stable")
         sorted_epochs, last_arrivals = self.points.epoch[order], self._last_arrivals(order, terms)
@@ -189,9 +191,8 @@ class Chains:
             # Expand (k + r)^(n-1). The sum of k^j over k < V is a function of V alone.
             j, r = np.arange(n), self.points.r[points, None]
             sums = np.cumsum(np.arange(law.shape[1] + terms - 2.0) ** j[:, None], axis=1)
-            table = np.hstack(
-                law @ sliding_window_view(np.pad(sums, [(0, 0), (1, 0)]), terms, axis=1)
-            )
+            windows = sliding_window_view(np.pad(sums, [(0, 0), (1, 0)]), terms, axis=1)
+            table = np.hstack(law @ windows)
             factors = n * special.comb(n - 1, j) * r ** (n - 1 - j)
             arrivals = (factors[:, :, None] * arrivals[:, None, :]).reshape(points.size, -1)
             columns = np.arange(n * terms)
@@ -202,9 +203,8 @@ class Chains:
             columns = np.clip(self.points.k[points, None] + 1 - np.arange(terms), 0, law.shape[1])
         if self.local is None:
             return np.sum(arrivals * table[chain[:, None], columns], axis=1), 0.0
-        by_piece = np.ascontiguousarray(
-            np.moveaxis(table.reshape(-1, PHASE_NODES, table.shape[1]), 1, 2)
-        )
+        by_piece = table.reshape(-1, PHASE_NODES, table.shape[1])
+        by_piece = np.ascontiguousarray(by_piece.swapaxes(1, 2))
         at_nodes = np.einsum("pa,pan->pn", arrivals, by_piece[chain[:, None], columns])
         return chebyshev.interpolate(at_nodes, self.local[points]), chebyshev.tail(at_nodes)
 
@@ -214,23 +214,22 @@ class Chains:
         No error need be below `least`. None if that takes too long.
         """
         is_within_backlog = reach < self.backlog * self.step
-        states = _LEAST_STATES + math.ceil(
-            self.backlog + 2 if is_within_backlog else reach / self.step
-        )
+        steps = self.backlog + 2 if is_within_backlog else reach / self.step
+        states = _LEAST_STATES + math.ceil(steps)
         # A moment weighs the last state by states^order; 100 allows for a few enlargements.
         floor, best = _FIRST_FLOOR / (100.0 * states) ** self.order, None
         means = self.most_jobs * self.epochs.probs.max(axis=0, initial=0)
-        while (
-            self.work(states, terms := enough_terms(self.sizes, means, floor))
-            <= effort.CHAIN_PATIENCE
-        ):
+        while True:
+            terms = enough_terms(self.sizes, means, floor)
+            if not self.work(states, terms) <= effort.CHAIN_PATIENCE:
+                break
             earlier, (best, lost) = best, self.run(states, terms, floor)
             limit = np.maximum(allowed(best.value), least)
             missed = best.error > limit
             if earlier:  # round-off and interpolation errors do not fall with the size
                 is_falling = best.error < earlier.error / 2
                 missed &= is_falling | (best.error > _MOST_ROUNDING * best.value)
-                missed &= is_falling | (best.error > 1e-12) | (states < 4 * self.points.k)
+                missed &= is_falling | (best.error > _ROUND_OFF) | (states < 4 * self.points.k)
             if not missed.any():
                 return best
             aim = float(np.min(limit)) / (100 * (2.0 * states) ** self.order)

@@ -44,9 +44,8 @@ class Epochs:
         levels = self.schedule.level_in(self._edges, scenarios, whole + fractions, "right")
         at = scenarios, np.where(is_early, 0, levels)
         is_closed = (self.schedule.speeds[at] == 0) & ~is_early
-        return Instants(
-            at[1], whole, fractions, np.where(is_closed, self.schedule.durations[at], 0)
-        )
+        stalled = np.where(is_closed, self.schedule.durations[at], 0)
+        return Instants(at[1], whole, fractions, stalled)
 
     def at(self, sites: Host) -> Instants:
         schedule = self.schedule
@@ -68,7 +67,7 @@ class Epochs:
         head, tail = np.where(early.levels > late.levels, 0, head), np.where(is_across, tail, 0)
         counts = []
         for number in self.laws:
-            rates = schedule.rates * (schedule.which == number)
+            rates = np.where(schedule.which == number, schedule.rates, 0)
             between = schedule.totals(rates).between(scenarios, following, late.levels)
             counts.append(np.maximum(rates[first] * head + between + rates[last] * tail, 0))
         return np.tensordot(self.probs.T, np.reshape(counts, (-1, *head.shape)), 1)

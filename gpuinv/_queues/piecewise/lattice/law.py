@@ -35,6 +35,12 @@ _EPOCHS_TO_GO_ALONE = 300
 _EPOCHS_PER_MEMORY = 16
 #: Every third tilt of the ladder is enough for bounds, which need not be sharp.
 _EVERY = 3
+#: Gauss nodes on a piece of one step, for a mean: about one job arrives over it; tuned.
+_GAUSS_ORDER = 8
+#: They stay this part of a step short of its end, which rounding would turn into the next step.
+_SHORT_OF_A_STEP = 1e-7
+#: The chains' error for a moment: a hundredth of the default, and a thousandth of its digits.
+_FOR_MOMENTS = Tolerance(1e-12, 1e-11)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,21 +63,17 @@ class OnLattice(Law):
         floor = _SMALLEST if goal.wants_digits(kind) and self.warm_up is None else FORGOTTEN
         found = self._solve(rows, x, goal.through("sf", kind).allowed, floor)
         # Each job that the queue remembers may be one that its law does not list.
-        unlisted = max(law.unlisted for law in self.schedule.active_laws)
-        floor += unlisted and unlisted * (
-            1 + self.schedule.integral_at(self.schedule.rates, self._own(rows))
-        )
+        if unlisted := max(law.unlisted for law in self.schedule.active_laws):
+            jobs = self.schedule.integral_at(self.schedule.rates, self._own(rows))
+            floor += unlisted * (1 + jobs)
         # Only a tail below what the chain can hold is worth another method.
-        deep = convert(
-            "sf", kind, found._replace(error=np.where(np.isinf(found.error), np.inf, floor))
-        ).error
+        at_floor = found._replace(error=np.where(np.isinf(found.error), np.inf, floor))
+        least_error = convert("sf", kind, at_floor).error
         found = convert("sf", kind, found._replace(error=found.error + floor))
-        deep = ~(deep <= goal.allowed(found.value) + SMALLEST_FLOAT)
+        deep = ~(least_error <= goal.allowed(found.value) + SMALLEST_FLOAT)
         if deep.any() and not self.is_alone:
             other = self.general.pairs(kind, rows[deep], x[deep], goal)
-            found.value[deep], found.error[deep], _ = better(
-                other, Estimate(found.value[deep], found.error[deep])
-            )
+            found.put(deep, better(other, found.take(deep)))
             return found._replace(cause=other.cause)
         return found
 
@@ -80,9 +82,9 @@ class OnLattice(Law):
 
     def _growth(self, schedule: Schedule, backlog: float) -> Growth:
         thetas = ladder(self.schedule.decay, float(self.schedule.scales.max()))[::_EVERY]
-        return Growth(
-            schedule, thetas, thetas * backlog + np.log(-np.expm1(-thetas * backlog) / thetas)
-        )
+        # At s = -theta, a constant has the tail transform (exp(theta backlog) - 1) / theta.
+        initial = thetas * backlog + np.log(-np.expm1(-thetas * backlog) / thetas)
+        return Growth(schedule, thetas, initial)
 
     def _remembered_from(self, schedule: Schedule, sites: Host, floor: float) -> Host:
         """`Growth.remembered_from`, found for the first of each few epochs only.
@@ -104,30 +106,21 @@ class OnLattice(Law):
         schedule = self.schedule.until(scenarios, stops)
         found = Estimate(np.zeros(x.size), np.full(x.size, np.inf), TOO_LONG)
         for run in runs(schedule, sites, self._remembered_from(schedule, sites, floor)):
-            backlog = self.backlog * (run.scenarios is not None)
+            backlog = 0.0 if run.scenarios is None else self.backlog
             chosen = np.flatnonzero(np.isin(row, run.chosen))
-            points = Points.of(
-                run.schedule,
-                self.step,
-                backlog,
-                run.sites[np.searchsorted(run.chosen, row[chosen])],
-                x[chosen],
-                self.schedule.work_rounding(self._own(rows[chosen])),
-            )
-            reaches = (
-                self._growth(run.schedule, backlog)
-                .reach(math.log(FORGOTTEN) - 10 * order)
-                .max(axis=1)
-            )
+            local = run.sites[np.searchsorted(run.chosen, row[chosen])]
+            rounding = self.schedule.work_rounding(self._own(rows[chosen]))
+            points = Points.of(run.schedule, self.step, backlog, local, x[chosen], rounding)
+            growth = self._growth(run.schedule, backlog)
+            reaches = growth.reach(math.log(FORGOTTEN) - 10 * order).max(axis=1)
             for batch in track(self._batches(run.schedule, points, reaches), "scenarios"):
                 own = np.flatnonzero(np.isin(points.sites.real, batch))
                 some = Points(*(column[own] for column in points))
-                some = some._replace(
-                    sites=site(np.searchsorted(batch, some.sites.real), time_of(some.sites))
-                )
+                members = np.searchsorted(batch, some.sites.real)
+                some = some._replace(sites=site(members, time_of(some.sites)))
                 chains = Chains(run.schedule.take(batch), self.step, backlog, some, order)
                 if part := chains.solve(allowed, floor, float(reaches[batch].max())):
-                    found.value[chosen[own]], found.error[chosen[own]], _ = part
+                    found.put(chosen[own], part)
         return found
 
     def _batches(self, schedule: Schedule, points: Points, reaches: Host) -> list[Host]:
@@ -147,40 +140,33 @@ class OnLattice(Law):
         """The integral of n x^(n-1) sf(x), with the sum over whole steps inside the chain."""
         found = Estimate(np.zeros(rows.size), np.full(rows.size, np.inf), TOO_LONG)
         # Until the backlog is gone, the moments of the arrivals say all.
-        idles = np.flatnonzero(
-            self.schedule.integral_at(self.schedule.speeds, self._own(rows)) > self.backlog
-        )
+        done = self.schedule.integral_at(self.schedule.speeds, self._own(rows))
+        idles = np.flatnonzero(done > self.backlog)
         for part in by_scenario(rows[idles]):
-            found.value[idles[part]], found.error[idles[part]] = self._by_gauss(
-                rows[idles[part]], order
-            )
+            found.put(idles[part], self._by_gauss(rows[idles[part]], order))
         if (is_left := ~np.isfinite(found.error)).any():
-            found.value[is_left], found.error[is_left], cause = self.general.moments(
-                rows[is_left], order, goal
-            )
-            return found._replace(cause=cause)
+            other = self.general.moments(rows[is_left], order, goal)
+            found.put(is_left, other)
+            return found._replace(cause=other.cause)
         return found
 
-    def _by_gauss(self, rows: Host, order: int) -> tuple[Host, Host]:
+    def _by_gauss(self, rows: Host, order: int) -> Estimate:
         """Gauss's rule over one step of x, on the pieces between one scenario's kinks."""
         sites = self._own(rows)
-        cuts = phase_cuts(self.schedule.until(*renumbered(sites)[:2]), self.step, self.backlog)
-        nodes, weights = special.roots_legendre(8 + order // 2)
+        scenario, stop, _ = renumbered(sites)
+        cuts = phase_cuts(self.schedule.until(scenario, stop), self.step, self.backlog)
+        nodes, weights = special.roots_legendre(_GAUSS_ORDER + order // 2)
         if rows.size * cuts.size * nodes.size > _MOST_QUADRATURE_POINTS:
-            return 0.0, np.inf
+            return Estimate(0.0, np.inf)
         clock = self.schedule.integral_at(self.schedule.speeds, sites) / self.step
         ends = np.sort((cuts[:-1] - clock[:, None]) % 1, axis=1)
         ends = np.pad(ends, [(0, 0), (1, 1)], constant_values=(0, 1))[:, :, None]
         radii = np.diff(ends, axis=1) / 2
-        r = np.minimum(ends[:, :-1] + radii * (1 + nodes), 1 - 1e-7)
-        allowed = Tolerance(1e-12, 1e-11).allowed
-        found = self._solve(
-            np.repeat(rows, r[0].size), self.step * r.ravel(), allowed, FORGOTTEN, order
-        )
-        value, error = (
-            np.sum(radii * weights * a.reshape(r.shape), axis=(1, 2)) for a in found[:2]
-        )
-        return value * self.step**order, error * self.step**order
+        r = np.minimum(ends[:, :-1] + radii * (1 + nodes), 1 - _SHORT_OF_A_STEP)
+        repeated, x = np.repeat(rows, r[0].size), self.step * r.ravel()
+        found = self._solve(repeated, x, _FOR_MOMENTS.allowed, FORGOTTEN, order).reshaped(*r.shape)
+        in_steps = found.mapped(lambda array: np.sum(radii * weights * array, axis=(1, 2)))
+        return in_steps.mapped(lambda array: array * self.step**order)
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         return self.general.transforms(rows, s, goal)

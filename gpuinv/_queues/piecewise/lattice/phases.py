@@ -21,9 +21,8 @@ _LONGEST_NUDGED = 1e4
 def most_jobs(schedule: Schedule, step: float) -> Host:
     """For each scenario, the most jobs expected in an epoch. One of its ends is then at an edge."""
     scenarios, edges = np.arange(schedule.scenarios)[:, None], schedule.edges
-    done, arrived = (
-        schedule.integral(a, scenarios, edges) for a in (schedule.speeds, schedule.job_rates)
-    )
+    done = schedule.integral(schedule.speeds, scenarios, edges)
+    arrived = schedule.integral(schedule.job_rates, scenarios, edges)
     counts = []
     for sign in (-1, 1):
         times = schedule.time_when(schedule.speeds, scenarios, done + sign * step, last=sign > 0)
@@ -35,9 +34,8 @@ def most_jobs(schedule: Schedule, step: float) -> Host:
 def phase_cuts(schedule: Schedule, step: float, backlog: float) -> Host:
     """Phases from 0 to 1, between which one scenario's chain is analytic, and varies slowly."""
     is_running = schedule.speeds[0] > 0
-    jobs = np.minimum(
-        schedule.job_rates[0, is_running] / schedule.speeds[0, is_running] * step, MOST_JOBS
-    )
+    loads = schedule.job_rates[0, is_running] / schedule.speeds[0, is_running]
+    jobs = np.minimum(loads * step, MOST_JOBS)
     most = jobs.max(initial=0)
     # Each change of rate adds to the speed at which a chain varies, but old ones fade; tuned.
     pieces = math.ceil(most + min(np.abs(np.diff(jobs)).sum() / 8, 4 * most)) or 1
@@ -67,10 +65,11 @@ class Points(NamedTuple):
         epoch, phase = np.divmod(clock, 1)
         # A point on a jump belongs to its right side. The place of one that a backlog or an
         # outage has left is as uncertain as the clock.
-        doubt = 2 * rounding / step + 8 * EPS * (np.minimum(x, _LONGEST_NUDGED) + 1)
+        own_rounding = 8 * EPS * (np.minimum(x, _LONGEST_NUDGED) + 1)
+        doubt = 2 * rounding / step + own_rounding
         at, jumps = (phase + x) % 1, _jump_phases(schedule, step, backlog)
         is_at_jump = jumps[np.searchsorted(jumps, at - doubt)] <= at + doubt
-        nudge = np.where(is_at_jump, doubt, 8 * EPS * (np.minimum(x, _LONGEST_NUDGED) + 1))
+        nudge = np.where(is_at_jump, doubt, own_rounding)
         k, r = np.divmod(x + nudge, 1)
         more, phase = np.divmod(np.ceil((phase + r) / PHASE_UNIT) * PHASE_UNIT, 1)
         blur = nudge + PHASE_UNIT

@@ -107,7 +107,8 @@ class Integrals:
         clocks = _clock(epochs, times)
         # Each mark lies on a cut, the one that is nearest to its phase.
         self.pieces = np.abs(size.cuts[:, None] - clocks % 1).argmin(axis=0)
-        turns = np.floor(clocks).astype(int) + (self.pieces == size.cuts.size - 1)
+        turns = np.floor(clocks).astype(int)
+        turns[self.pieces == size.cuts.size - 1] += 1  # the last cut is the next turn's first
         self.pieces %= size.cuts.size - 1
         is_next = size.phases < size.cuts[self.pieces, None]
         #: For each mark and phase, the first epoch after the mark.
@@ -151,7 +152,7 @@ class Integrals:
                     before[mark, is_after] = now[is_after]
                     if first[mark] == epoch:
                         totals[mark] = running
-                        totals[mark, : law.shape[1]] += (weights * ~is_after) @ law
+                        totals[mark, : law.shape[1]] += np.where(is_after, 0, weights) @ law
                 running[: law.shape[1]] += weights @ law
                 now = law[:, 1 : size.states + 1].copy()
                 now[:, 0] += law[:, 0]
@@ -164,9 +165,8 @@ class Integrals:
         first = np.zeros(ahead.size, dtype=int)
         started = self.epochs.start(first, following, self.size.phases)
         known = self.epochs.jobs_between(first, started, self.epochs.at(site(first, time)))
-        arrivals = compound_poisson(
-            self.epochs.sizes, known + jobs[:, None] * ahead, self.size.terms
-        )
+        means = known + jobs[:, None] * ahead
+        arrivals = compound_poisson(self.epochs.sizes, means, self.size.terms)
         return tails_of(_plus_arrivals(before, arrivals))
 
     def at(self, marks: Host, x: Host) -> Host:
@@ -178,17 +178,15 @@ class Integrals:
         widths = np.diff(cuts)[piece]
         partial = widths[:, None] * self._antiderivatives(2 * (phase - cuts[piece]) / widths - 1)
         # The arrivals after a are taken out by a compound Poisson law of negative means.
-        removed = compound_poisson(
-            self.epochs.sizes, -(self.jobs[marks] * r[:, None]).T, size.terms
-        )
-        levels = k.astype(int)[:, None] - np.arange(size.terms)
-        mark, level = marks[:, None], np.clip(levels, 0, self.totals.shape[1] - 1)
-        found = self.totals[mark, level] + wraps[:, None] * self.below[mark, -1, level]
-        found += (
-            self.below[mark, piece[:, None], level] - self.below[mark, self.pieces[mark], level]
-        )
-        found += np.vecdot(self.tails[mark, piece[:, None], :, level], partial[:, None, :])
-        return np.vecdot(removed, np.where(levels < 0, (self.clocks[marks] + r)[:, None], found))
+        means = -(self.jobs[marks] * r[:, None]).T
+        removed = compound_poisson(self.epochs.sizes, means, size.terms)
+        counts = k.astype(int)[:, None] - np.arange(size.terms)
+        mark, state = marks[:, None], np.clip(counts, 0, self.totals.shape[1] - 1)
+        found = self.totals[mark, state] + wraps[:, None] * self.below[mark, -1, state]
+        up_to_mark = self.below[mark, self.pieces[mark], state]
+        found += self.below[mark, piece[:, None], state] - up_to_mark
+        found += np.vecdot(self.tails[mark, piece[:, None], :, state], partial[:, None, :])
+        return np.vecdot(removed, np.where(counts < 0, (self.clocks[marks] + r)[:, None], found))
 
     def _antiderivatives(self, u: Host) -> Host:
         """The weights of a piece's nodes in its integral from -1 to u, for a width of 1."""
@@ -213,10 +211,8 @@ class ChainSpells:
         found = []
         for terms in groups_of(scenario_of(self.sites)):
             scenario = scenario_of(self.sites[terms[:1]])
-            (_, levels), ends = (
-                self.schedule.locate(self.sites[terms])[0],
-                time_of(self.sites[terms]),
-            )
+            (_, levels), _ = self.schedule.locate(self.sites[terms])
+            ends = time_of(self.sites[terms])
             epochs = Epochs(self.schedule.until(scenario, ends.max(keepdims=True)), self.step)
             times = np.append(ends, self.schedule.edges[scenario, levels])
             size = self.sizes[int(scenario[0])]
@@ -233,10 +229,9 @@ class ChainSpells:
         value, error = np.zeros((2, x.size))
         for terms, solved in self._solved:
             order = np.argsort(self.sums.owners[terms], kind="stable")
-            first: Host = np.searchsorted(self.sums.owners[terms][order], rows)
-            pair, place = ranks(
-                np.searchsorted(self.sums.owners[terms][order], rows, "right") - first
-            )
+            owners = self.sums.owners[terms][order]
+            first: Host = np.searchsorted(owners, rows)
+            pair, place = ranks(np.searchsorted(owners, rows, "right") - first)
             term, size = order[first[pair] + place], solved.size
             speeds = self.schedule.speeds[self.schedule.locate(self.sites[terms])[0]]
             weights = (self.sums.weights[terms] * self.step / speeds)[term]
@@ -254,20 +249,15 @@ class ChainSpells:
         """The integral of k x^(k-1) P(W > x), step by step."""
         states = max(size.states for size in self.sizes.values())
         row, k = ranks(np.full(rows.size, states))
-        rule, zeros = (
-            rule_for(goal.least_allowed(self.step**order) / self.step**order),
-            np.zeros((rows.size, 1)),
-        )
+        unit = self.step**order
+        rule = rule_for(goal.least_allowed(unit) / unit)
 
         def integrand(some: Pieces) -> Iterator[Estimate]:
             x = some.nodes(rule)
             found = self._tails(np.repeat(rows[some.ranges], rule.order), x.ravel())
             weights = order * x[:, None, :] ** (order - 1)
-            value, error = (weights * part.reshape(weights.shape) for part in found[:2])
-            yield Estimate(value, error)
+            yield found.reshaped(*weights.shape).mapped(lambda array: weights * array)
 
         pieces = Pieces(row, self.step * k, self.step * (k + 1.0))
-        found = integrate(
-            pieces, np.arange(rows.size), integrand, Estimate(zeros, zeros), goal.allowed, rule
-        )
-        return Estimate(found.value[:, 0], found.error[:, 0], found.cause)
+        owners, nothing = np.arange(rows.size), Estimate(*np.zeros((2, rows.size, 1)))
+        return integrate(pieces, owners, integrand, nothing, goal.allowed, rule).reshaped(rows.size)

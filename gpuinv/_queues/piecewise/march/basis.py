@@ -194,9 +194,8 @@ def _sweep(
         found.append(_step(march, families, matrices, step, rates[:, step], state))
     stacked = xp.stack(found)
     norms = np.sqrt(to_host(xp.vecdot(stacked[..., rank:], stacked[..., rank:])))
-    return Reduced(
-        basis, stacked[..., :rank], _TAIL_PER_NORM * np.cumsum(norms.T, axis=1), families
-    )
+    dropped = _TAIL_PER_NORM * np.cumsum(norms.T, axis=1)
+    return Reduced(basis, stacked[..., :rank], dropped, families)
 
 
 def _step(

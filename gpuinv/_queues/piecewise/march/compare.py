@@ -85,7 +85,7 @@ class _Comparison:
         )
         unresolved = max(solver.unresolved for solver in self.solvers)
         cause = _FAINT if unresolved > np.max(error, initial=0) / 2 else cause
-        return Estimate(value, error + unresolved * np.isfinite(value), cause)
+        return Estimate(value, error + np.where(np.isfinite(value), unresolved, 0), cause)
 
     def _close(self, is_settled: Host) -> None:
         self.is_open = ~is_settled.reshape(self.numbers.size, -1).all(axis=1)

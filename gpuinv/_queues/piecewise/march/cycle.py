@@ -35,6 +35,8 @@ _TILES_OF_ROOTS = 16
 #: The fixed point is sought this many nats beyond an attempt's digits, but not below the round-off
 #: of a step, which grows like the root of their number; tuned.
 _SPARE_DIGITS, _STEP_NOISE = 3.0, 1e-14
+#: An attempt takes so many cycles for each nat once it is preconditioned; tuned.
+_CYCLES_PER_NAT = 4
 
 
 class Cycle:
@@ -50,16 +52,13 @@ class Cycle:
             lengths = np.where(schedule.durations > 0, schedule.durations, 1)[:, levels, None]
             # From B to the work that is done in a step: the inverse of B / xi.
             over_xi = 2 / (steps.shifts[:, levels, None] * lengths + march.contour.nodes)
-            to_work = line.device.put(
-                over_xi * np.exp(steps.final_scales[:, levels, None].clip(max=1))
-            )
+            unscaled = np.exp(steps.final_scales[:, levels, None].clip(max=1))
+            to_work = line.device.put(over_xi * unscaled)
             self.legs.append((march.leg(scenarios, levels), to_work * march.xi_weights))
-        self.closing = np.exp(
-            steps.final_scales[scenarios, schedule.sizes - 1] - steps.scales[:, 0]
-        )
-        self.units = line.host_weights / np.abs(
-            line.host_nodes - layout.abscissa + 1 / layout.longest
-        )
+        last_scales = steps.final_scales[scenarios, schedule.sizes - 1]
+        self.closing = np.exp(last_scales - steps.scales[:, 0])
+        distances = np.abs(line.host_nodes - layout.abscissa + 1 / layout.longest)
+        self.units = line.host_weights / distances
         self.pull = self.pull_towards(1 / schedule.capacities[:, None])
 
     def pull_towards(self, poles: Host) -> Host:
@@ -81,9 +80,8 @@ class Cycle:
         if self.steps.abscissa > 0:
             # An infinite workload is a fixed point too. The right one keeps the server busy for
             # just the work that arrives.
-            after += ((self.works - to_host(done)) / self.steps.schedule.capacities)[
-                :, None
-            ] * self.pull
+            undone = (self.works - to_host(done)) / self.steps.schedule.capacities
+            after += undone[:, None] * self.pull
         return np.ascontiguousarray(after).view(float) - vectors
 
     def solve(
@@ -135,16 +133,15 @@ def _averaged(steps: Steps) -> Steps:
     counts = np.bincount(cycle.which[0], cycle.rates[0] * cycle.durations[0], len(cycle.laws))
     law = mixed(counts / counts.sum(), cycle.laws)
     schedule = Schedule.of(cycle.capacities, counts.sum() / cycle.capacities, (law,))
-    return Steps(
-        schedule, steps.abscissa, np.array([[max(steps.abscissa, 0)]]), steps.scales[:, :1]
-    )
+    shifts = np.array([[max(steps.abscissa, 0)]])
+    return Steps(schedule, steps.abscissa, shifts, steps.scales[:, :1])
 
 
 def _preconditioned(cycle: Cycle, resolution: Resolution, rtol: float) -> tuple[Host, Host]:
     """The fixed point of a single scenario that is slow to forget."""
     line, size = cycle.line, 2 * cycle.units.size
     # An attempt that stops short must not stop where the one before did, or the two would agree.
-    cycles = round(4 * resolution.digits)
+    cycles = round(_CYCLES_PER_NAT * resolution.digits)
     if line.omega.size > _MOST_MATRIX_NODES:
         return cycle.solve(lambda vectors: vectors, rtol, cycles)
     averaged = Cycle(_averaged(cycle.steps), line, resolution, cycle.works)
@@ -168,7 +165,6 @@ def fixed_points(steps: Steps, line: Line, resolution: Resolution, works: Host) 
         for slow in np.flatnonzero(residuals > 10 * rtol)[:, None]:
             alone = Cycle(steps.take(scenarios[slow]), line, resolution, works[part][slow])
             vectors[slow], residuals[slow] = _preconditioned(alone, resolution, rtol)
-        parts.append(
-            vectors.view(complex) * cycle.units * np.where(residuals < _FAILED, 1, np.nan)[:, None]
-        )
+        states = vectors.view(complex) * cycle.units
+        parts.append(np.where(residuals[:, None] < _FAILED, states, np.nan))
     return np.concatenate(parts)

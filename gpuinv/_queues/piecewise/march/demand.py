@@ -34,6 +34,8 @@ _SHARPEST = 0.1
 #: The s, times the scale, at which a law's cumulants are taken when there is no tilt, and the
 #: largest step of their differences. Both are small against the scale and large against round-off.
 _NEAR_ZERO, _LARGEST_STEP = 1e-3, 1e-2
+#: The pace of a front that stands still. Its square must not underflow.
+_LEAST_PACE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -101,9 +103,11 @@ def predict(
     """The demand of each scenario. A front at m with deviation d needs sqrt(2 digits) m / d."""
     moves = _follow_fronts(history, problem.start.law, abscissa, digits)
     fluid = _extremes(moves, history.scales, abscissa, digits)
-    (space, time), (extent, memory) = math.sqrt(2 * digits) * fluid[:2], fluid[2:]
-    extent = extent + (problem.job.scale if problem.job else 0)
-    space = np.maximum(space, ripples.bandwidth(np.maximum(extent, x_max * (abscissa < 0))))
+    space, time = (math.sqrt(2 * digits) * distance for distance in (fluid.position, fluid.motion))
+    extent, memory = fluid.extent + (problem.job.scale if problem.job else 0), fluid.memory
+    # Under a tilt, ripples count as far out as any x is read.
+    farthest = np.maximum(extent, x_max) if abscissa < 0 else extent
+    space = np.maximum(space, ripples.bandwidth(farthest))
     space = np.maximum(space, least_band)
     time = np.maximum(time, ripples.bandwidth(memory))
     is_capped = np.maximum(space, time) > WIDEST
@@ -140,11 +144,12 @@ def _follow_fronts(
     fading = np.zeros(inflows.shape)
     if abscissa < 0:  # under a tilt, the weight of an old front fades against that of new arrivals
         fading = s * (schedule.inflows(np.array([s]))[..., 0] - schedule.speeds)
-        fading *= schedule.feeds * (schedule.job_rates > 0)
+        fading *= np.where(schedule.job_rates > 0, schedule.feeds, 0)
     start = _spread(initial, abscissa) if initial else (0.0, 0.0)
     table = np.nan_to_num([schedule.durations, inflows - schedule.speeds, growths, fading])
+    _, drifts, growths, _ = table
     if abscissa > 0:
-        return _plain_fronts(schedule, start, table[1], table[2])
+        return _plain_fronts(schedule, start, drifts, growths)
     found: list[float] = []  # the front, the variance and the length of each move
     firsts, twice = [], []
     for scenario, columns in enumerate(table.swapaxes(0, 1)):
@@ -163,7 +168,7 @@ def _follow_fronts(
             else:
                 front, variance, lead = 0.0, 0.0, digits
     intervals = np.sort(np.append(np.arange(inflows.size), twice)).astype(int)
-    rates = (column.ravel()[intervals] for column in (schedule.speeds, table[1], table[2]))
+    rates = (column.ravel()[intervals] for column in (schedule.speeds, drifts, growths))
     return _Moves(np.array(firsts), *np.reshape(found, (-1, 3)).T, *rates)
 
 
@@ -180,17 +185,23 @@ def _plain_fronts(
     return _Moves(np.arange(schedule.scenarios) * schedule.size, *(c.ravel() for c in columns))
 
 
-def _extremes(moves: _Moves, scales: Host, abscissa: float, digits: float) -> Host:
-    """Four rows, each with the largest value in each scenario.
+class _Extremes(NamedTuple):
+    """The largest values in each scenario."""
 
-    They are the deviations that the front is from 0, and that it moves in an interval; the
-    workload that carries weight; and the work done in an interval before the queue has
-    forgotten how that began.
-    """
+    #: In its own deviations: how far the front is from 0, and how far it moves in an interval.
+    position: Host
+    motion: Host
+    #: The workload that carries weight.
+    extent: Host
+    #: The work done in an interval before the queue has forgotten how that began.
+    memory: Host
+
+
+def _extremes(moves: _Moves, scales: Host, abscissa: float, digits: float) -> _Extremes:
     firsts, front, variance, length, speed, drift, growth = moves
     # Right of the axis, what lies this far out is damped away.
     horizon = digits / abscissa if abscissa > 0 else math.inf
-    pace, least_variance = np.abs(drift) + 1e-100, (_SHARPEST * scales.min()) ** 2
+    pace, least_variance = np.abs(drift) + _LEAST_PACE, (_SHARPEST * scales.min()) ** 2
     moving = np.minimum(length, np.where(drift < 0, 2 * front, horizon) / pace)
     before, after = (np.sqrt(variance + least_variance + added) for added in (0, growth * moving))
     space = np.maximum(front / before, (front + drift * moving) / after)
@@ -204,6 +215,7 @@ def _extremes(moves: _Moves, scales: Host, abscissa: float, digits: float) -> Ho
     has_work, numbers = (growth > 0) | (front > 0), np.arange(front.size)
     latest_work = np.maximum.accumulate(np.where(has_work, numbers, -1))
     has_begun = latest_work >= firsts.repeat(np.diff(firsts, append=front.size))
-    sharp = np.where(has_begun & (front < horizon), [space, pace * moving / after, speed * busy], 0)
-    largest = np.fmax.reduceat([*sharp[:2], extent, sharp[2]], firsts, axis=1)
-    return np.fmax(largest, 0)
+    is_seen = has_begun & (front < horizon)
+    position, motion, memory = np.where(is_seen, [space, pace * moving / after, speed * busy], 0)
+    largest = np.fmax.reduceat([position, motion, extent, memory], firsts, axis=1)
+    return _Extremes(*np.fmax(largest, 0))

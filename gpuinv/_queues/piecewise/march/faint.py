@@ -76,7 +76,7 @@ def without_faint_ripples(
     standing = shifts * np.minimum(load / omega, 1) ** (1 if problem.job else 2)
     bands = omega * _STANDING_JOBS * problem.scale
     is_banded = is_faint & (standing > allowed) & (bands < WIDEST)
-    left = np.max(remaining + standing * ~is_banded, where=is_faint, initial=0)
+    left = np.max(remaining + np.where(is_banded, 0, standing), where=is_faint, initial=0)
     least_band = np.max(bands, where=is_banded, initial=0)
     return Resolved(ripples.take(~is_faint), float(least_band), float(leeway.sensitivity * left))
 

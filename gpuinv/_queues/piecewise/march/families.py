@@ -57,10 +57,8 @@ class Fluid(NamedTuple):
         levels = [np.arange(_MARGIN), np.linspace(0, size - 1, _SCATTERED).astype(int)]
         for backlogs in self.backlogs[pilots]:
             empty, peak = np.flatnonzero(backlogs == 0), np.argmax(backlogs)
-            start, stop = (
-                empty[empty <= peak].max(initial=0),
-                empty[empty >= peak].min(initial=size),
-            )
+            start = empty[empty <= peak].max(initial=0)
+            stop = empty[empty >= peak].min(initial=size)
             levels.append(np.arange(max(start - _MARGIN, 0), min(stop + _MARGIN, size)))
         return pilots[:, None], np.unique(np.concatenate(levels))
 

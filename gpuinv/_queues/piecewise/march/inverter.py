@@ -84,9 +84,8 @@ class Inverter:
         s, series = fine.host_nodes, np.zeros((x.size, fine.omega.size), dtype=complex)
         # The antiderivative of k x^(k-1) exp(s x) is exp(s x) times this sum.
         for j in range(order):
-            series += (
-                (-1) ** j * math.perm(order, j + 1) * x[:, None] ** (order - 1 - j) / s ** (j + 1)
-            )
+            factor = (-1) ** j * math.perm(order, j + 1)
+            series += factor * x[:, None] ** (order - 1 - j) / s ** (j + 1)
         rows = fine.inversion(np.abs(x))
         rows[0] = rows[0].conj()
         rows *= series * np.exp(s.real * x[:, None])
@@ -107,30 +106,25 @@ class Inverter:
     @cached_property
     def has_kinks(self) -> bool:
         """Whether the kinks of (21) are taken out. Under a tilt they are left in."""
-        is_tilted = self.line.layout.abscissa < 0
-        return (
-            not is_tilted
-            and self.solver.problem.is_rough
-            and any(a.values.size for a in self._atoms)
-        )
+        if self.line.layout.abscissa < 0 or not self.solver.problem.is_rough:
+            return False
+        return any(atoms.values.size for atoms in self._atoms)
 
     @cached_property
     def _kink_transforms(self) -> Host:
         """For each law, the weighted transform of E min(S, x) over its atoms: hc(s) / s."""
         s, phase = self.line.host_nodes, self.line.layout.band.resolved_phase
-        tails = [
-            masses.sum() * Atoms(values, masses).resolved_tail_transform(s, phase)
-            if values.size
-            else 0 * s
-            for values, masses in self._atoms
-        ]
-        return np.array(tails) * self.line.host_weights / s
+        tails = np.zeros((len(self._atoms), s.size), dtype=complex)
+        for law, (values, masses) in enumerate(self._atoms):
+            if values.size:
+                tails[law] = masses.sum() * Atoms(values, masses).resolved_tail_transform(s, phase)
+        return tails * self.line.host_weights / s
 
     def _gaps(self, matrix: Host, x: Host) -> Host:
         """E min(S, x) less its inversion: (21) in docs/method.md."""
         exact = np.array([_limited_means(atoms, x) for atoms in self._atoms])
         inverted = (self._kink_transforms @ matrix.T).real
-        return (exact * np.exp(-self.line.layout.abscissa * x) - inverted) * (x > 0)
+        return np.where(x > 0, exact * np.exp(-self.line.layout.abscissa * x) - inverted, 0)
 
     def smoothed_kinks(self, near: Host, far: Host, rule: Rule) -> Host:
         """What to add to the gaps at the nodes of Gauss's `rule` on each range of x.

@@ -50,14 +50,12 @@ def jumps_of_workload(problem: Problem, sites: Host) -> Iterator[Jumps]:
     single = heaviest([part.without_zero() for part in lists])
     is_stalled = (schedule.speeds == 0) & (schedule.durations > 0)
     begins = is_stalled & ~np.pad(is_stalled, [(0, 0), (1, 0)])[:, :-1]
-    origins = (
-        [(0, start.law.point_masses if start.law else AT_ZERO)] if isinstance(start, Given) else []
-    )
-    origins += [
-        (level, AT_ZERO)
-        for level in np.flatnonzero(begins.any(axis=0)).tolist()
-        if level or not origins
-    ]
+    origins = []
+    if isinstance(start, Given):
+        origins.append((0, start.law.point_masses if start.law else AT_ZERO))
+    for level in np.flatnonzero(begins.any(axis=0)).tolist():
+        if level or not isinstance(start, Given):
+            origins.append((level, AT_ZERO))
     for level, first in origins:
         if not begins[:, level].any():  # the atom at 0 of a running queue is the idle server
             first = first.without_zero()
@@ -70,7 +68,6 @@ def jumps_of_workload(problem: Problem, sites: Host) -> Iterator[Jumps]:
         if problem.job:
             first = first.plus(problem.job.point_masses)
         for jobs, masses in enumerate(first.with_copies_of(single)):
-            chances = applies * np.exp(
-                special.xlogy(jobs, arrivals) - arrivals - math.lgamma(jobs + 1)
-            )
+            log_chances = special.xlogy(jobs, arrivals) - arrivals - math.lgamma(jobs + 1)
+            chances = np.where(applies, np.exp(log_chances), 0)
             yield Jumps(masses, np.nan_to_num(chances)[:, None], done[:, None])

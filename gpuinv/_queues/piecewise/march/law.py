@@ -28,6 +28,9 @@ from .starts import Periodic
 from .states import States
 from .tilt import log_tails
 
+#: A derivative loses about this factor of a tail's accuracy; tuned.
+SLOPE_LOSS = 100.0
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Marched(Smooth):
@@ -95,7 +98,8 @@ class Marched(Smooth):
     ) -> Estimate:
         problem, tolerance = self.problem, goal.least_allowed(0.0, 1.0)
         if domain == "density":  # it loses the digits of a derivative
-            table, needs = readout.densities, Needs(rows, x, tolerance * problem.scale / 100)
+            accuracy = tolerance * problem.scale / SLOPE_LOSS
+            table, needs = readout.densities, Needs(rows, x, accuracy)
         else:
             leeway = Leeway(tolerance, problem.hazard)
             table, needs = readout.tails, Needs(rows, x, tolerance, leeway=leeway)
@@ -127,7 +131,10 @@ class Marched(Smooth):
         return hidden_error(self._jumps(rows), x, np.full(error.shape, np.inf), band)
 
     def _at_zero(self, domain: Kind, rows: Host, goal: Goal) -> Estimate:
-        """It is an earlier workload plus arrivals, which are all 0 or all but one tiny."""
+        """The tail or the density at x = 0, of an earlier workload plus what has arrived since.
+
+        That sum is 0 only if all its terms are. It is near 0 if just one of them is tiny.
+        """
         problem, zeros = self.problem, np.zeros(rows.size)
         if job := problem.job:
             earlier: Law = replace(self, problem=replace(problem, job=None))
@@ -144,17 +151,14 @@ class Marched(Smooth):
             return log_sum([some, busy._replace(value=busy.value + log_none)])
         none = np.exp(log_none)
         if domain == "sf":
-            return Estimate(
-                -np.expm1(log_none) + none * busy.value,
-                busy.error + EPS * none * busy.value,
-                busy.cause,
-            )
+            value = -np.expm1(log_none) + none * busy.value
+            return Estimate(value, busy.error + EPS * none * busy.value, busy.cause)
         tiny = job.density_at_zero().value + zeros if job else outage.density_at_zero()
         density = earlier.pairs("density", then, zeros, goal)
-        value = np.where(none > 0, none * density.value, 0) + np.where(
-            busy.value < 1, (1 - busy.value) * tiny, 0
-        )
-        return Estimate(value, none * density.error + busy.error * finite_size(tiny), density.cause)
+        from_earlier = np.where(none > 0, none * density.value, 0)
+        from_arrival = np.where(busy.value < 1, (1 - busy.value) * tiny, 0)
+        error = none * density.error + busy.error * finite_size(tiny)
+        return Estimate(from_earlier + from_arrival, error, density.cause)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         """At Chebyshev nodes in t, and inf once a law without that moment has had a part."""
@@ -197,7 +201,7 @@ class _Outage:
             schedule = start.cycle.then(schedule)
             rows = rows + 1j * start.cycle.ends[scenario_of(rows)]
             law = Marched(Problem(schedule, start))
-        after_running = (schedule.speeds > 0) * np.arange(1, schedule.size + 1)
+        after_running = np.where(schedule.speeds > 0, np.arange(1, schedule.size + 1), 0)
         at = schedule.locate(rows)[0]
         self._schedule, self._rows, self.earlier = schedule, rows, _FromStart(law)
         self._first = np.maximum.accumulate(after_running, axis=1)[at]
@@ -211,7 +215,6 @@ class _Outage:
         """Of the work that has arrived since: there was one job, and it was tiny."""
         schedule = self._schedule
         own = np.array([law.density_at_zero().value[0] for law in schedule.laws])[schedule.which]
-        finite = np.exp(self.log_no_job) * self._since(
-            np.nan_to_num(own, posinf=0) * schedule.rates
-        )
-        return np.where(self._since(np.isinf(own) * schedule.rates) > 0, np.inf, finite)
+        tiny_jobs = self._since(np.nan_to_num(own, posinf=0) * schedule.rates)
+        is_infinite = self._since(np.where(np.isinf(own), schedule.rates, 0)) > 0
+        return np.where(is_infinite, np.inf, np.exp(self.log_no_job) * tiny_jobs)

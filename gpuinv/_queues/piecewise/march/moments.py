@@ -11,7 +11,7 @@ from ...._base.accuracy import Estimate
 from ...._base.types import EPS, TINY, Host
 from ...._distributions.goal import Goal, scatter
 from ...._distributions.tilts import Chernoff
-from ...._inversion.refinement import better
+from ...._inversion.refinement import improve
 from ...scheduled.schedule import Schedule
 from ...scheduled.sites import scenario_of, site
 from .faint import Leeway
@@ -80,10 +80,7 @@ def finite(
         return _by_tilts(problem, sites, order, goal)
     found = by_balance(problem, sites, order, goal)
     if problem.decay and (missed := ~(found.error <= goal.allowed(found.value))).any():
-        first = Estimate(found.value[missed], found.error[missed])
-        found.value[missed], found.error[missed], _ = better(
-            first, _by_tilts(problem, sites[missed], order, goal)
-        )
+        improve(found, missed, _by_tilts(problem, sites[missed], order, goal))
     return found
 
 
@@ -156,7 +153,7 @@ def by_balance(
         initial[:] = [start.law.moment(k) for k in range(order + 1)]
 
     def read(states: States, places: Places, _: Host) -> Estimate:
-        balance = Balance.read(states, places, order, order + is_integral)
+        balance = Balance.read(states, places, order, order + 1 if is_integral else order)
         own = states.solver.scenarios[balance.members]
         value = balance.at_places(initial[own], is_integral)[:, order]
         times = places.offsets if is_integral else 1.0

@@ -142,12 +142,11 @@ def _shift(digits: float) -> float:
 def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resolution]:
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
     digits = min(max(-math.log(max(allowed, TINY) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
-    # A rough demand is an upper bound, and its long strides soon pass it.
-    space, time = (
-        band / stride(1, True) if demand.is_rough else band for band in (demand.space, demand.time)
-    )
+    space, time = demand.space, demand.time
+    if demand.is_rough:  # its demand is an upper bound, and its long strides soon pass that
+        space, time = space / stride(1, True), time / stride(1, True)
     for attempt in range(_MOST_ATTEMPTS):
-        factor = stride(attempt + demand.is_rough, demand.is_rough)
+        factor = stride(attempt + 1, True) if demand.is_rough else stride(attempt, False)
         finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
         sparse = finer / _NATS_PER_SPARSE_NODE * min(factor, 3) ** 0.5
         smooth_factor = stride(attempt, False)

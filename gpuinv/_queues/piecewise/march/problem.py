@@ -20,6 +20,8 @@ from .starts import EMPTY, Periodic, Start
 _FORGOTTEN = 45.0
 #: An x below this many service times counts as 0. The line would need to be too long for it.
 _ZERO = 1e-25
+#: Larger logs are of no use, since the rounding of this one is itself a factor of more than 1.0001.
+_LARGEST_LOG = 1e12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,8 +88,7 @@ class Problem(Frozen):
         if self.job:
             tails = self.job.tail_transform(-thetas + 0j).real
             logs = np.logaddexp(np.log(self.job_alone * tails), logs + np.log1p(thetas * tails))
-        # The rounding of a log of 1e12 is itself a factor of more than 1.0001.
-        usable = np.logical_and.accumulate(np.any(logs < 1e12, axis=0))
+        usable = np.logical_and.accumulate(np.any(logs < _LARGEST_LOG, axis=0))
         return Chernoff(thetas[usable], logs[:, usable]) if usable.sum() > 1 else None
 
     def recent(self, sites: Host, theta: float) -> Iterator[tuple[Host, "Problem", Host]]:

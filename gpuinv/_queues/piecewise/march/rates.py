@@ -36,18 +36,16 @@ class RateNodes(NamedTuple):
         """For steps of one `length`. If they forget their start, `load` is that at the top rate."""
         distinct = np.unique(rates)
         low, high = float(distinct[0]), float(distinct[-1])
-        order = for_any_step = _poisson_order(
-            _WIDER * (high - low) * length / 2, digits, distinct.size
-        )
+        jobs = _WIDER * (high - low) * length / 2
+        order = for_any_step = _poisson_order(jobs, digits, distinct.size)
         if load and high > low:
             # Such a step is analytic up to the load 1, which bounds a Bernstein ellipse.
             farthest = (2 * high / load - low - high) / (high - low)
             order = min(order, math.ceil((digits + _SPARE_DIGITS) / math.acosh(farthest)) + 2)
         if order >= distinct.size:
             return cls(distinct, None)
-        return cls(
-            low + (high - low) * chebyshev.fractions(order), (low, high), order < for_any_step
-        )
+        nodes = low + (high - low) * chebyshev.fractions(order)
+        return cls(nodes, (low, high), is_for_light_load=order < for_any_step)
 
     def weights(self, rates: Host) -> Host:
         """The weights (rates, nodes) that give a function at `rates` from that at the nodes."""
@@ -94,9 +92,8 @@ def _poisson_order(jobs: float, digits: float, enough: int) -> int:
     A step is a Poisson mixture in the rate, whose Chebyshev terms fall like I_k(R) exp(-R). Here R
     is `jobs`, half of the range of the expected number of arrivals.
     """
-    orders = np.arange(
-        2, min(enough, math.ceil(digits + math.sqrt(2 * digits * jobs)), _MOST_NODES)
-    )
+    bound = math.ceil(digits + math.sqrt(2 * digits * jobs))
+    orders = np.arange(2, min(enough, bound, _MOST_NODES))
     is_small = special.ive(orders, jobs) < math.exp(-digits)
     return int(orders[np.argmax(is_small)]) if is_small.any() else enough
 

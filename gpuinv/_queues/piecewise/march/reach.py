@@ -28,6 +28,8 @@ _SPAN = 1e9
 _RARE, _STEEPER = 1e-12, 4
 #: The largest thetas are always tried, since a variable law has no others.
 _LEAST_THETAS = 7
+#: A reach need not be sharp, so a law is asked for one digit.
+_ROUGHLY = Tolerance(0, 0.1)
 
 
 class Reaches(NamedTuple):
@@ -59,9 +61,8 @@ class Reaches(NamedTuple):
             problem = replace(problem, schedule=replace(schedule, laws=laws))
         table = np.full(schedule.durations.shape, np.inf)
         if problem.decay and (thetas := _useful_thetas(problem)).size:
-            table = np.nan_to_num(
-                problem.growth(thetas).reach(log_floor), nan=np.inf, posinf=np.inf
-            )
+            table = problem.growth(thetas).reach(log_floor)
+            table = np.nan_to_num(table, nan=np.inf, posinf=np.inf)
         return cls(scenarios, schedule, table, log_floor)
 
     def at(self, sites: Host) -> Host:
@@ -84,24 +85,32 @@ def falls_steeply(problem: Problem, order: int) -> bool:
     """Whether the jobs that `_cut_off` leaves out are negligible in that moment of the workload."""
     if problem.decay or not (isinstance(problem.start, Given) and problem.start.decay):
         return bool(problem.decay)
-    goal = Goal(HOST, Tolerance(0, 0.1).allowed)
     for law in (law for law in problem.schedule.laws if not law.decay):
         if not law.is_formula:
             return False
-        far = law.quantiles(True, ONE_ROW, np.array([_RARE]), goal).value
-        if not law.pairs("sf", ONE_ROW, 2 * far, goal).value[0] < _RARE / 2 ** (order + _STEEPER):
+        twice_as_far = np.array([2 * rough_quantile(law, _RARE)])
+        tail = law.pairs("sf", ONE_ROW, twice_as_far, _rough_goal()).value[0]
+        if not tail < _RARE / 2 ** (order + _STEEPER):
             return False
     return True
+
+
+def _rough_goal() -> Goal:
+    return Goal(HOST, _ROUGHLY.allowed)
+
+
+def rough_quantile(law: SingleLaw, tail: float) -> float:
+    """The x at which the tail of `law` has fallen to `tail`, to a tenth of itself."""
+    return float(law.quantiles(True, ONE_ROW, np.array([tail]), _rough_goal()).value[0])
 
 
 def _cut_off(law: SingleLaw, chance: float) -> SingleLaw:
     """A bounded law that is at least `law`, but for its largest values of that `chance`."""
     if law.decay or not law.is_formula:
         return law
-    goal = Goal(HOST, Tolerance(0, 0.1).allowed)
-    largest = float(law.quantiles(True, ONE_ROW, np.array([chance]), goal).value[0])
+    largest = rough_quantile(law, chance)
     if not 0 < largest < _SPAN * law.scale:
         return law
     values = largest * _ROUNDING_UP ** -np.arange(math.log(_SPAN, _ROUNDING_UP))[::-1]
-    tails = law.pairs("sf", ONE_ROW.repeat(values.size), values, goal).value
+    tails = law.pairs("sf", ONE_ROW.repeat(values.size), values, _rough_goal()).value
     return Atoms(values, np.maximum(-np.diff(tails, prepend=1), 0))

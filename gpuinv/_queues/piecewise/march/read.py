@@ -41,13 +41,8 @@ class Origins(NamedTuple):
     kinds: Kinds
 
     def take(self, chosen: Host) -> "Origins":
-        return Origins(
-            self.states,
-            self.rows[chosen],
-            self.carries[chosen],
-            self.feeds[chosen],
-            self.kinds.take(chosen),
-        )
+        rows, carries, feeds = self.rows[chosen], self.carries[chosen], self.feeds[chosen]
+        return Origins(self.states, rows, carries, feeds, self.kinds.take(chosen))
 
 
 class _Patterned(NamedTuple):
@@ -185,10 +180,8 @@ def _ragged(
         size = max(line.omega.size, 8 * contour.weights.size)  # the terms of B take temporaries
         for part in device.tiles(members.size, size // (2 * _TILES_PER_LAUNCH)):
             some = members[part]
-            is_real = np.ones(some.size, dtype=bool)
-            yield _Ragged(
-                numbers[some], is_real, bundles, owners[some] - group.start, fractions[some]
-            )
+            is_real, within = np.ones(some.size, dtype=bool), owners[some] - group.start
+            yield _Ragged(numbers[some], is_real, bundles, within, fractions[some])
 
 
 def _patterned(
@@ -199,14 +192,9 @@ def _patterned(
     kinds = origins.kinds.take(numbers)._replace(lengths=reaches)
     marks = fingerprints(*kinds)
     order = np.lexsort((offsets[numbers], marks, origins.rows[numbers]))
-    numbers, kinds, fractions = (
-        numbers[order],
-        kinds.take(order),
-        (offsets[numbers] / reaches)[order],
-    )
-    patterns = _Patterns(
-        marks[order], origins.rows[numbers], fractions, line.omega.size, device.tile
-    )
+    fractions = (offsets[numbers] / reaches)[order]
+    numbers, kinds, marks = numbers[order], kinds.take(order), marks[order]
+    patterns = _Patterns(marks, origins.rows[numbers], fractions, line.omega.size, device.tile)
     for group in track(device.tiles(patterns.order.size, contour.weights.size), "times"):
         solved = march.solved_kinds(kinds.take(patterns.examples[group]), contour)
         for part, members, is_real in patterns.parts(group):
@@ -217,6 +205,7 @@ def _patterned(
             starts = factors[0, ...] * device.xp.reshape(states, (*firsts.shape, -1))
             feeds, own = factors[1, ...], solved.numbers[part]
             stretches = solved.stretches[own]
+            at_roots = line.carrier.continued(starts, stretches.roots)
             yield _Patterned(
                 numbers[members],
                 is_real,
@@ -226,7 +215,7 @@ def _patterned(
                 contour.weights_at(device, fractions[members[:, 0]]),
                 starts,
                 feeds,
-                stretches.boundary(line.carrier.continued(starts, stretches.roots), feeds),
+                stretches.boundary(at_roots, feeds),
             )
 
 

@@ -73,15 +73,16 @@ def tails(problem: Problem, states: States, places: Places, x: Host) -> Estimate
     solver, inverter, job = states.solver, states.inverter, problem.job
     rows, undamped = inverter.tails(x), np.exp(solver.steps.abscissa * x)
     error = solver.noise + states.errors(places.at) + solver.demand.unresolved
-    value = _joined(problem, states, places, rows.matrix) if job or rows.gaps is None else None
-    if value is None:
+    if job or rows.gaps is None:
+        value = _joined(problem, states, places, rows.matrix)
+    else:
         both = by_rows(states, places, np.vstack([rows.matrix, inverter.busy]))
+        inverted, busy = both[:, :-1], both[:, -1]
         kinds = solver.steps.kinds(places.at)
-        strengths = kink_strengths(kinds, both[:, -1], 1.0)
-        value = both[:, :-1] + strengths[:, None] * rows.gaps[kinds.laws]  # type: ignore[index]
-    elif job and job.is_rough and job.is_formula:
+        value = inverted + kink_strengths(kinds, busy, 1.0)[:, None] * rows.gaps[kinds.laws]
+    if job and job.is_rough and job.is_formula:
         is_running = solver.steps.schedule.speeds[places.at] > 0
-        idle = is_running * (1 - by_rows(states, places, inverter.busy)[:, 0])
+        idle = np.where(is_running, 1 - by_rows(states, places, inverter.busy)[:, 0], 0)
         value += idle[:, None] * job_gaps(states, job, rows.matrix, x)
     return Estimate(value * undamped, np.broadcast_to(error[:, None], value.shape))
 

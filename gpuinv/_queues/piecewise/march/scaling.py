@@ -16,6 +16,8 @@ from ..growth import Growth
 _LARGEST_LOG_DROP = 3.0
 #: Rounds of dividing steps. The drop is not even within one, so a first division may not do.
 _MOST_DIVISIONS = 8
+#: The log of the largest factor, below overflow at 709. Only a state of 0 meets it.
+_LARGEST_LOG = 700
 
 
 class Kinds(NamedTuple):
@@ -55,7 +57,7 @@ class Steps:
         for _ in range(_MOST_DIVISIONS):
             growth = Growth(schedule, np.array([theta]), initial)
             logs, is_busy = growth.at_edges[..., 0], schedule.job_rates > 0
-            drops = np.nan_to_num(logs[:, :-1] - logs[:, 1:], neginf=0) * is_busy
+            drops = np.where(is_busy, np.nan_to_num(logs[:, :-1] - logs[:, 1:], neginf=0), 0)
             if drops.max() <= 1.5 * _LARGEST_LOG_DROP:
                 break
             pieces = np.ceil(np.maximum(drops / _LARGEST_LOG_DROP, 1))
@@ -77,7 +79,7 @@ class Steps:
     def kinds(self, at: Any) -> Kinds:
         """Those of the steps `at`. Jobs without work count as no arrivals."""
         schedule = self.schedule
-        rates = schedule.rates[at] * (schedule.job_rates[at] > 0)
+        rates = np.where(schedule.job_rates[at] > 0, schedule.rates[at], 0)
         lengths, speeds, laws = schedule.durations[at], schedule.speeds[at], schedule.which[at]
         return Kinds(lengths, self.shifts[at], rates, speeds, laws)
 
@@ -89,7 +91,7 @@ class Steps:
     def carries(self) -> Host:
         """The factor from the scale that the step before left, to that at which a step starts."""
         before = np.hstack([self.scales[:, :1], self.final_scales[:, :-1]])
-        return np.exp(np.minimum(before - self.scales, 700))  # only a state of 0 meets the cap
+        return np.exp(np.minimum(before - self.scales, _LARGEST_LOG))
 
     @cached_property
     def feeds(self) -> Host:

@@ -67,7 +67,7 @@ def along(solution: Solution, segments: Segments, rule: Rule) -> Estimate:
         value = to_host(states.read(Stretched(places.at, own.late), reading, shapes))
         error = states.solver.noise + states.errors(places.at) + states.solver.demand.unresolved
         # An x below the least that the line resolves was read at that least one.
-        moved = np.maximum(solution.least - own.x(rule), 0) * (own.far > 0)[:, None]
+        moved = np.where(own.far[:, None] > 0, np.maximum(solution.least - own.x(rule), 0), 0)
         error += _hidden_by_jumps(states, places, own)
         return Estimate(value, error[:, None] + states.solver.problem.hazard * moved)
 
@@ -89,11 +89,10 @@ def _within(states: States, places: Places, segments: Segments) -> Segments:
     """With offsets that count from the solver's own edge, which a backlog may have moved."""
     edges = states.solver.steps.schedule.edges[places.at]
     shifts = time_of(segments.origins) - edges
-    shifts *= np.abs(shifts) > ROUNDING * edges
+    shifts = np.where(np.abs(shifts) > ROUNDING * edges, shifts, 0)
     late, early = (np.maximum(offsets + shifts, 0) for offsets in (segments.late, segments.early))
-    return segments._replace(
-        origins=site(scenario_of(segments.origins), edges), late=late, early=early
-    )
+    origins = site(scenario_of(segments.origins), edges)
+    return segments._replace(origins=origins, late=late, early=early)
 
 
 def _tails(

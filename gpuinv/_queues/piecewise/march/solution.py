@@ -43,12 +43,7 @@ class Solution:
     @cached_property
     def least(self) -> float:
         """The least x > 0 that is resolved. A smooth law's rows get a line of their own."""
-        return max(
-            part.solver.lengths.least
-            if part.solver.demand.is_rough
-            else _LEAST_HEADROOM / float(part.march.line.omega[-1])
-            for part in self.parts
-        )
+        return max(map(_least_x, self.parts))
 
     def rule(self, jobs: float) -> Rule:
         """For pieces of up to so many `jobs`, over which x grows by a factor 4 at most.
@@ -77,6 +72,12 @@ class Solution:
             for states, numbers in self.split(sites)
         ]
         return scatter((sites.size, *parts[0][1].value.shape[1:]), parts, 0.0)
+
+
+def _least_x(states: States) -> float:
+    if states.solver.demand.is_rough:
+        return states.solver.lengths.least
+    return _LEAST_HEADROOM / float(states.march.line.omega[-1])
 
 
 def answer(

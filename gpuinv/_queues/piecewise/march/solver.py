@@ -165,7 +165,8 @@ class Solver:
             return np.arange(schedule.size + 1) <= schedule.sizes[:, None]
         is_needed = np.zeros((schedule.scenarios, schedule.size + 1), dtype=bool)
         scenario, level = self._planned.at
-        is_needed[scenario, level] = is_needed[scenario, level + self._planned.is_end] = True
+        last_edge = np.where(self._planned.is_end, level + 1, level)
+        is_needed[scenario, level] = is_needed[scenario, last_edge] = True
         return is_needed
 
     def log_factors(self, places: Places) -> Host:
@@ -205,14 +206,18 @@ class Solver:
 
     def layout(self, resolution: Resolution) -> Layout:
         """The nodes that the march carries: coarse ones, if that repays moving the rows to them."""
-        longest, grain, least, _, _, top = self.lengths
-        fine = self._fine_layout(resolution, least)
+        lengths = self.lengths
+        fine = self._fine_layout(resolution, lengths.least)
         if self.demand.is_rough:
             return fine
-        top = max(top, _CARRIER_HEADROOM * resolution.band.width / least)
-        extent, band = max(self.demand.extent, grain), resolution.carrier
         coarse = CarrierLayout(
-            self.steps.abscissa, band, 2 * longest, grain, top, extent, resolution.plain
+            self.steps.abscissa,
+            resolution.carrier,
+            longest=2 * lengths.longest,
+            shortest=lengths.grain,
+            top=max(lengths.top, _CARRIER_HEADROOM * resolution.band.width / lengths.least),
+            extent=max(self.demand.extent, lengths.grain),
+            plain=resolution.plain,
         )
         if self.needs.any_x or not self.lengths.most:
             return coarse
@@ -248,7 +253,7 @@ class Solver:
     def work(self, resolution: Resolution) -> float:
         """That of one attempt, if no basis is used."""
         layout, fine = self.layout(resolution), self._fine_layout(resolution, self.lengths.least)
-        transfer = _TRANSFER * fine.size * (self.lengths.most > 0 and layout != fine)
+        transfer = _TRANSFER * fine.size if self.lengths.most > 0 and layout != fine else 0
         return layout.size * (self._work_per_node(resolution) + transfer)
 
     def work_in_sequence(self, resolution: Resolution) -> float:
@@ -277,11 +282,9 @@ def solvers(problem: Problem, needs: Needs) -> list[Solver]:
     else:  # over the whole march, the damping amplifies errors by exp(1/2) at most
         steps = Steps.damped(problem.schedule, 0.5 / longest)
     digits = digits_for(needs.accuracy)
-    ripples, least_band, unresolved = without_faint_ripples(
-        problem, history, sites, needs.leeway, digits
-    )
-    x_max = x.max(initial=0)
-    demands = predict(history, problem, steps.abscissa, x_max, digits, ripples, least_band)
+    resolved = without_faint_ripples(problem, history, sites, needs.leeway, digits)
+    ripples, x_max = resolved.ripples, x.max(initial=0)
+    demands = predict(history, problem, steps.abscissa, x_max, digits, ripples, resolved.least_band)
     if theta:
         longest = max(longest, joint(demands).extent, 1 / theta, 1 / (problem.decay - theta))
     lengths = _lengths(problem, steps, needs._replace(x=x), longest)
@@ -292,9 +295,9 @@ def solvers(problem: Problem, needs: Needs) -> list[Solver]:
         steps,
         joint(demands),
         lengths,
-        history.size,
-        unresolved,
-        bool(np.any(ripples.dampings == 0)),
+        history=history.size,
+        unresolved=resolved.error,
+        has_lasting_ripples=bool(np.any(ripples.dampings == 0)),
     )
     if problem.is_rough and x.size:
         demands = _denser(whole, demands)

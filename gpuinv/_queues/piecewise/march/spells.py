@@ -48,6 +48,10 @@ class _Transforms(NamedTuple):
         return to_host(picked_products(march.device, self.values, reader, row, column))
 
 
+def _as_pairs(_: Host, transforms: Array) -> Array:
+    return as_real(transforms)
+
+
 @dataclass(frozen=True, eq=False)
 class Spells:
     """Weighted sums of integrals over time, each from the start of an interval to a site.
@@ -61,7 +65,8 @@ class Spells:
     sites: Host
     sums: Sums
 
-    def joined_by(self, job: SingleLaw) -> "Spells":
+    def joined_by(self, job: SingleLaw | None) -> "Spells":
+        """The same spells for W plus another `job`, which share the transforms of W."""
         joined = replace(self, problem=replace(self.problem, job=job))
         vars(joined)["_transforms"] = self._transforms
         return joined
@@ -78,9 +83,7 @@ class Spells:
 
         def reading(origins: Origins, numbers: Host) -> Array:
             offsets = places.offsets[numbers]
-            found = read_transforms(
-                march, origins, offsets, lambda _, f: as_real(f), is_integral=True
-            )
+            found = read_transforms(march, origins, offsets, _as_pairs, is_integral=True)
             found *= device.put(np.exp(origins.kinds.shifts * offsets)[:, None])
             strengths = kink_strengths(origins.kinds, found @ to_busy, origins.feeds * offsets)
             return device.join([found, strengths[:, None]], axis=1)
@@ -98,13 +101,11 @@ class Spells:
         least, job = self.solution.least, self.problem.job
         floor = math.exp(self.solution.reaches.log_floor)
         is_far, is_near = x > self.solution.farthest, (x > 0) & (x < least)
-        parts = [(is_far, Estimate(0.0, floor * np.isfinite(x[is_far])))]
+        parts = [(is_far, Estimate(0.0, np.where(np.isfinite(x[is_far]), floor, 0)))]
         if (is_read := (x >= least) & ~is_far).any():
             parts.append((is_read, self._tails(rows[is_read], x[is_read])))
         if (is_zero := x == 0).any():
-            busy = replace(self, problem=replace(self.problem, job=None))
-            vars(busy)["_transforms"] = self._transforms
-            value, error, _ = busy._tails(rows[is_zero], x[is_zero])
+            value, error, _ = self.joined_by(None)._tails(rows[is_zero], x[is_zero])
             empty = job.mass_at_zero if job else 1.0
             parts.append((is_zero, Estimate(1 - empty + empty * value, empty * error)))
         if is_near.any():
@@ -152,8 +153,7 @@ class Spells:
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         """E W^order for the sums `rows`."""
         if not self.solution.is_bounded:
-            value, error, _ = self._by_balance(order, goal)
-            return Estimate(value[rows], error[rows])
+            return self._by_balance(order, goal).take(rows)
         reaches, (value, error) = np.zeros(self.sums.size), np.zeros((2, self.sums.size))
         np.maximum.at(reaches, self.sums.owners, self.solution.reaches.at(self.sites))
         for share in self._transforms:
@@ -165,14 +165,10 @@ class Spells:
 
     def _by_balance(self, order: int, goal: Goal) -> Estimate:
         sites, place = np.unique(self.sites, return_inverse=True)
-        found = moments.by_balance(
-            self.problem, sites, order, goal, self.solution, is_integral=True
-        )
+        problem = self.problem
+        found = moments.by_balance(problem, sites, order, goal, self.solution, is_integral=True)
         owners, weights, size = self.sums
         value = np.bincount(owners, weights * found.value[place], size)
         error = np.bincount(owners, np.abs(weights) * found.error[place], size)
-        is_infinite = (
-            np.bincount(owners, moments.are_infinite(self.problem, sites, order)[place]) > 0
-        )
-        value, error = np.where(is_infinite, np.inf, np.maximum(value, 0)), error * ~is_infinite
-        return Estimate(value, error)
+        is_infinite = np.bincount(owners, moments.are_infinite(problem, sites, order)[place]) > 0
+        return Estimate(np.maximum(value, 0), error).infinite_where(is_infinite)

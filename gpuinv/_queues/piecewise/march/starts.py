@@ -108,11 +108,8 @@ class Periodic(Start):
         """The theta at which a cycle's exponent, the sum of phi(-theta) T, returns to 0."""
         cycle = self.cycle
         counts = np.zeros((cycle.scenarios, len(cycle.laws)))
-        np.add.at(
-            counts,
-            (np.arange(cycle.scenarios)[:, None], cycle.which),
-            cycle.rates * cycle.durations,
-        )
+        scenarios = np.arange(cycle.scenarios)[:, None]
+        np.add.at(counts, (scenarios, cycle.which), cycle.rates * cycle.durations)
         used = np.flatnonzero(counts.any(axis=0))
 
         def contracts(theta: float) -> bool:
@@ -135,7 +132,8 @@ class Periodic(Start):
         exponents = Growth(self.cycle, thetas, 0 * thetas).total[:, -1]
         # The two queues have met unless the fuller one never idled: Chernoff's bound on that.
         counts = (np.logaddexp(0, self.log_bound(thetas) + np.log(thetas)) - log_floor) / -exponents
-        count = math.ceil(np.min(counts, axis=1, where=counts > 0, initial=1e9).max())
+        too_many = MOST_INTERVALS + 1
+        count = math.ceil(np.min(counts, axis=1, where=counts > 0, initial=too_many).max())
         return count if count * self.cycle.size <= MOST_INTERVALS else None
 
     def history(self, schedule: Schedule) -> Schedule:

@@ -93,7 +93,7 @@ class States:
         """The stretches that lead to `places`. At the end of an interval none is needed."""
         scenario, level = places.at
         offsets = np.where(places.is_end, 0, places.offsets)
-        return Stretched((scenario, level + places.is_end), offsets)
+        return Stretched((scenario, np.where(places.is_end, level + 1, level)), offsets)
 
     def read(
         self,
@@ -135,9 +135,8 @@ class States:
         kinds = Kinds(*(np.where(is_moved, column, 0) for column in steps.kinds(at)))
         carries = np.where(is_moved, steps.carries[at], 1)
         feeds = np.where(is_moved, steps.feeds[at], 0)
-        return Origins(
-            self.kept, rows, carries, feeds, kinds._replace(lengths=kinds.lengths + ~is_moved)
-        )
+        kinds = kinds._replace(lengths=np.where(is_moved, kinds.lengths, 1.0))
+        return Origins(self.kept, rows, carries, feeds, kinds)
 
     def _by_shape(
         self, stretched: Stretched, kinds: Kinds, shapes: tuple[Host, ...]
@@ -155,14 +154,11 @@ class States:
         nodes: dict[int, RateNodes] = {}
         for own in groups_of(family[candidates := np.flatnonzero(~is_rare)]):
             numbers, digits = candidates[own], self.march.resolution.digits
-            found = RateNodes.of(
-                kinds.rates[numbers], kinds.lengths[numbers[0]], digits, loads[numbers].max()
-            )
+            rates, length = kinds.rates[numbers], kinds.lengths[numbers[0]]
+            found = RateNodes.of(rates, length, digits, loads[numbers].max())
             if found.ends is None:  # a rate that few have is not worth a reading of its own
-                node = np.searchsorted(found.rates, kinds.rates[numbers])
-                is_common = np.bincount(node) >= least * np.count_nonzero(
-                    np.bincount(shape[numbers])
-                )
+                node = np.searchsorted(found.rates, rates)
+                is_common = np.bincount(node) >= least * np.unique(shape[numbers]).size
                 is_rare[numbers] = ~is_common[node]
                 found = RateNodes(found.rates[is_common], None)
             nodes[family[numbers[0]]] = found
@@ -199,9 +195,8 @@ class States:
                 numbers = group[part]
                 own = origins.take(numbers)
                 if sums:
-                    yield self._summed(
-                        own, nodes, matrices, sums.owners[numbers], sums.weights[numbers]
-                    )
+                    owners, weights = sums.owners[numbers], sums.weights[numbers]
+                    yield self._summed(own, nodes, matrices, owners, weights)
                 else:
                     values = nodes.apply(device, matrices, own.kinds.rates, self._coordinates(own))
                     yield numbers, values
@@ -213,9 +208,8 @@ class States:
         device, xp = self.march.device, self.march.device.xp
         rows, owners = np.unique(owners, return_inverse=True)
         members, is_real = padded_groups(owners)
-        shares = (weights[:, None] * nodes.weights(origins.kinds.rates))[members] * is_real[
-            ..., None
-        ]
+        by_node = weights[:, None] * nodes.weights(origins.kinds.rates)
+        shares = np.where(is_real[..., None], by_node[members], 0)
         coordinates = self._coordinates(origins.take(members.ravel()))
         coordinates = xp.reshape(coordinates, (*members.shape, -1))
         added = xp.matrix_transpose(device.put(shares)) @ coordinates

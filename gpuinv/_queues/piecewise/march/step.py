@@ -42,6 +42,8 @@ _ROOT_NOISE = 3e-14
 #: A root's error is amplified like round-off, so it is kept this many nats below that of an attempt
 #: after its amplification; and no root is closer than the second value.
 _SPARE_ROOT_DIGITS, _FINEST_ROOT = 1.0, 1e-15
+#: Interpolated roots are used if they are right to this part of the largest: thrice that noise.
+_USABLE_ROOTS = 1e-13
 
 
 class SolvedKinds(NamedTuple):
@@ -132,18 +134,16 @@ class March:
         stretches, tails, laws, numbers = self.solved_kinds(kinds, self.contour)
         order = np.full(is_taken.shape, -1)
         order[is_taken] = numbers
-        carries, feeds = (
-            array[scenarios, levels] for array in (self.steps.carries, self.steps.feeds)
-        )
-        return Leg(
-            self.line.carrier, stretches, self.xi_weights, tails, laws, order, carries, feeds
-        )
+        factors = self.steps.carries[scenarios, levels], self.steps.feeds[scenarios, levels]
+        return Leg(self.line.carrier, stretches, self.xi_weights, tails, laws, order, *factors)
 
     def solved_kinds(self, kinds: Kinds, contour: Contour) -> SolvedKinds:
         """The distinct ones among `kinds`, with their roots on `contour`."""
         examples, numbers = distinct_rows(*kinds)
         distinct = kinds.take(examples)
-        table = np.column_stack(distinct[:4])
+        table = np.column_stack(
+            [distinct.lengths, distinct.shifts, distinct.rates, distinct.speeds]
+        )
         used, laws = np.unique(distinct.laws, return_inverse=True)
         tails, xi_nodes = self.tails(tuple(used.tolist())), self.device.put(contour.nodes)
         is_many = self.device.is_host and laws.size >= _LEAST_INTERPOLATED
@@ -163,34 +163,28 @@ class March:
         """eta and hc(eta). A positive speed c is a change of clock: xi / c at the rate rate / c."""
         device, (lengths, shifts, rates, speeds) = self.device, table.T
         is_needed, clock = rates * speeds > 0, np.where(speeds > 0, speeds, 1)
-        loads, shifts = rates / clock * is_needed, shifts / clock
+        loads, shifts = np.where(is_needed, rates / clock, 0), shifts / clock
         # Where no root is needed, one with Re eta > 0 stands in, and is shifted afterwards.
-        given = device.put_complex(
-            np.array([1 / (lengths * clock), shifts * is_needed, shifts * ~is_needed, loads])
-        )
+        early, late = np.where(is_needed, shifts, 0), np.where(is_needed, 0, shifts)
+        given = device.put_complex(np.array([1 / (lengths * clock), early, late, loads]))
+        nodes = xi_nodes.shape[0]
         if not is_needed.any():
-            return given[2, :][:, None] + given[0, :][:, None] * xi_nodes, device.zeros(
-                (laws.size, xi_nodes.shape[0]), is_complex=True
-            )
-        from_line = (device.kernels and device.kernels.roots) or any(
-            law.cost > _DEAREST_FORMULA for law in self.schedule.laws
-        )
-        # Roots that are interpolated in the rate must be smooth to round-off.
+            unit, after = given[0, :][:, None], given[2, :][:, None]
+            return after + unit * xi_nodes, device.zeros((laws.size, nodes), is_complex=True)
+        is_dear = any(law.cost > _DEAREST_FORMULA for law in self.schedule.laws)
+        from_line = is_dear or (device.kernels and device.kernels.roots)
         spare = self.resolution.digits + self.resolution.step_shift + _SPARE_ROOT_DIGITS
-        found, tolerance = [], max(math.exp(-spare) * (not is_interpolated), _FINEST_ROOT)
-        for part in device.tiles(
-            laws.size, 8 * xi_nodes.shape[0] if device.is_host else xi_nodes.shape[0]
-        ):
+        # Roots that are interpolated in the rate must be smooth to round-off.
+        tolerance = _FINEST_ROOT if is_interpolated else max(math.exp(-spare), _FINEST_ROOT)
+        found, carrier = [], self.line.carrier
+        for part in device.tiles(laws.size, 8 * nodes if device.is_host else nodes):
             unit, before, after, load = (given[row, part][:, None] for row in range(4))
             xi = before + unit * xi_nodes
             if from_line:
-                eta, values = roots_on_line(
-                    self.line.carrier, tails, laws[part], xi, loads[part], tolerance
-                )
+                eta, values = roots_on_line(carrier, tails, laws[part], xi, loads[part], tolerance)
             else:
-                eta, values = busy_root(
-                    xi, load, partial(self.schedule.tails, device, numbers[laws[part]]), tolerance
-                )
+                formula = partial(self.schedule.tails, device, numbers[laws[part]])
+                eta, values = busy_root(xi, load, formula, tolerance)
             found.append((eta + after, values))
         return device.join([eta for eta, _ in found]), device.join([values for _, values in found])
 
@@ -199,20 +193,22 @@ def _interpolated_in_rate(
     solve: Callable[[Host, Host], tuple[Host, Host]], table: Host, laws: Host
 ) -> tuple[Host, Host]:
     """Roots are analytic in the rate, so a few of them give those of a thousand forecasts."""
-    _, families = distinct_rows(table[:, 0], table[:, 1], table[:, 3], laws, table[:, 2] > 0)
+    lengths, shifts, rates, speeds = table.T
+    _, families = distinct_rows(lengths, shifts, speeds, laws, rates > 0)
     is_left, parts = np.ones(laws.size, dtype=bool), []
     for family in np.flatnonzero(np.bincount(families) >= _LEAST_INTERPOLATED):
         members = np.flatnonzero(families == family)
-        members = members[np.argsort(table[members, 2])]
+        members = members[np.argsort(rates[members])]
 
         def at_nodes(axes: Sequence[Panels], first: int = members[0]) -> Estimate:
             trial = np.repeat(table[first, None], axes[0].nodes.size, axis=0)
             trial[:, 2] = axes[0].nodes
             return exact(np.hstack(solve(trial, np.full(len(trial), laws[first]))))
 
-        whole = Panels(table[members, 2], np.array([0, members.size]))
+        whole = Panels(rates[members], np.array([0, members.size]))
         surface = fit([whole], at_nodes, lambda value: _ROOT_NOISE * np.abs(value))
-        if np.all(surface.estimate.error <= 1e-13 * np.abs(surface.estimate.value).max(axis=0)):
+        largest = np.abs(surface.estimate.value).max(axis=0)
+        if np.all(surface.estimate.error <= _USABLE_ROOTS * largest):
             is_left[members] = False
             parts += [(members[some], values) for some, values in _at_points(surface)]
     if is_left.any():

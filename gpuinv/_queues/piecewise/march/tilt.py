@@ -17,7 +17,7 @@ from ...._base.accuracy import Estimate, Tolerance
 from ...._base.types import Host
 from ...._distributions import tilts
 from ...._distributions.goal import Goal, log_sum, logarithm, only_where, scatter
-from ...._inversion.refinement import better
+from ...._inversion.refinement import improve
 from ...scheduled.sites import by_scenario
 from . import readout
 from .problem import Problem
@@ -64,12 +64,10 @@ def log_tails(problem: Problem, sites: Host, x: Host, wanted: Host, goal: Goal) 
         for own in by_scenario(sites[rows]):
             columns = np.flatnonzero(missed[rows[own]].any(axis=0))
             block = np.ix_(rows[own], columns)
-            total = _by_parts(
-                *problem.restricted(sites[rows[own]]), x[columns], missed[block], goal, is_last
-            )
+            single, local = problem.restricted(sites[rows[own]])
+            total = _by_parts(single, local, x[columns], missed[block], goal, is_last)
             total.error[~missed[block]] = np.inf
-            first = Estimate(found.value[block], found.error[block])
-            found.value[block], found.error[block], _ = better(first, total)
+            improve(found, block, total)
     return found
 
 
@@ -105,12 +103,11 @@ def _by_tilts(
             rows, own_x = numbers[run], x[columns]
             mask, log_sizes = served[np.ix_(rows, columns)], bounds.logs[rows, choice]
             read = partial(_scaled_tails, recent, own_x, mask, log_sizes)
-            scaled = answer(
-                recent, Needs(local, own_x, accuracy, theta, most_attempts=attempts), read, inner
-            )
-            value, error, cause = logarithm(scaled, log_sizes[:, None] - theta * own_x)
+            needs = Needs(local, own_x, accuracy, theta, most_attempts=attempts)
+            scaled = answer(recent, needs, read, inner)
+            logs = logarithm(scaled, log_sizes[:, None] - theta * own_x)
             row, column = np.nonzero(mask)
-            parts.append(((rows[row], columns[column]), Estimate(value[mask], error[mask], cause)))
+            parts.append(((rows[row], columns[column]), logs.take(mask)))
     return scatter(wanted.shape, parts, 0.0)
 
 
@@ -130,10 +127,11 @@ def _scaled_tails(
 def _part(problem: Problem, first: int, stop: int) -> Problem:
     """The busy periods that begin in the intervals first..stop-1. The start is interval -1."""
     schedule, levels = problem.schedule, np.arange(problem.schedule.size)[None, :]
-    schedule = replace(
-        schedule, rates=schedule.rates * (levels >= first), feeds=1.0 * (levels < stop)
-    )
-    return Problem(schedule, problem.start if first < 0 else EMPTY, problem.job, float(first < 0))
+    rates, feeds = np.where(levels >= first, schedule.rates, 0), np.where(levels < stop, 1.0, 0)
+    schedule = replace(schedule, rates=rates, feeds=feeds)
+    if first < 0:
+        return Problem(schedule, problem.start, problem.job)
+    return Problem(schedule, EMPTY, problem.job, job_alone=0.0)
 
 
 def _log_bound(problem: Problem, sites: Host, x: Host, every: int = _EVERY) -> Host:
@@ -150,10 +148,9 @@ def _parts(
     best, most = None, 0.0
     cuts = np.unique(np.linspace(first + 1, stop - 1, _CUTS_TRIED).round().astype(int))
     for cut in cuts.tolist() if splits and first + 1 < stop else ():
-        halves = (
-            _log_bound(_part(problem, *ends), sites, x) for ends in ((first, cut), (cut, stop))
-        )
-        gains = np.nan_to_num(bound - np.logaddexp(*halves), posinf=0, neginf=0)[wanted]
+        early = _log_bound(_part(problem, first, cut), sites, x)
+        late = _log_bound(_part(problem, cut, stop), sites, x)
+        gains = np.nan_to_num(bound - np.logaddexp(early, late), posinf=0, neginf=0)[wanted]
         if (gain := float(np.sum(gains, where=gains > _WORTHWHILE))) > most:
             best, most = cut, gain
     if best is None:

@@ -18,17 +18,15 @@ from ...scheduled.totals import reflected
 from ..lattice.spells import Size
 from ..march import moments
 from ..march.faint import Leeway
+from ..march.law import SLOPE_LOSS
 from ..march.problem import Problem
 from ..march.reach import Reaches, falls_steeply
 from ..march.solver import Needs, Solver, solvers
 from ..march.states import bytes_of_states
 from .delays import reach_of_job
+from .reading import TYPICAL_TAIL
 from .workload import Workload
 
-#: The probability at which a relative tolerance is turned into an absolute one; tuned.
-_TYPICAL_TAIL = 1e-2
-#: A derivative loses about this factor of a tail's accuracy; tuned.
-_SLOPE_LOSS = 100.0
 #: The finest accuracy of an untilted line, and that below which a quantile goes straight to tilts:
 #: its round-off, and twenty times that.
 _FINEST, _FINEST_FOR_QUANTILES = 1e-13, 2e-12
@@ -63,6 +61,8 @@ _FOR_THE_CHAIN = 0.1
 _NEAREST = 1e-3
 #: The rows of one block, unless they are pooled. A search takes some 2 kB for each.
 _ROWS_PER_BLOCK = 2**16
+#: The tail is never asked for more loosely than this part of a quantile's level; tuned.
+_LOOSEST_FOR_QUANTILES = 1e-2
 
 
 class Aim(NamedTuple):
@@ -129,7 +129,7 @@ class Planner:
         return float(reflected((work - schedule.speeds) * lengths).max())
 
     def for_probabilities(self, domain: Kind, x: Host, goal: Goal) -> Aim:
-        tolerance = goal.least_allowed(_TYPICAL_TAIL)
+        tolerance = goal.least_allowed(TYPICAL_TAIL)
         is_relative = goal.least_allowed(0.0) < tolerance / 2
         hazard = self._problem.hazard
         if self.question.is_count:  # the weights of (17) have the integral 1, or 2 for a pmf
@@ -137,27 +137,22 @@ class Planner:
         fastest = self._speeds[1]
         farthest = fastest * float(x.max()) + self._problem.scale
         if domain == "density":
-            accuracy = tolerance * self._problem.scale / fastest / _SLOPE_LOSS
+            accuracy = tolerance * self._problem.scale / fastest / SLOPE_LOSS
             return Aim(tolerance, accuracy, 0.0, farthest, is_relative=is_relative)
         return Aim(tolerance, tolerance, hazard, farthest, is_relative=is_relative)
 
     def for_quantiles(self, rows: Host, levels: Host, goal: Goal) -> Aim:
         """An error in the tail moves a quantile by that over the density there."""
         slowest, fastest = self._speeds
-        small, fall = (
-            self._problem.scale / fastest / 4,
-            _SERVICES_PER_FALL * self._problem.scale / slowest,
-        )
+        small = self._problem.scale / fastest / 4
+        fall = _SERVICES_PER_FALL * self._problem.scale / slowest
         fall = max(fall, self._peak_backlog / slowest)  # behind a backlog the tail is flat
         relative = min(goal.least_allowed(x) / x for x in (small, fall))
-        accuracy = float(np.minimum(levels, 1 - levels).min()) * min(relative, 1e-2)
-        tolerance = goal.least_allowed(small)
-        return Aim(
-            tolerance,
-            accuracy if accuracy >= _FINEST_FOR_QUANTILES else 0.0,
-            1 / slowest,
-            slack=_SLACK,
-        )
+        relative = min(relative, _LOOSEST_FOR_QUANTILES)
+        accuracy = float(np.minimum(levels, 1 - levels).min()) * relative
+        if accuracy < _FINEST_FOR_QUANTILES:  # no plan is then made, and the tilts answer
+            accuracy = 0.0
+        return Aim(goal.least_allowed(small), accuracy, 1 / slowest, slack=_SLACK)
 
     def for_crossings(self, levels: Host) -> Aim:
         accuracy = LEVEL_ACCURACY * float(np.minimum(levels, 1 - levels).min())
@@ -173,14 +168,12 @@ class Planner:
         needs = moments.needs_of(self._problem, self._sites(rows), order, of_work)
         assert needs.leeway
         is_heavy = not falls_steeply(self._problem, order)
+        usual_work = _USUAL_QUEUE * self._problem.scale
         if is_heavy:  # a heavy tail has its moments from the balance of work
             accuracy, farthest = needs.accuracy, 0.0 if self.clock.has_changes else None
         else:
-            accuracy, farthest = (
-                needs.leeway.tolerance / (_USUAL_QUEUE * self._problem.scale) ** order,
-                0.0,
-            )
-        sensitivity = order * (_USUAL_QUEUE * self._problem.scale) ** (order - 1) / factor
+            accuracy, farthest = needs.leeway.tolerance / usual_work**order, 0.0
+        sensitivity = order * usual_work ** (order - 1) / factor
         return Aim(
             needs.leeway.tolerance / factor,
             accuracy,
@@ -224,10 +217,9 @@ class Planner:
         slack = float(np.clip(_LOOSEST_SLACK / accuracy, 1, aim.slack))
         needs = Needs(sites, x, accuracy * slack, leeway=self._leeway(aim), slack=slack)
         needs = needs._replace(any_x=True, any_time=self._reads_all(aim))
-        blocks = problem.schedule.blocks(sites, sites.size + 1)
-        planned = [
-            s for part in blocks for s in solvers(problem, needs._replace(sites=sites[part]))
-        ]
+        planned = []
+        for block in problem.schedule.blocks(sites, sites.size + 1):
+            planned += solvers(problem, needs._replace(sites=sites[block]))
         is_pooled = self.question.weights is not None
         if is_pooled and sum(map(bytes_of_states, planned)) > _MOST_POOLED_BYTES:
             return None
@@ -254,9 +246,8 @@ class Planner:
         that an outage leaves. Without those, the chain's quadrature of a window is slower still,
         so that waits for a tight tolerance.
         """
-        has_large_atoms = any(
-            law.atoms and law.atoms[0].size <= _FEW_ATOMS for law in self._problem.laws
-        )
+        atoms = [law.atoms for law in self._problem.laws if law.atoms]
+        has_large_atoms = any(values.size <= _FEW_ATOMS for values, _ in atoms)
         if has_large_atoms and not self._problem.schedule.speeds.all():
             return True
         is_tight = aim.tolerance < _CHAIN_FROM * aim.sensitivity * self._problem.scale
@@ -274,7 +265,6 @@ class Planner:
         starts, stops = self.question.starts, self.question.stops
         averaging = self._problem.scale if aim.is_moment else 0.0
         if starts is not None and stops is not None:
-            averaging = self._speeds[0] * float(
-                np.min(stops - starts, where=stops > starts, initial=np.inf)
-            )
+            shortest = np.min(stops - starts, where=stops > starts, initial=np.inf)
+            averaging = self._speeds[0] * float(shortest)
         return Leeway(aim.tolerance, aim.sensitivity, averaging)

@@ -146,12 +146,11 @@ class Checked(Crossed):
             for number, way in enumerate(self._ways(call, planned)):
                 again = way(block[missed])
                 if number:
-                    again = better(
-                        Estimate(found.value[missed], found.error[missed], found.cause), again
-                    )
-                found.value[missed], found.error[missed] = again.value, again.error
+                    again = better(found.take(missed), again)
+                found.put(missed, again)
                 found = found._replace(cause=again.cause)
-                if not (missed := np.flatnonzero(~(found.error <= goal.allowed(found.value)))).size:
+                missed = np.flatnonzero(~(found.error <= goal.allowed(found.value)))
+                if not missed.size:
                     break
             parts.append((block, found))
         return scatter(rows.shape, parts, np.nan)

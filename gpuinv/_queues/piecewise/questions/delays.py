@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...._backend.device import HOST
 from ...._base.accuracy import Estimate, Tolerance, exact
 from ...._base.types import HUGE, TINY, Host
 from ...._distributions.dispatch import Dispatcher, Route
@@ -33,9 +32,10 @@ from ...scheduled.clock import Clock
 from ...scheduled.schedule import ROUNDING
 from ...scheduled.sites import scenario_of, time_of
 from ..lattice.spells import ChainSpells
+from ..march.reach import rough_quantile
 from ..march.spells import Spells
 from .kinks import moving_origins, standing_kinks, within
-from .reading import NEGLIGIBLE_TAIL, in_blocks, reach_and_rest
+from .reading import FINEST_TAIL, NEGLIGIBLE_TAIL, in_blocks, reach_and_rest
 from .workload import Workload
 
 #: A job with up to this many values is a mixture of shifted workloads, which keeps its jumps
@@ -51,6 +51,10 @@ _JUST_BEFORE = 2e-12
 _FIRST_PIECE = 8.0
 #: The size of a weight is taken from this many halvings of the range: all that a reach can span.
 _OCTAVES_SAMPLED = 32
+#: A rough quantile of a job is taken this much farther out, which covers its error twice.
+_SAFE_REACH = 1.2
+#: Tails for an integral are never asked for more loosely than this, which would save nothing.
+_LOOSEST_TAIL = 1e-6
 
 
 def joined_tails(
@@ -80,17 +84,15 @@ def joined_moments(of_work: list[Estimate], jobs: Sequence[SingleLaw], which: Ho
     order = len(of_work)
     own = np.array([[job.moment(k) for k in range(order + 1)] for job in jobs])[which].T
     terms = [(math.comb(order, k) * own[order - k], of_work[k - 1]) for k in range(1, order + 1)]
-    value, error, cause = weighted_sum([(1.0, exact(own[order])), *terms])
-    is_infinite = np.isinf(own[order]) | np.isinf(of_work[-1].value)
-    return Estimate(np.where(is_infinite, np.inf, value), np.where(is_infinite, 0, error), cause)
+    found = weighted_sum([(1.0, exact(own[order])), *terms])
+    return found.infinite_where(np.isinf(own[order]) | np.isinf(of_work[-1].value))
 
 
 def reach_of_job(job: SingleLaw, log_floor: float) -> float:
     """An x beyond which the tail of a service time is below exp(log_floor); inf if it is heavy."""
     if not job.decay:
         return math.inf
-    rough = Goal(HOST, Tolerance(0, 0.1).allowed)
-    return 1.2 * float(job.quantiles(True, ONE_ROW, np.exp([log_floor]), rough).value[0])
+    return _SAFE_REACH * rough_quantile(job, math.exp(log_floor))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,9 +196,8 @@ class Delay(Law):
         parts = [(is_plain, self.work.at(kind, rows[is_plain], points[is_plain], goal))]
         if (is_edge := is_edge & (work > 0)).any():
             own = rows[is_edge], work[is_edge], before[is_edge], empty[is_edge]
-            parts.append(
-                (is_edge, convert("sf", kind, self._at_outage(*own, goal.through("sf", kind))))
-            )
+            found = self._at_outage(*own, goal.through("sf", kind))
+            parts.append((is_edge, convert("sf", kind, found)))
         return scatter(x.shape, parts, BELOW_SUPPORT[kind])
 
     def _at_outage(self, rows: Host, work: Host, before: Host, empty: Host, goal: Goal) -> Estimate:
@@ -253,23 +254,21 @@ class Delay(Law):
         plain = self.work.moments(rows, order, inner)
         most_delay = self.support(rows)[1]
         is_endless = np.isinf(plain.value) | (np.isinf(most_delay) & clock.closes[scenarios])
-        value = np.where(is_endless, np.inf, plain.value * factors)
-        error = np.where(is_endless, 0, plain.error * factors)
+        found = plain.mapped(lambda array: array * factors).infinite_where(is_endless)
         change = clock.next_change(scenarios, t)
         pending = np.flatnonzero(~is_endless & (np.isfinite(change) | (speeds == 0)))
         if not pending.size:
-            return Estimate(value, error, plain.cause)
+            return found
         reach, rest = reach_and_rest(self.work, rows[pending], goal)
         longest = np.minimum(self._time_for(rows[pending], reach), most_delay[pending])
         is_changing = (t[pending] + longest > change[pending]) | (speeds[pending] == 0)
         if not is_changing.any():
-            return Estimate(value, error, plain.cause)
-        chosen = pending[is_changing]
-        of_work = Estimate(plain.value[chosen], plain.error[chosen])
-        value[chosen], error[chosen], cause = self._moments_by_integral(
-            rows[chosen], order, of_work, longest[is_changing], rest[is_changing], goal
-        )
-        return Estimate(value, error, cause)
+            return found
+        chosen, longest, rest = pending[is_changing], longest[is_changing], rest[is_changing]
+        of_work = plain.take(chosen)
+        integrated = self._moments_by_integral(rows[chosen], order, of_work, longest, rest, goal)
+        found.put(chosen, integrated)
+        return found._replace(cause=integrated.cause)
 
     def _moments_by_integral(
         self, rows: Host, order: int, of_work: Estimate, longest: Host, rest: Host, goal: Goal
@@ -307,9 +306,12 @@ class Delay(Law):
         last_edge = clock.schedule.edges[scenarios, -2]
         longest = np.where(np.isinf(longest), np.maximum(last_edge - time_of(rows), 0), longest)
         inner = goal.to(Tolerance(goal.least_allowed(0.0, 1.0) / np.abs(s).max()))
-        value, error, cause = self._integral(
-            rows, longest, lambda _, w: np.exp(-s[:, None] * w), s.size, 1 / np.abs(s).max(), inner
-        )
+
+        def weight(_: Host, w: Host) -> Host:
+            return np.exp(-s[:, None] * w)
+
+        finest = 1 / np.abs(s).max()
+        value, error, cause = self._integral(rows, longest, weight, s.size, finest, inner)
         escaping = self.masses_at_infinity(rows, goal).value[:, None]
         value = value + escaping * np.exp(-s * longest[:, None]) / s
         return Estimate(value, error + np.where(s.real < 0, np.inf, 0), cause)
@@ -330,8 +332,8 @@ class Delay(Law):
         every, ends = np.arange(rows.size)[:, None, None], longest[:, None, None]
         samples = ends * 0.5 ** np.arange(_OCTAVES_SAMPLED)
         largest = np.abs(weight(every, samples) * samples).max(initial=TINY)
-        accuracy = max(goal.least_allowed(self.scales(rows).min()) / largest / 4, 1e-12)
-        for_tails, rule = goal.to(Tolerance(min(accuracy, 1e-6))), rule_for(accuracy)
+        accuracy = max(goal.least_allowed(self.scales(rows).min()) / largest / 4, FINEST_TAIL)
+        for_tails, rule = goal.to(Tolerance(min(accuracy, _LOOSEST_TAIL))), rule_for(accuracy)
         fastest = self.clock.schedule.speeds.max(initial=TINY)
         first_piece = _FIRST_PIECE * min(self.clock.finest_scale / fastest, finest)
 
@@ -347,12 +349,9 @@ class Delay(Law):
 
             def integrand(some: Pieces) -> Iterator[Estimate]:
                 w = some.nodes(rule)
-                found = self.pairs(
-                    "sf", np.repeat(own[some.ranges], rule.order), w.ravel(), for_tails
-                )
-                value, error = (
-                    part.reshape(-1, 1, rule.order) for part in (found.value, found.error)
-                )
+                sites = np.repeat(own[some.ranges], rule.order)
+                found = self.pairs("sf", sites, w.ravel(), for_tails)
+                value, error, _ = found.reshaped(-1, 1, rule.order)
                 weights = weight(every[block][some.ranges], w[:, None, :])
                 yield Estimate(weights * value, np.abs(weights) * error, found.cause)
 

@@ -71,17 +71,14 @@ class Past:
         clock, schedule = self.clock, self.clock.schedule
         scenarios, now, offsets = self.members.scenarios[members], *(a[members] for a in self._now)
         following = np.minimum(now - back + 1, now)
-        since = [
-            totals.between(scenarios, following, now)
-            + by_interval[scenarios, now] * offsets * (back > 0)
-            for totals, by_interval in (
-                (clock.capacities, schedule.speeds),
-                (clock.arrivals, schedule.rates),
-            )
-        ]
+        elapsed = np.where(back > 0, offsets, 0)  # in the interval of t itself
+        works = clock.capacities.between(scenarios, following, now)
+        works = works + schedule.speeds[scenarios, now] * elapsed
+        arrivals = clock.arrivals.between(scenarios, following, now)
+        arrivals = arrivals + schedule.rates[scenarios, now] * elapsed
         levels = (now - back) % schedule.size
         tops = np.where(back > 0, schedule.durations[scenarios, levels], offsets)
-        return Ranges(members, scenarios, levels, tops, *since)
+        return Ranges(members, scenarios, levels, tops, works, arrivals)
 
     def _counts(self, ranges: Ranges, back: Host = 0.0) -> Host:
         """Whether what arrived `back` before the later end of each range may still be present."""
@@ -94,15 +91,14 @@ class Past:
     def depths(self) -> Host:
         """The number of intervals that count. Any before one that does not count less still."""
         every = np.arange(self.members.sites.size)
-        most = (
-            np.full(every.size, _MOST_INTERVALS_BACK) if self.clock.is_cyclic else self._now[0] + 1
-        )
+        most = self._now[0] + 1
+        if self.clock.is_cyclic:
+            most = np.full(every.size, _MOST_INTERVALS_BACK)
         depths = np.ones(every.size, dtype=int)
         for power in range(int(most.max()).bit_length(), -1, -1):
             tried = np.flatnonzero(depths + 2**power <= most)
-            depths[tried] += 2**power * self._counts(
-                self._ranges(tried, depths[tried] + 2**power - 1)
-            )
+            earliest = self._ranges(tried, depths[tried] + 2**power - 1)
+            depths[tried[self._counts(earliest)]] += 2**power
         return depths
 
     @property
@@ -124,6 +120,11 @@ class Past:
         return self.clock.schedule.speeds[self.ranges.scenarios, self.ranges.levels]
 
     @cached_property
+    def _paces(self) -> Host:
+        """The jobs or service times in a unit of time, whichever are more."""
+        return np.maximum(self.rates, self.speeds / self.clock.finest_scale)
+
+    @cached_property
     def _starts(self) -> Host:
         return self.clock.schedule.edges[self.ranges.scenarios, self.ranges.levels]
 
@@ -133,10 +134,8 @@ class Past:
         cleared = self._starts + ranges.tops - self.workload.cleared[ranges.scenarios]
         every = np.arange(ranges.tops.size)
         cuts = [(every, cleared), *self._cuts_in_x(least_x), self._cuts_near_the_edge()]
-        pieces = self._counted(
-            Pieces.cut(0 * ranges.tops, ranges.tops, *_inside(cuts, ranges.tops))
-        )
-        return self._counted(self._about_peaks(pieces))
+        pieces = Pieces.cut(0 * ranges.tops, ranges.tops, *_inside(cuts, ranges.tops))
+        return self._counted(self._about_peaks(self._counted(pieces)))
 
     def _counted(self, pieces: Pieces) -> Pieces:
         ranges = Ranges(*(column[pieces.ranges] for column in self.ranges))
@@ -154,17 +153,15 @@ class Past:
 
     def _cuts_near_the_edge(self) -> tuple[Host, Host]:
         """A change of rate at the start of a long interval leaves a thin layer there."""
-        paces = np.maximum(self.rates, self.speeds / self.clock.finest_scale)
         tops = self.ranges.tops
-        levels = np.ceil(np.log(np.maximum(tops * paces / JOBS_PER_PIECE, 1)) / math.log(_GRADING))
-        own, level = ranks(levels.astype(int))
-        return own, tops[own] * (1 - _GRADING ** -(level + 1.0))
+        excess = np.maximum(tops * self._paces / JOBS_PER_PIECE, 1)
+        own, depth = ranks(np.ceil(np.log(excess) / math.log(_GRADING)).astype(int))
+        return own, tops[own] * (1 - _GRADING ** -(depth + 1.0))
 
     def _about_peaks(self, pieces: Pieces) -> Pieces:
         """The weight of n peaks at n arrivals with the width sqrt(n), which no piece may dwarf."""
-        early, late = (
-            np.sqrt(self.arrivals(pieces.ranges, back)) for back in (pieces.high, pieces.low)
-        )
+        early = np.sqrt(self.arrivals(pieces.ranges, pieces.high))
+        late = np.sqrt(self.arrivals(pieces.ranges, pieces.low))
         counts = np.ceil((early - late) / _ROOT_PER_PIECE).astype(int)
         if counts.max(initial=0) <= 1:
             return pieces
@@ -178,8 +175,7 @@ class Past:
 
     def jobs(self, pieces: Pieces) -> float:
         """The most jobs or service times in any of `pieces`."""
-        paces = np.maximum(self.rates, self.speeds / self.clock.finest_scale)
-        return float(np.max((pieces.high - pieces.low) * paces[pieces.ranges], initial=0))
+        return float(np.max((pieces.high - pieces.low) * self._paces[pieces.ranges], initial=0))
 
     def waiting(self, pieces: Pieces, rule: Rule, goal: Goal) -> Estimate:
         """At the nodes of `pieces`, the rate of arrivals that have not begun their service by t.
@@ -197,9 +193,8 @@ class Past:
             works + speeds * pieces.low,
             works + speeds * pieces.high,
         )
-        value, error, cause = self.workload.along(segments, rule, goal)
         rates = (self.rates[own] * self.members.weights[self.ranges.members[own]])[:, None]
-        return Estimate(rates * value, rates * error, cause)
+        return self.workload.along(segments, rule, goal).mapped(lambda array: rates * array)
 
 
 def _inside(cuts: list[tuple[Host, Host]], tops: Host) -> list[tuple[Host, Host]]:

@@ -35,22 +35,25 @@ class Pooled(Law):
         blocks = list(slices(self.weights.size, max(1, _POINTS_PER_BLOCK // rows.size)))
         for block in track_several(blocks, "scenarios"):
             shares = np.repeat(self.weights[block, None], rows.size, axis=1)
-            if (at := np.nonzero(shares))[0].size:
-                found = ask(site(block.start + at[0], rows[at[1]]), at[1])
-                value, error, cause = scatter(
-                    (*shares.shape, *found.value.shape[1:]), [(at, found)], fill
-                )
-                shares = shares.reshape(*shares.shape, *[1] * (value.ndim - 2))
-                terms += [
-                    (share, Estimate(v, e, cause))
-                    for share, v, e in zip(shares, value, error, strict=True)
-                ]
+            scenario, row = at = np.nonzero(shares)
+            if not row.size:
+                continue
+            found = ask(site(block.start + scenario, rows[row]), row)
+            columns = found.value.shape[1:]
+            table = scatter((*shares.shape, *columns), [(at, found)], fill)
+            shares = shares.reshape(*shares.shape, *[1] * len(columns))
+            terms += [(share, table.take(number)) for number, share in enumerate(shares)]
         return terms
 
+    def _mean(self, rows: Host, ask: Callable[[Host], Estimate]) -> Estimate:
+        """The weighted mean over the scenarios of what `ask` gives for their sites."""
+        return weighted_sum(self._terms(rows, lambda sites, _: ask(sites)))
+
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        return blended(
-            kind, self._terms(rows, lambda sites, at: self.members.pairs(kind, sites, x[at], goal))
-        )
+        def ask(sites: Host, positions: Host) -> Estimate:
+            return self.members.pairs(kind, sites, x[positions], goal)
+
+        return blended(kind, self._terms(rows, ask))
 
     def grid(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Iterator[Block]:
         """The members' own grids are summed as they come, since they are quicker than pairs."""
@@ -60,54 +63,42 @@ class Pooled(Law):
         reserve(16 * rows.size * x.size, "The pooled grid")
         scenarios, (value, error) = np.flatnonzero(self.weights), np.zeros((2, rows.size, x.size))
         inner = Goal(goal.device, goal.allowed, wants_error=True)
-        for numbers, values, errors in self.members.grid(
-            kind, site(scenarios[:, None], rows).ravel(), x, inner
-        ):
+        sites = site(scenarios[:, None], rows).ravel()
+        for numbers, values, errors in self.members.grid(kind, sites, x, inner):
+            assert errors is not None
             scenario, row = np.divmod(numbers, rows.size)
             values = to_host(values)
             for own in by_scenario(scenario):
-                value[row[own]] += self.weights[scenarios[scenario[own.start]]] * values[own]
-                error[row[own]] += self.weights[scenarios[scenario[own.start]]] * errors[own]  # type: ignore[index]
+                weight = self.weights[scenarios[scenario[own.start]]]
+                value[row[own]] += weight * values[own]
+                error[row[own]] += weight * errors[own]
         goal.judge(Estimate(value, error, inner.worst_cause), rows[:, None], x)
-        yield Block(
-            np.arange(rows.size),
-            goal.device.put(value if kind == "density" else np.minimum(value, 1)),
-            error,
-        )
+        if kind != "density":
+            value = np.minimum(value, 1)
+        yield Block(np.arange(rows.size), goal.device.put(value), error)
 
     def masses_at_infinity(self, rows: Host, goal: Goal) -> Estimate:
-        return weighted_sum(
-            self._terms(rows, lambda sites, _: self.members.masses_at_infinity(sites, goal))
-        )
+        return self._mean(rows, lambda sites: self.members.masses_at_infinity(sites, goal))
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
-        return weighted_sum(
-            self._terms(rows, lambda sites, _: self.members.moments(sites, order, goal))
-        )
+        return self._mean(rows, lambda sites: self.members.moments(sites, order, goal))
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
-        return weighted_sum(
-            self._terms(rows, lambda sites, _: self.members.transforms(sites, s, goal))
-        )
+        return self._mean(rows, lambda sites: self.members.transforms(sites, s, goal))
 
     def reach(self, rows: Host, log_floor: float) -> Host:
-        scenarios = np.flatnonzero(self.weights)[:, None]
-        return (
-            self.members.reach(site(scenarios, rows).ravel(), log_floor)
-            .reshape(-1, rows.size)
-            .max(axis=0)
-        )
+        sites = site(np.flatnonzero(self.weights)[:, None], rows)
+        return self.members.reach(sites.ravel(), log_floor).reshape(sites.shape).max(axis=0)
 
     def scales(self, rows: Host) -> Host:
         distinct, row = distinct_with_places(rows)
-        return weighted_sum(
-            self._terms(distinct, lambda sites, _: exact(self.members.scales(sites)))
-        ).value[row]
+        return self._mean(distinct, lambda sites: exact(self.members.scales(sites))).value[row]
 
     def support(self, rows: Host) -> tuple[Host, Host]:
+        def ask(sites: Host, _: Host) -> Estimate:
+            return exact(np.column_stack(self.members.support(sites)))
+
         distinct, row = distinct_with_places(rows)
-        terms = self._terms(
-            distinct, lambda sites, _: exact(np.column_stack(self.members.support(sites))), np.nan
-        )
+        terms = self._terms(distinct, ask, np.nan)
         ends = np.array([part.value for _, part in terms])
         return np.fmin.reduce(ends[..., 0])[row], np.fmax.reduce(ends[..., 1])[row]

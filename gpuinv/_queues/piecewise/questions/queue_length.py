@@ -21,21 +21,19 @@ from ...._backend.elementary import mean_decay
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.grouping import distinct_with_places, padded_groups
 from ...._base.types import EPS, TINY, Host
-from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, scatter
+from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, only_where, scatter
 from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
-from ...._inversion.refinement import better
+from ...._inversion.refinement import improve
 from ...scheduled.clock import Clock
 from ...scheduled.crossings import LEVEL_ACCURACY, Crossed
 from ...scheduled.members import Members
 from ...scheduled.sites import site
 from .past import Past
-from .reading import NEGLIGIBLE_TAIL, in_blocks, reach_and_rest
+from .reading import NEGLIGIBLE_TAIL, TYPICAL_TAIL, in_blocks, reach_and_rest
 from .workload import Workload
 
 #: A typical number of jobs. It sets the floor of the tolerance on moments, and starts searches.
 _TYPICAL_COUNT = 8.0
-#: The probability at which a relative tolerance is turned into one for the workload; tuned.
-_TYPICAL_TAIL = 1e-2
 #: At x = 0 most laws make the tail singular, so the pieces there are short. The first has this many
 #: service times, or the second value for errors below the third; tuned.
 _FIRST_PIECE, _SHORT_PIECE, _TIGHT = 2.0, 1 / 8, 1e-9
@@ -51,6 +49,8 @@ _LONG_QUEUE = 100.0
 Weights = Callable[[Host, Host], Host]
 #: The weight at which a piece's error counts, over the mean of its weights; a margin.
 _PEAK_OVER_MEAN = 2.0
+#: From this count on, three terms of Stirling's series are right to round-off.
+_LEAST_FOR_STIRLING = 100
 
 
 class Formula(NamedTuple):
@@ -88,9 +88,8 @@ class QueueLength(Crossed):
     def support(self, rows: Host) -> tuple[Host, Host]:
         members, schedule = Members.of(rows, self.weights), self.clock.schedule
         least, most = self.workload.support(members.sites)
-        has_jobs = np.logical_or.accumulate(schedule.rates > 0, axis=1)[
-            schedule.locate(members.sites)[0]
-        ]
+        at, _ = schedule.locate(members.sites)
+        has_jobs = np.logical_or.accumulate(schedule.rates > 0, axis=1)[at]
         has_jobs = self.clock.is_cyclic | (has_jobs & (members.times > 0))
         fewest, largest = np.ones(rows.size), np.zeros(rows.size)
         np.minimum.at(fewest, members.owners, least > 0)
@@ -108,14 +107,14 @@ class QueueLength(Crossed):
             above = _poisson(n[own, :, None] - 1, arrivals)
             return above if domain == "sf" else _poisson(n[own, :, None] - 2, arrivals) - above
 
-        if domain == "sf":
-            formula = Formula(0 * n, 1.0 * (n == 0), weights, n.max(axis=1))
-        else:
-            formula = Formula(1.0 * (n == 0), (n == 1) - 1.0 * (n == 0), weights, n.max(axis=1))
-        value, error, cause = self._sums(distinct, formula, goal.through(domain, kind))
-        found = Estimate(value[is_real], error[is_real] + SMALLEST_FLOAT * (kind == "logsf"), cause)
-        is_possible = (n < self.support(distinct)[1][:, None] + (domain == "density"))[is_real]
-        found = Estimate(found.value * is_possible, np.where(is_possible, found.error, 0), cause)
+        is_0, is_1 = (n == 0).astype(float), (n == 1).astype(float)
+        fixed, of_busy = (0 * n, is_0) if domain == "sf" else (is_0, is_1 - is_0)
+        formula = Formula(fixed, of_busy, weights, n.max(axis=1))
+        found = self._sums(distinct, formula, goal.through(domain, kind))
+        if kind == "logsf":
+            found = found._replace(error=found.error + SMALLEST_FLOAT)
+        most = self.support(distinct)[1][:, None]
+        found = only_where(n < most if domain == "sf" else n < most + 1, found).take(is_real)
         return convert(domain, kind, scatter(x.shape, [(table[is_real], found)], np.nan))
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
@@ -129,16 +128,12 @@ class QueueLength(Crossed):
             differences = [b - a for a, b in pairwise(differences)]
         ones = np.ones((rows.size, 1))
         formula = Formula(0 * ones, ones, lambda arrivals, _: np.polyval(series[::-1], arrivals))
-        value, error, cause = self._sums(rows, formula, goal)
-        is_infinite = np.zeros(rows.size, dtype=bool)
-        if self.clock.is_cyclic:
-            members = Members.of(rows, self.weights)
-            is_heavy = np.isinf(self.clock.schedule.moment_rates(order + 1)).any(axis=1)
-            is_infinite = np.bincount(members.owners, is_heavy[members.scenarios]) > 0
-        value, error = value[:, 0], error[:, 0]
-        return Estimate(
-            np.where(is_infinite, np.inf, value), np.where(is_infinite, 0, error), cause
-        )
+        found = self._sums(rows, formula, goal).reshaped(rows.size)
+        if not self.clock.is_cyclic:
+            return found
+        members = Members.of(rows, self.weights)
+        is_heavy = np.isinf(self.clock.schedule.moment_rates(order + 1)).any(axis=1)
+        return found.infinite_where(np.bincount(members.owners, is_heavy[members.scenarios]) > 0)
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         """The sum of P(N > n) z^n at z = exp(-s), whose weight is z exp(Lambda (z - 1))."""
@@ -153,16 +148,16 @@ class QueueLength(Crossed):
         return Estimate(value * mean_decay(s), error, cause)
 
     def _sums(self, rows: Host, formula: Formula, goal: Goal) -> Estimate:
-        every = np.arange(rows.size)
-        return in_blocks(
-            rows.size, self.weights, lambda b: self._sum(rows[b], formula.take(every[b]), goal)
-        )
+        def ask(block: slice) -> Estimate:
+            return self._sum(rows[block], formula.take(np.arange(rows.size)[block]), goal)
+
+        return in_blocks(rows.size, self.weights, ask)
 
     def _sum(self, rows: Host, formula: Formula, goal: Goal) -> Estimate:
         """Without a solution the workload checks itself, and tilts redo the rows that miss."""
         is_tail = formula.largest is not None
         share, finest = _FOR_TAILS if is_tail else _FOR_MOMENTS
-        inner = Tolerance(max(share * goal.least_allowed(_TYPICAL_TAIL), finest))
+        inner = Tolerance(max(share * goal.least_allowed(TYPICAL_TAIL), finest))
         found = self._integral(rows, formula, inner, goal)
         is_missed = found.error > goal.allowed(found.value) + SMALLEST_FLOAT
         missed, schedule = np.flatnonzero(is_missed.any(axis=1)), self.clock.schedule
@@ -174,9 +169,7 @@ class QueueLength(Crossed):
         relative = min(at_one - at_zero or at_one / 100, at_one) / 4
         dropped = at_zero * _DROPPED / formula.heaviest(np.full(rows.size, _LONG_QUEUE)).max()
         inner = Tolerance(max(dropped, SMALLEST_FLOAT), relative)
-        again = self._integral(rows[missed], formula.take(missed), inner, goal)
-        first = Estimate(found.value[missed], found.error[missed])
-        found.value[missed], found.error[missed], _ = better(first, again)
+        improve(found, missed, self._integral(rows[missed], formula.take(missed), inner, goal))
         return found
 
     def _integral(self, rows: Host, formula: Formula, inner: Tolerance, goal: Goal) -> Estimate:
@@ -196,11 +189,10 @@ class QueueLength(Crossed):
             arrivals = np.maximum(past.arrivals(some.ranges[:, None], some.nodes(rule)), TINY)
             for part in HOST.tiles(len(value), rule.order * formula.fixed.shape[1]):
                 weights = formula.weights(arrivals[part, None, :], owners[some.ranges[part]])
-                yield Estimate(
-                    weights * value[part, None], np.abs(weights) * error[part, None], cause
-                )
+                errors = np.abs(weights) * error[part, None]
+                yield Estimate(weights * value[part, None], errors, cause)
 
-        rule = self._rule(past.jobs(pieces), min(accuracy, goal.least_allowed(_TYPICAL_TAIL)))
+        rule = self._rule(past.jobs(pieces), min(accuracy, goal.least_allowed(TYPICAL_TAIL)))
         return integrate(pieces, owners, integrand, known, goal.allowed, rule)
 
     def _rule(self, jobs: float, accuracy: float) -> Rule:
@@ -209,56 +201,47 @@ class QueueLength(Crossed):
         return solution.rule(jobs) if solution else rule_for(accuracy, jobs)
 
     def _pieces(self, past: Past, accuracy: float) -> Pieces:
-        return past.pieces(
-            self.clock.finest_scale * (_SHORT_PIECE if accuracy < _TIGHT else _FIRST_PIECE)
-        )
+        service_times = _SHORT_PIECE if accuracy < _TIGHT else _FIRST_PIECE
+        return past.pieces(self.clock.finest_scale * service_times)
 
     def _past(self, rows: Host, largest: Host | None, atol: float, goal: Goal) -> tuple[Past, Host]:
         """The past of `rows`, and for each a bound on what lies before it."""
-        clock, members, solution = (
-            self.clock,
-            Members.of(rows, self.weights),
-            self.workload.solution,
-        )
+        clock, solution = self.clock, self.workload.solution
+        members = Members.of(rows, self.weights)
         log_floor = solution.reaches.log_floor if solution else math.log(min(NEGLIGIBLE_TAIL, atol))
         scenarios, member = np.unique(members.scenarios, return_inverse=True)
         latest = clock.schedule.ends[scenarios] if clock.is_cyclic else np.zeros(scenarios.size)
         np.maximum.at(latest, member, members.times)
-        ends = site(
-            scenarios[:, None], np.minimum(clock.schedule.edges[scenarios, 1:], latest[:, None])
-        )
+        times = np.minimum(clock.schedule.edges[scenarios, 1:], latest[:, None])
+        ends = site(scenarios[:, None], times)
         reaches = np.full(clock.schedule.rates.shape, np.inf)
         reaches[scenarios] = self.workload.reach(ends.ravel(), log_floor).reshape(ends.shape)
-        rests, most_arrivals = (
-            np.full(members.sites.size, math.exp(log_floor)),
-            np.full(rows.size, np.inf),
-        )
+        rests = np.full(members.sites.size, math.exp(log_floor))
+        most_arrivals = np.full(rows.size, np.inf)
         if largest is not None:  # from here on no Poisson weight is above the floor, by Bernstein
             most_arrivals = largest + np.sqrt(-2 * log_floor * largest) - log_floor + 5
         elif clock.is_cyclic and np.isinf(reaches[scenarios]).any():
             # What is left from a cycle's end back is at most what was left at that end.
             reach, rest = reach_and_rest(self.workload, ends[:, -1], goal)
-            capacities, arrivals = (
-                a.rounded[scenarios, -1] for a in (clock.capacities, clock.arrivals)
-            )
+            capacities = clock.capacities.rounded[scenarios, -1]
+            arrivals = clock.arrivals.rounded[scenarios, -1]
             reaches[scenarios] = (reach + capacities)[:, None]
             rests = (rest * (reach / capacities + 2) * arrivals)[member]
         past = Past(self.workload, clock, members, reaches, most_arrivals)
-        return past, np.bincount(
-            members.owners, members.weights * np.where(past.is_cut_short, np.inf, rests)
-        )
+        rests = np.where(past.is_cut_short, np.inf, rests)
+        return past, np.bincount(members.owners, members.weights * rests)
 
     def _busy(self, members: Members, is_needed: Host, goal: Goal) -> Estimate:
         """P(W > 0) for each row where it `is_needed`, and 0 elsewhere."""
         owners, sites, weights = (column[is_needed[members.owners]] for column in members)
         found = self.workload.at("sf", sites, np.zeros(sites.size), goal)
-        value, error = (np.bincount(owners, weights * a, is_needed.size) for a in found[:2])
-        return Estimate(value, error, found.cause)
+        return found.mapped(lambda array: np.bincount(owners, weights * array, is_needed.size))
 
     def crossings(self, rows: Host, levels: Host, goal: Goal) -> Estimate:
-        return in_blocks(
-            rows.size, self.weights, lambda b: self._crossings(rows[b], levels[b], goal)
-        )
+        def ask(block: slice) -> Estimate:
+            return self._crossings(rows[block], levels[block], goal)
+
+        return in_blocks(rows.size, self.weights, ask)
 
     def _crossings(self, rows: Host, levels: Host, goal: Goal) -> Estimate:
         """The integrand is read once, at fixed nodes. A bisection then changes only its weights."""
@@ -310,7 +293,7 @@ class _PoissonMixture(NamedTuple):
         by_piece[1] *= self.errors * _PEAK_OVER_MEAN / self.masses.shape[1]
         value, error = (np.bincount(self.owners, sums, n.size) for sums in by_piece)
         value = np.where(n > 0, value, np.where(n == 0, busy.value, 1))
-        return Estimate(value, np.where(n > 0, error, busy.error * (n == 0)))
+        return Estimate(value, np.where(n > 0, error, np.where(n == 0, busy.error, 0)))
 
     def crossings(self, levels: Host, busy: Estimate, rest: Host) -> Estimate:
         """Where the tail, joined by straight lines, falls to the level of each row."""
@@ -328,17 +311,13 @@ class _PoissonMixture(NamedTuple):
             is_above = is_open & (found.value > levels) & (n < high)
             is_below = is_open & ~is_above
             low, high = np.where(is_above, n, low), np.where(is_below, n, high)
-            above.value[is_above], above.error[is_above] = (
-                found.value[is_above],
-                found.error[is_above],
-            )
+            above.put(is_above, found.take(is_above))
             below.value[is_below] = found.value[is_below]
             below.error[is_below] = np.fmin(found.error[is_below], 1)
         drop = above.value - below.value
         error = (np.maximum(above.error, below.error) + rest) / drop
-        return Estimate(
-            low + (above.value - levels) / drop, np.where(drop > 0, error, np.inf), self.cause
-        )
+        crossings = low + (above.value - levels) / drop
+        return Estimate(crossings, np.where(drop > 0, error, np.inf), self.cause)
 
 
 def _poisson(counts: Host, means: Host) -> Host:
@@ -346,9 +325,9 @@ def _poisson(counts: Host, means: Host) -> Host:
     k = np.maximum(counts, 1)
     # log k! - (k log k - k), by its series where the difference would cancel.
     series = 0.5 * np.log(2 * np.pi * k) + (1 / 12 - (1 / 360 - 1 / (1260 * k**2)) / k**2) / k
-    rest = np.where(k > 100, series, special.gammaln(k + 1) - k * np.log(k) + k)
+    rest = np.where(k > _LEAST_FOR_STIRLING, series, special.gammaln(k + 1) - k * np.log(k) + k)
     logs = np.log(means / k)
-    logs *= k * (counts > 0)
+    logs *= np.where(counts > 0, k, 0)
     logs += np.where(counts > 0, k, 0) - means
     logs -= np.where(counts > 0, rest, np.where(counts < 0, np.inf, 0))
     return np.exp(logs, out=logs)

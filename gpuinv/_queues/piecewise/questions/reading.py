@@ -28,6 +28,10 @@ MOST_KINKS, MOST_ROUNDED_KINKS = 200, 8
 #: A piece of an integral over time may hold this many jobs or service times; tuned so that 32
 #: nodes see all that happens at its ends.
 JOBS_PER_PIECE = 24.0
+#: The probability at which a relative tolerance is turned into an absolute one; tuned.
+TYPICAL_TAIL = 1e-2
+#: The finest error that is asked of tails for an integral: ten times their round-off.
+FINEST_TAIL = 1e-12
 
 
 def in_blocks(size: int, weights: Host | None, ask: Callable[[slice], Estimate]) -> Estimate:
@@ -35,10 +39,8 @@ def in_blocks(size: int, weights: Host | None, ask: Callable[[slice], Estimate])
     members = 1 if weights is None else weights.size
     blocks = list(slices(size, max(1, _SITES_PER_BLOCK // members)))
     parts = [ask(block) for block in track_several(blocks, "times")]
-    value, error = (
-        np.concatenate([p.value for p in parts]),
-        np.concatenate([p.error for p in parts]),
-    )
+    value = np.concatenate([part.value for part in parts])
+    error = np.concatenate([part.error for part in parts])
     return Estimate(value, error, likeliest_cause(parts))
 
 
@@ -48,7 +50,8 @@ def reach_and_rest(law: Law, rows: Host, goal: Goal) -> tuple[Host, Host]:
     if (unknown := np.flatnonzero(np.isinf(reach))).size:
         x = law.scales(rows[unknown]).max() * 2.0 ** np.arange(_OCTAVES)
         sites, points = np.repeat(rows[unknown], x.size), np.tile(x, unknown.size)
-        tails = law.pairs("sf", sites, points, goal.to(Tolerance(1e-12))).value.reshape(-1, x.size)
+        found = law.pairs("sf", sites, points, goal.to(Tolerance(FINEST_TAIL)))
+        tails = found.value.reshape(-1, x.size)
         seen = np.logical_and.accumulate(tails > _FAINTEST_SEEN, axis=1).sum(axis=1)
         octave = np.minimum(seen, x.size - 1)
         reach[unknown] = x[octave]

@@ -16,7 +16,7 @@ import numpy as np
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.grouping import distinct_rows, distinct_with_places, groups_of, ranks
 from ...._base.types import Host
-from ...._distributions.goal import Goal, Kind, by_distinct_row, convert, scatter, weighted_sum
+from ...._distributions.goal import Goal, Kind, by_distinct_row, convert, scatter
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._inversion.quadrature import Pieces, integrate, rule_for
@@ -28,7 +28,7 @@ from ..lattice.spells import ChainSpells
 from ..march.spells import Spells
 from .delays import joined_moments, joined_tails
 from .kinks import kinks_of_window
-from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, in_blocks
+from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, TYPICAL_TAIL, in_blocks
 from .workload import Workload
 
 #: A spell is the difference of two integrals from the start of its interval, which may be this
@@ -36,8 +36,6 @@ from .workload import Workload
 _MOST_CANCELLATION = 8.0
 #: The support is taken this part of a span inside its ends, where the delay may jump.
 _INSIDE = 1e-12
-#: The probability at which a relative tolerance sets the order of the quadrature; tuned.
-_TYPICAL_TAIL = 1e-2
 
 
 class Averages(NamedTuple):
@@ -81,9 +79,8 @@ class OverWindows(Law):
 
     def reach(self, rows: Host, log_floor: float) -> Host:
         spans, reaches = self.spans(rows), np.zeros(rows.size)
-        np.maximum.at(
-            reaches, spans.owners, self.delay.reach(site(spans.scenarios, spans.high), log_floor)
-        )
+        by_span = self.delay.reach(site(spans.scenarios, spans.high), log_floor)
+        np.maximum.at(reaches, spans.owners, by_span)
         return reaches
 
     def support(self, rows: Host) -> tuple[Host, Host]:
@@ -136,11 +133,11 @@ class OverWindows(Law):
     @cached_property
     def _steady_for(self) -> Host:
         """For each asked row, the longest delay for which all its spans are spells; or -1."""
-        spans, longest = self._asked_spans, np.full(self.asked.size, np.inf)  # type: ignore[union-attr]
+        assert self.asked is not None
+        spans, longest = self._asked_spans, np.full(self.asked.size, np.inf)
         # A job that would begin just as the speed changes is left to the general rule.
-        until_change = (
-            self.clock.next_change(spans.scenarios, spans.low) * (1 - ROUNDING) - spans.high
-        )
+        change = self.clock.next_change(spans.scenarios, spans.low)
+        until_change = change * (1 - ROUNDING) - spans.high
         delays = np.minimum(until_change, self._farthest / self._speeds(spans))
         np.minimum.at(longest, spans.owners, np.where(self._is_readable(spans), delays, -1))
         return longest
@@ -174,9 +171,8 @@ class OverWindows(Law):
         order = np.argsort(spans.owners[examples], kind="stable")
         examples, sums = examples[order], np.argsort(order)[sums]
         chances = np.bincount(sums, spans.densities * (spans.high - spans.low))
-        spells = self.workload.over(
-            spans.scenarios, spans.low, spans.high, sums, spans.densities / chances[sums]
-        )
+        weights = spans.densities / chances[sums]
+        spells = self.workload.over(spans.scenarios, spans.low, spans.high, sums, weights)
         return Averages(spells, spans.owners[examples], chances, factors[examples], laws[examples])
 
     def _read(self, averages: Averages, owners: Host, w: Host, goal: Goal) -> Estimate:
@@ -187,28 +183,27 @@ class OverWindows(Law):
         x = averages.factors[sums] * w[pair]
         if self.is_wait:
             parts.append((slice(None), averages.spells.at("sf", sums, x, goal)))
-        for own in [] if self.is_wait else groups_of(averages.laws[sums]):
-            job = self.clock.schedule.laws[averages.laws[sums[own[0]]]]
-            parts.append((own, joined_tails(averages.spells, job, "sf", sums[own], x[own], goal)))
+        else:
+            for own in groups_of(averages.laws[sums]):
+                job = self.clock.schedule.laws[averages.laws[sums[own[0]]]]
+                found = joined_tails(averages.spells, job, "sf", sums[own], x[own], goal)
+                parts.append((own, found))
         found, chances = scatter(x.shape, parts, 0.0), averages.chances[sums]
-        value, error = (np.bincount(pair, chances * a, w.size) for a in (found.value, found.error))
-        return Estimate(value, error, found.cause)
+        return found.mapped(lambda array: np.bincount(pair, chances * array, w.size))
 
     def _by_parts(self, rows: Host, w: Host, goal: Goal) -> Estimate:
         """Each pair of a row and a delay is cut where a + w meets a change of speed."""
         clock, spans = self.clock, self.spans(rows)
         delays = w[spans.owners]
-        span, changes = clock.speed_changes(
-            spans.scenarios, spans.low + delays, spans.high + delays
-        )
+        first_end, last_end = spans.low + delays, spans.high + delays
+        span, changes = clock.speed_changes(spans.scenarios, first_end, last_end)
         spans = spans.cut((span, changes - delays[span]))
         delays, middles = w[spans.owners], spans.middles
         work = clock.work(spans.scenarios, middles, delays)
         is_spell = self._speeds(spans) == clock.speed(spans.scenarios, middles + delays)
-        # The chain has planned for the ends of whole windows only.
-        is_spell &= (
-            self._is_readable(spans) & (work <= self._farthest) & bool(self.workload.solution)
-        )
+        is_spell &= self._is_readable(spans) & (work <= self._farthest)
+        if not self.workload.solution:  # the chain has planned for the ends of whole windows only
+            is_spell[:] = False
         known = Estimate(np.zeros(w.size), np.zeros(w.size))
         if is_spell.any():
             averages = self._averages(spans.take(is_spell), work[is_spell])
@@ -234,9 +229,8 @@ class OverWindows(Law):
             is_spell &= spans.high + longest <= change
         if is_spell.any():
             steady = spans.take(is_spell)
-            known = self._read_moments(
-                self._averages(steady, self._speeds(steady)), rows.size, order, goal
-            )
+            averages = self._averages(steady, self._speeds(steady))
+            known = self._read_moments(averages, rows.size, order, goal)
 
         def moments(sites: Host, _: Host, inner: Goal) -> Estimate:
             return by_distinct_row(sites, lambda some: self.delay.moments(some, order, inner))
@@ -251,8 +245,7 @@ class OverWindows(Law):
         if not self.is_wait:
             found = joined_moments(of_work, self.clock.schedule.laws, averages.laws)
         weights = averages.chances / averages.factors**order
-        value, error = (np.bincount(averages.owners, weights * a, size) for a in found[:2])
-        return Estimate(value, error, found.cause)
+        return found.mapped(lambda array: np.bincount(averages.owners, weights * array, size))
 
     def transforms(self, rows: Host, s: Host, goal: Goal) -> Estimate:
         def transforms(sites: Host, *_: object) -> Estimate:
@@ -293,21 +286,14 @@ class OverWindows(Law):
             own = spans.take(some.ranges)
             sites = site(own.scenarios[:, None], some.nodes(rule)).ravel()
             found = at_sites(sites, np.repeat(own.owners, rule.order), inner)
-            value, error = (
-                a.reshape(own.low.size, rule.order, -1).swapaxes(1, 2) for a in found[:2]
-            )
+            found = found.reshaped(own.low.size, rule.order, -1)
+            value, error, cause = found.mapped(lambda array: array.swapaxes(1, 2))
             value = np.where(np.isinf(value).any(axis=2, keepdims=True), np.inf, value)
-            yield weighted_sum(
-                [(own.densities[:, None, None], Estimate(value, error, found.cause))]
-            )
+            densities = own.densities[:, None, None]
+            yield Estimate(densities * value, densities * error, cause)
 
-        shape = len(known.value), -1
-        columns = Estimate(known.value.reshape(shape), known.error.reshape(shape), known.cause)
-        pieces, rule = (
-            pieces.graded(longest[pieces.ranges]),
-            rule_for(goal.least_allowed(_TYPICAL_TAIL)),
-        )
-        value, error, cause = integrate(
-            pieces, spans.owners, integrand, columns, goal.allowed, rule
-        )
-        return Estimate(value.reshape(known.value.shape), error.reshape(known.value.shape), cause)
+        pieces = pieces.graded(longest[pieces.ranges])
+        rule = rule_for(goal.least_allowed(TYPICAL_TAIL))
+        columns = known.reshaped(len(known.value), -1)
+        found = integrate(pieces, spans.owners, integrand, columns, goal.allowed, rule)
+        return found.reshaped(*known.value.shape)

@@ -71,9 +71,10 @@ class Workload(Dispatcher):
         """A start that is itself a workload is replaced by the history that led to it."""
         if not (isinstance(initial, Member) and isinstance(family := initial.family, Dispatcher)):
             return cls(schedule, initial, method)
-        earlier, row = (
-            (family, initial.row) if isinstance(family, Workload) else family.route_of(initial.row)
-        )
+        earlier: Law = family
+        row = initial.row
+        if not isinstance(family, Workload):
+            earlier, row = family.route_of(row)
         if not isinstance(earlier, Workload):
             return cls(schedule, initial, method)
         scenario, start = scenario_of(row), earlier.initial
@@ -90,11 +91,10 @@ class Workload(Dispatcher):
         if self.method == "nested":
             if isinstance(self.initial, Periodic):
                 raise ValueError('A periodic regime needs method="march".')
-            levels = (
-                self.schedule.locate(site([0], np.nanmax(t, initial=0) + self.elapsed))[0][1] + 1
-            )
+            latest = np.nanmax(t, initial=0) + self.elapsed
+            count = self.schedule.level_before(0, latest) + 1
             what, remedy = 'intervals with method="nested"', 'Use method="march".'
-            checks.at_most(what, levels[0], MOST_NESTED_INTERVALS, remedy)
+            checks.at_most(what, count, MOST_NESTED_INTERVALS, remedy)
 
     @cached_property
     def problem(self) -> Problem:
@@ -210,9 +210,8 @@ class Workload(Dispatcher):
         # A spell that begins within its interval is a difference of two integrals.
         late = np.flatnonzero(low > edges * (1 + 2 * ROUNDING))
         sites = site(np.append(scenarios, scenarios[late]), np.append(high, low[late]))
-        signed = Sums(
-            np.append(sums, sums[late]), np.append(weights, -weights[late]), sums.max() + 1
-        )
+        owners = np.append(sums, sums[late])
+        signed = Sums(owners, np.append(weights, -weights[late]), sums.max() + 1)
         if self.solution:
             return Spells(self.problem, self.solution, sites, signed)
         assert self.chain_sizes
@@ -259,9 +258,8 @@ class Workload(Dispatcher):
         if not is_read.all():
             own = segments.take(~is_read)
             sites = own.origins[:, None] + 1j * own.offsets(rule)
-            value, error, cause = self.at("sf", sites.ravel(), own.x(rule).ravel(), goal)
-            found = Estimate(value.reshape(sites.shape), error.reshape(sites.shape), cause)
-            parts.append((~is_read, found))
+            found = self.at("sf", sites.ravel(), own.x(rule).ravel(), goal)
+            parts.append((~is_read, found.reshaped(*sites.shape)))
         return scatter((is_read.size, rule.order), parts, 0.0)
 
     def _is_readable(self, solution: Solution, segments: Segments, rule: Rule) -> Host:
@@ -294,9 +292,8 @@ class FromConstant(Dispatcher):
         if self.backlog:
             left = self.backlog - schedule.integral_at(schedule.speeds, rows)
             left = np.where(left > rounding, left, 0)
-        has_jobs = np.logical_or.accumulate(schedule.job_rates > 0, axis=1)[
-            schedule.locate(rows)[0]
-        ]
+        at, _ = schedule.locate(rows)
+        has_jobs = schedule.has_had_jobs[at]
         if self.has_past is not None:
             has_jobs |= self.has_past[scenario_of(rows)]
         routes = []
