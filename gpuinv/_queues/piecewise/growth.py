@@ -82,7 +82,7 @@ class Growth:
         back = np.maximum(t * 0.5**halvings, _LEAST_BACK * t)
         unit = 2.0 ** np.floor(np.log2(back / 8))
         u = np.floor((t - back) / unit) * unit
-        edge = self.schedule.edges[scenarios, self.schedule.level_after(scenarios, u)]
+        edge = self.schedule.edges[scenarios, self.schedule.interval_after(scenarios, u)]
         return np.where(t - edge <= 2 * back, edge, u)
 
 

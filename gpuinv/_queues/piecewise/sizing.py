@@ -32,7 +32,7 @@ _READINGS = 4
 
 
 class Size(NamedTuple):
-    levels: int = 0
+    steps: int = 0
     nodes: int = 0
     #: Bytes besides the result and the tiles.
     memory: int = 0
@@ -68,8 +68,8 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> S
                 nodes = list(islice(nestings, 2))[-1].nodes
             works = 2 * solver.work(resolution), 2 * solver.work_in_sequence(resolution)
             sizes.append(Size(solver.steps.schedule.size, nodes, solver.bytes(resolution), *works))
-    levels, nodes, memory, work, in_sequence = np.transpose(sizes)
-    largest = int(levels.max()), int(nodes.max()), int(memory.max())
+    steps, nodes, memory, work, in_sequence = np.transpose(sizes)
+    largest = int(steps.max()), int(nodes.max()), int(memory.max())
     return Size(*largest, work.sum(), in_sequence.sum())
 
 
@@ -93,6 +93,6 @@ def plan_of(
     points = math.prod(shape)
     work = selection.parallel_work(size.work, size.in_sequence) + effort.PER_POINT * points
     device = selection.choose(selection.resolve(backend), home, lambda: work)
-    temporaries = 16 * _TEMPORARIES * device.tile if size.levels else 0
+    temporaries = 16 * _TEMPORARIES * device.tile if size.steps else 0
     memory = 8 * points + size.memory + temporaries
-    return Plan(method, device.name, shape, size.levels, size.nodes, memory)
+    return Plan(method, device.name, shape, size.steps, size.nodes, memory)

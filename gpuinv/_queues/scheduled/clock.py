@@ -78,18 +78,17 @@ class Clock(Frozen):
     def interval_at(self, scenarios: Host, t: Host) -> Host:
         """The number of the interval [start, end) that holds each t, but for rounding."""
         if not self.is_cyclic:
-            return self.schedule.level_after(scenarios, t)
+            return self.schedule.interval_after(scenarios, t)
         late = np.minimum(t, _MOST_CYCLES * self.schedule.ends[scenarios]) * (1 + ROUNDING)
         cycles, rest = np.divmod(late, self.schedule.ends[scenarios])
-        return cycles.astype(np.int64) * self.schedule.size + self.schedule.level_after(
-            scenarios, rest
-        )
+        in_cycle = self.schedule.interval_after(scenarios, rest)
+        return cycles.astype(np.int64) * self.schedule.size + in_cycle
 
     def start_of(self, scenarios: Host, intervals: Host) -> Host:
         if not self.is_cyclic:
             return self.schedule.edges[scenarios, intervals]
-        cycles, levels = np.divmod(intervals, self.schedule.size)
-        return cycles * self.schedule.ends[scenarios] + self.schedule.edges[scenarios, levels]
+        cycles, in_cycle = np.divmod(intervals, self.schedule.size)
+        return cycles * self.schedule.ends[scenarios] + self.schedule.edges[scenarios, in_cycle]
 
     def of_interval(self, by_interval: Host, scenarios: Host, intervals: Host) -> Host:
         return by_interval[scenarios, intervals % self.schedule.size]
@@ -167,8 +166,10 @@ class Clock(Frozen):
             whole = np.where(table[scenarios, -1] > 0, table[scenarios, -1], np.inf)
             cycles = np.minimum(amounts // whole, _MOST_CYCLES).astype(np.int64)
             amounts = amounts - np.where(cycles > 0, cycles * whole, 0)
-        levels = self.schedule.level_in(table, scenarios, amounts, "right" if is_last else "left")
-        return cycles * self.schedule.size + levels
+        intervals = self.schedule.interval_in(
+            table, scenarios, amounts, "right" if is_last else "left"
+        )
+        return cycles * self.schedule.size + intervals
 
     @cached_property
     def _capacity_table(self) -> Host:

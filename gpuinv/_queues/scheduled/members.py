@@ -43,7 +43,7 @@ class Spans(NamedTuple):
     #: The number of the row, or of the pair of a row and a delay, that it belongs to.
     owners: Host
     scenarios: Host
-    levels: Host
+    intervals: Host
     low: Host
     high: Host
     #: The chance that its owner's job arrives within a unit of its time.
@@ -54,15 +54,15 @@ class Spans(NamedTuple):
         """The windows of `members`, whose times number `starts` and `stops`, cut at all edges."""
         window = members.times.astype(int)
         scenarios, starts, stops = members.scenarios, starts[window], stops[window]
-        first = schedule.level_after(scenarios, starts)
-        member, place = ranks(np.maximum(schedule.level_before(scenarios, stops) - first, 0) + 1)
-        scenarios, levels = scenarios[member], first[member] + place
-        low = np.maximum(schedule.edges[scenarios, levels], starts[member])
-        high = np.minimum(schedule.edges[scenarios, levels + 1], stops[member])
-        rates = members.weights[member] * schedule.rates[scenarios, levels]
+        first = schedule.interval_after(scenarios, starts)
+        member, place = ranks(np.maximum(schedule.interval_before(scenarios, stops) - first, 0) + 1)
+        scenarios, intervals = scenarios[member], first[member] + place
+        low = np.maximum(schedule.edges[scenarios, intervals], starts[member])
+        high = np.minimum(schedule.edges[scenarios, intervals + 1], stops[member])
+        rates = members.weights[member] * schedule.rates[scenarios, intervals]
         owners, arrivals = members.owners[member], rates * np.maximum(high - low, 0)
         densities = rates / np.bincount(owners, arrivals)[owners]
-        return cls(owners, scenarios, levels, low, high, densities).take(arrivals > 0)
+        return cls(owners, scenarios, intervals, low, high, densities).take(arrivals > 0)
 
     def take(self, chosen: Host) -> "Spans":
         return Spans(*(column[chosen] for column in self))

@@ -82,8 +82,9 @@ class Periods:
         """The queue on the intervals of `schedule`, with other scenarios."""
         service, edges = self.queue.service, self.schedule.edges[0]
         if isinstance(service, tuple):
-            levels = np.searchsorted(np.cumsum(self.queue.durations), (edges[:-1] + edges[1:]) / 2)
-            service = tuple(service[level] for level in levels)
+            middles = (edges[:-1] + edges[1:]) / 2
+            intervals = np.searchsorted(np.cumsum(self.queue.durations), middles)
+            service = tuple(service[interval] for interval in intervals)
         durations = self.schedule.durations[0]
         return self.queue._with(
             durations=durations, service=service, _scenarios=scenarios, _weights=weights

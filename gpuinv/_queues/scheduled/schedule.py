@@ -85,7 +85,7 @@ class Schedule(Frozen):
     def edge_sites(self) -> Host:
         return site(np.arange(self.scenarios)[:, None], self.edges)
 
-    def level_in(
+    def interval_in(
         self, table: Host, scenarios: Host, values: Host, side: Literal["left", "right"]
     ) -> Host:
         """The interval of each value, by a `table` that ascends along the edges."""
@@ -98,18 +98,18 @@ class Schedule(Frozen):
             )
         return np.minimum(np.maximum(found - 1, 0), self.sizes[scenarios] - 1)
 
-    def level_before(self, scenarios: Host, t: Host) -> Host:
+    def interval_before(self, scenarios: Host, t: Host) -> Host:
         """The interval (start, end] of each t."""
-        return self.level_in(self.edges, scenarios, t * (1 - ROUNDING), "left")
+        return self.interval_in(self.edges, scenarios, t * (1 - ROUNDING), "left")
 
-    def level_after(self, scenarios: Host, t: Host) -> Host:
+    def interval_after(self, scenarios: Host, t: Host) -> Host:
         """The interval [start, end) of each t. The last one goes on for ever."""
-        return self.level_in(self.edges, scenarios, t * (1 + ROUNDING), "right")
+        return self.interval_in(self.edges, scenarios, t * (1 + ROUNDING), "right")
 
     def locate(self, sites: Host) -> tuple[tuple[Host, Host], Host]:
-        """The index (scenario, level) of each site's interval, and the time since its start."""
+        """The index (scenario, interval) of each site's interval, and the time since its start."""
         scenarios, t = scenario_of(sites), time_of(sites)
-        at = scenarios, self.level_before(scenarios, t)
+        at = scenarios, self.interval_before(scenarios, t)
         return at, t - self.edges[at]
 
     def blocks(self, sites: Host, most: int) -> list[slice]:
@@ -128,7 +128,7 @@ class Schedule(Frozen):
 
     def integral(self, by_interval: Host, scenarios: Host, t: Host) -> Host:
         """The integral up to t of a function that is constant on the intervals."""
-        at = scenarios, self.level_in(self.edges, scenarios, t, "right")
+        at = scenarios, self.interval_in(self.edges, scenarios, t, "right")
         offsets = np.where(by_interval[at] == 0, 0, np.maximum(t, 0) - self.edges[at])
         return self.totals(by_interval).rounded[at] + offsets * by_interval[at]
 
@@ -150,7 +150,7 @@ class Schedule(Frozen):
         """The first time that `integral` reaches each amount, or the `last` that it is there."""
         totals = self.totals(by_interval).rounded
         side: Literal["left", "right"] = "right" if last else "left"
-        at = scenarios, self.level_in(totals, scenarios, amounts, side)
+        at = scenarios, self.interval_in(totals, scenarios, amounts, side)
         rest, slope = amounts - totals[at], by_interval[at]
         stalled = np.where((rest > 0) | (last & (rest == 0)), np.inf, 0)
         return self.edges[at] + np.where(slope > 0, rest / np.where(slope > 0, slope, 1), stalled)
@@ -171,7 +171,7 @@ class Schedule(Frozen):
 
     def between(self, scenarios: Host, starts: Host, stops: Host) -> "Schedule":
         """A new scenario for each of `scenarios`: its part from `starts` to `stops`."""
-        first, last = self.level_after(scenarios, starts), self.level_before(scenarios, stops)
+        first, last = self.interval_after(scenarios, starts), self.interval_before(scenarios, stops)
         counts = np.maximum(last - first, 0) + 1
         new, places = ranks(counts)
         at = scenarios[new], first[new] + places
@@ -189,8 +189,10 @@ class Schedule(Frozen):
         return self.until(scenarios, self.ends[scenarios])
 
     def _compacted(self) -> "Schedule":
-        scenarios, levels = np.nonzero(self.durations)
-        return self._rebuilt(self.sizes, (scenarios, levels), self.durations[scenarios, levels])
+        scenarios, intervals = np.nonzero(self.durations)
+        return self._rebuilt(
+            self.sizes, (scenarios, intervals), self.durations[scenarios, intervals]
+        )
 
     def divided(self, pieces: Host) -> "Schedule":
         pieces = pieces * (self.durations > 0)
@@ -201,12 +203,14 @@ class Schedule(Frozen):
         """With further edges, and up to the last of `times`. All scenarios must have like edges."""
         edges = np.union1d(self.edges[0, self.edges[0] < times.max()], times)
         edges = edges[np.diff(edges, prepend=-np.inf) > 2 * ROUNDING * edges]
-        levels = self.level_after(np.zeros(edges.size - 1, dtype=int), (edges[:-1] + edges[1:]) / 2)
-        return self.with_columns(levels, np.diff(edges))
+        intervals = self.interval_after(
+            np.zeros(edges.size - 1, dtype=int), (edges[:-1] + edges[1:]) / 2
+        )
+        return self.with_columns(intervals, np.diff(edges))
 
-    def with_columns(self, levels: Host, durations: Host) -> "Schedule":
-        """The intervals `levels` in turn, with the same new `durations` in all scenarios."""
-        copied = self._mapped(lambda array: array[:, levels])
+    def with_columns(self, intervals: Host, durations: Host) -> "Schedule":
+        """The intervals `intervals` in turn, with the same new `durations` in all scenarios."""
+        copied = self._mapped(lambda array: array[:, intervals])
         return replace(copied, durations=np.broadcast_to(durations, copied.rates.shape))
 
     def of_scenarios(self, scenarios: Host) -> "Schedule":

@@ -47,8 +47,8 @@ class Arrivals:
         if self.question.starts is not None:
             return self.question.spans(schedule, self.rows)
         members = Members.of(self.rows, self.question.weights)
-        levels, t = schedule.level_after(members.scenarios, members.times), members.times
-        return Spans(members.owners, members.scenarios, levels, t, t, members.weights)
+        intervals, t = schedule.interval_after(members.scenarios, members.times), members.times
+        return Spans(members.owners, members.scenarios, intervals, t, t, members.weights)
 
     @cached_property
     def _grouping(self) -> tuple[Spans, Host]:
@@ -57,7 +57,7 @@ class Arrivals:
         if self.question.weights is None:
             return members, np.arange(members.low.size)
         keys = np.column_stack(
-            [members.owners, members.levels, self.roster.kinds[members.scenarios]]
+            [members.owners, members.intervals, self.roster.kinds[members.scenarios]]
         )
         examples, lane = distinct_rows(*keys.T)
         order = np.lexsort(keys[examples].T[::-1])
@@ -109,7 +109,7 @@ class Arrivals:
 
     def offsets(self, spans: Spans) -> tuple[Host, Host]:
         """From the start of each one's step to its two ends."""
-        edges = self.solution.plan.chain.schedule.edges[0, spans.levels]
+        edges = self.solution.plan.chain.schedule.edges[0, spans.intervals]
         return np.where(
             spans.low > edges * (1 + 2 * ROUNDING), spans.low - edges, 0
         ), spans.high - edges
@@ -122,9 +122,11 @@ class Arrivals:
             if self.question.starts is None:
                 return self.solution.at(site(own.scenarios, own.low))
             low, high = self.offsets(own)
-            laws = self.solution.integrals(own.scenarios, own.levels, high)
+            laws = self.solution.integrals(own.scenarios, own.intervals, high)
             if (late := low > 0).any():
-                before = self.solution.integrals(own.scenarios[late], own.levels[late], low[late])
+                before = self.solution.integrals(
+                    own.scenarios[late], own.intervals[late], low[late]
+                )
                 device, places = self.solution.device, np.maximum(np.cumsum(late) - 1, 0)
                 earlier = device.take(before.table, places) * device.put(1.0 * late[:, None, None])
                 laws = laws._replace(table=laws.table - earlier)
@@ -139,7 +141,9 @@ class Arrivals:
         shares = members.densities * (
             1 if self.question.starts is None else members.high - members.low
         )
-        lost = self.solution.lost[members.scenarios, members.levels] + math.exp(-self.roster.nats)
+        lost = self.solution.lost[members.scenarios, members.intervals] + math.exp(
+            -self.roster.nats
+        )
         return np.bincount(self._grouping[1], shares * lost)
 
     @cached_property
@@ -147,7 +151,7 @@ class Arrivals:
         """For each lane, the places in the queue that its jobs may find."""
         plan, members = self.solution.plan, self._members
         tops = (plan.envelope.lows + plan.envelope.sizes - plan.servers)[
-            members.scenarios, members.levels
+            members.scenarios, members.intervals
         ]
         found = np.ones(self.lanes.low.size, dtype=int)
         np.maximum.at(found, self._grouping[1], np.minimum(tops, self.roster.places))
@@ -163,7 +167,7 @@ class Arrivals:
         def solved(some: Host) -> Array:
             def read(own: Spans, places: Host) -> Laws:
                 return self.solution.within(
-                    own.scenarios, own.levels, lengths[some][places], fractions
+                    own.scenarios, own.intervals, lengths[some][places], fractions
                 )
 
             return self._summed(lanes[some], order, read)

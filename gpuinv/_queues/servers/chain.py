@@ -38,11 +38,11 @@ class Chain:
     def on(self, schedule: Schedule) -> "Chain":
         return replace(self, schedule=schedule)
 
-    def down(self, counts: Host, levels: Host = slice(None)) -> Host:
-        """The rate at which each count falls, in the intervals `levels` of every scenario."""
-        servers = self.servers[:, levels]
+    def down(self, counts: Host, intervals: Host = slice(None)) -> Host:
+        """The rate at which each count falls, in the intervals `intervals` of every scenario."""
+        servers = self.servers[:, intervals]
         busy = np.minimum(counts, servers)
-        return self.service_rates[levels] * busy + self.impatience * (counts - busy)
+        return self.service_rates[intervals] * busy + self.impatience * (counts - busy)
 
     @property
     def cycle_loads(self) -> Host:

@@ -42,14 +42,16 @@ class Envelope(NamedTuple):
     fronts: Host
 
 
-def fluid(chain: Chain, levels: Host, count: Host, time: Host, rates: Host | None = None) -> Host:
+def fluid(
+    chain: Chain, intervals: Host, count: Host, time: Host, rates: Host | None = None
+) -> Host:
     """The solution of n' = rate - down(n), which is exponential on each side of n = servers."""
     servers, service, impatience = (
-        chain.servers[:, levels],
-        chain.service_rates[levels],
+        chain.servers[:, intervals],
+        chain.service_rates[intervals],
         chain.impatience,
     )
-    rates = chain.schedule.rates[:, levels] if rates is None else rates
+    rates = chain.schedule.rates[:, intervals] if rates is None else rates
     at_servers = rates - servers * service
 
     def followed(count: Host, time: Host, is_above: Host) -> Host:
@@ -68,7 +70,7 @@ def fluid(chain: Chain, levels: Host, count: Host, time: Host, rates: Host | Non
         return later
     full = servers + chain.room
     if np.any(count > full) and rates.any():  # no one is let in until there is room
-        full = np.maximum(full, fluid(chain, levels, count, time, 0 * rates))
+        full = np.maximum(full, fluid(chain, intervals, count, time, 0 * rates))
     return np.minimum(later, np.maximum(full, np.where(rates > 0, 0, later)))
 
 
@@ -95,10 +97,10 @@ def stationary(chain: Chain, nats: Host) -> Spread:
 
     def end(count: Host, least: Host, most: Host) -> Host:
         """That integral is convex, so Newton's steps come from the far side after the first."""
-        level = fall(mode) + nats
+        interval = fall(mode) + nats
         for _ in range(_NEWTON_STEPS):
             slope = np.log(np.maximum(chain.down(count), TINY) / rates)
-            count = np.clip(count - np.nan_to_num((fall(count) - level) / slope), least, most)
+            count = np.clip(count - np.nan_to_num((fall(count) - interval) / slope), least, most)
         return count
 
     high = end(mode + 1 + np.sqrt(2 * nats * mode), mode + 1, UNLIMITED)
@@ -116,11 +118,11 @@ def predict(chain: Chain, start: Spread | None, last_servers: Host, nats: float)
     for _ in range(1 if start else 1 + _WARM_UP_CYCLES):
         starts, ends = [], []
         ceilings = _ceilings(chain, spread.high, nats)
-        for level in range(chain.schedule.size):
+        for interval in range(chain.schedule.size):
             starts.append(spread)
-            end = _at_end(chain, level, spread, Spread(*(a[:, level] for a in steady)), nats)
-            ends.append(Spread(end.low, end.middle, np.minimum(end.high, ceilings[:, level])))
-            spread = _after_change(ends[-1], servers[:, level], servers[:, level + 1], nats)
+            end = _at_end(chain, interval, spread, Spread(*(a[:, interval] for a in steady)), nats)
+            ends.append(Spread(end.low, end.middle, np.minimum(end.high, ceilings[:, interval])))
+            spread = _after_change(ends[-1], servers[:, interval], servers[:, interval + 1], nats)
     before, after = (Spread(*np.transpose(a, (1, 2, 0))) for a in (starts, ends))
     held = _within_steps(chain, before, after, steady, nats)
     lows, highs = np.column_stack([held.low, spread.low]), np.column_stack([held.high, spread.high])
@@ -168,28 +170,32 @@ def _in_mean_state(chain: Chain, nats: float) -> Spread:
     return Spread(*(column[:, 0] for column in stationary(mean, np.array(nats))))
 
 
-def _wander(chain: Chain, levels: Host, start: Host, end: Host, nats: float) -> tuple[Host, Host]:
+def _wander(
+    chain: Chain, intervals: Host, start: Host, end: Host, nats: float
+) -> tuple[Host, Host]:
     """The part of a spread that survives a step, and the square of what the step adds to it."""
-    length = chain.lengths[levels]
-    pull = np.minimum(chain.service_rates[levels], chain.impatience) * length
-    events = (chain.schedule.rates[:, levels] + chain.down(np.maximum(start, end), levels)) * length
+    length = chain.lengths[intervals]
+    pull = np.minimum(chain.service_rates[intervals], chain.impatience) * length
+    events = (
+        chain.schedule.rates[:, intervals] + chain.down(np.maximum(start, end), intervals)
+    ) * length
     return np.exp(-pull), 2 * nats * events * special.exprel(-2 * pull)
 
 
-def _at_end(chain: Chain, level: int, start: Spread, steady: Spread, nats: float) -> Spread:
+def _at_end(chain: Chain, interval: int, start: Spread, steady: Spread, nats: float) -> Spread:
     """Each end is bounded twice: by the free spread about the fluid, and by the steady state,
     towards which it drifts at least as fast as it does there.
     """
-    length, rates = chain.lengths[level], chain.schedule.rates[:, level]
-    middle = fluid(chain, level, start.middle, length)
-    kept, added = _wander(chain, level, start.middle, middle, nats)
+    length, rates = chain.lengths[interval], chain.schedule.rates[:, interval]
+    middle = fluid(chain, interval, start.middle, length)
+    kept, added = _wander(chain, interval, start.middle, middle, nats)
     skew = _SKEW * nats
 
     def gap(before: Host) -> Host:
         return np.sqrt((kept * np.maximum(before - skew, 0)) ** 2 + added) + skew
 
     def drifted(count: Host, towards: Host, sign: int) -> Host:
-        down = chain.down(np.minimum(towards, UNLIMITED), level)
+        down = chain.down(np.minimum(towards, UNLIMITED), interval)
         return (
             count
             + (rates - down) * length
@@ -200,7 +206,8 @@ def _at_end(chain: Chain, level: int, start: Spread, steady: Spread, nats: float
     high = np.minimum(high, middle + gap(start.high - start.middle))
     # No count rises without an arrival that is let in.
     high = np.minimum(
-        high, np.maximum(start.high, np.where(rates > 0, chain.servers[:, level] + chain.room, 0))
+        high,
+        np.maximum(start.high, np.where(rates > 0, chain.servers[:, interval] + chain.room, 0)),
     )
     low = np.minimum(steady.low, drifted(start.low, steady.low, -1))
     low = np.maximum(low, middle - gap(start.middle - start.low))

@@ -36,10 +36,10 @@ class Limits:
             spans = self.question.spans(chain.schedule, rows)
         else:
             members = Members.of(rows, self.question.weights)
-            levels = clock.interval_at(members.scenarios, members.times) % chain.schedule.size
+            intervals = clock.interval_at(members.scenarios, members.times) % chain.schedule.size
             t = members.times
-            spans = Spans(members.owners, members.scenarios, levels, t, t, members.weights)
-        servers = chain.servers[spans.scenarios, spans.levels]
+            spans = Spans(members.owners, members.scenarios, intervals, t, t, members.weights)
+        servers = chain.servers[spans.scenarios, spans.intervals]
         room = np.inf if chain.room == UNLIMITED else chain.room
         if self.initial is None:
             return _Arrivals(
@@ -86,7 +86,7 @@ class Limits:
         ends = np.where(
             self.roster.clock.is_cyclic & (spans.low >= chain.schedule.ends[0]), 0, spans.high
         )
-        least = np.maximum(self.roster.clock.openings[spans.scenarios, spans.levels] - ends, 0)
+        least = np.maximum(self.roster.clock.openings[spans.scenarios, spans.intervals] - ends, 0)
         if self.question.quantity == "sojourn_time":
             return least, np.full(least.size, np.inf)
         may_wait = found.most >= found.servers
@@ -110,6 +110,8 @@ class Limits:
 
     def may_serve(self, rows: Host) -> Host:
         found, chain = self._arrivals(rows), self.roster.chain
-        opens = np.isfinite(self.roster.clock.openings[found.spans.scenarios, found.spans.levels])
+        opens = np.isfinite(
+            self.roster.clock.openings[found.spans.scenarios, found.spans.intervals]
+        )
         fewest = np.where(found.spans.high == 0, self.initial[0] if self.initial else 0, 0)
         return self._any(rows, found, opens & (fewest < found.servers + chain.room))

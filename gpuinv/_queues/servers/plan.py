@@ -110,8 +110,10 @@ class Plan:
         envelope = predict(chain, spread, last_servers, nats)
         front, pieces = _division(envelope, resolution.digits)
         if (pieces := pieces * resolution.pieces).max() > 1:
-            levels = np.repeat(np.arange(pieces.size), pieces)
-            chain = chain.on(chain.schedule.with_columns(levels, (chain.lengths / pieces)[levels]))
+            intervals = np.repeat(np.arange(pieces.size), pieces)
+            chain = chain.on(
+                chain.schedule.with_columns(intervals, (chain.lengths / pieces)[intervals])
+            )
             envelope = predict(chain, spread, last_servers, nats + math.log(pieces.mean()))
         if resolution.keeps_digits:  # then mass is lost only by rising, which can be measured
             highs = np.maximum.accumulate(envelope.lows + envelope.sizes, axis=1)

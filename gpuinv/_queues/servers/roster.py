@@ -78,15 +78,15 @@ class Roster:
         return np.where(following < 2 * size, following, -1)
 
     def desk(self, scenarios: Host, intervals: Host) -> Desk:
-        levels = intervals % self.chain.schedule.size
-        servers, rates = self.chain.servers[scenarios, levels], self.chain.service_rates[levels]
+        in_cycle = intervals % self.chain.schedule.size
+        servers, rates = self.chain.servers[scenarios, in_cycle], self.chain.service_rates[in_cycle]
         return Desk(servers, rates, self.chain.impatience, self.places)
 
     def next_change(self, scenarios: Host, intervals: Host) -> tuple[Host, Host]:
         """The number of the next interval that brings a change, and its start; or inf."""
-        levels = intervals % self.chain.schedule.size
-        following = self._following[scenarios, levels]
-        later = np.where(following < 0, intervals, intervals - levels + following)
+        in_cycle = intervals % self.chain.schedule.size
+        following = self._following[scenarios, in_cycle]
+        later = np.where(following < 0, intervals, intervals - in_cycle + following)
         return later, np.where(following < 0, np.inf, self.clock.start_of(scenarios, later))
 
     def changes(self, scenarios: Host, low: Host, high: Host) -> tuple[Host, Host]:
@@ -114,8 +114,8 @@ class Roster:
         depth = int((last - first).max(initial=0))
         if depth > _MOST_COMPARED or not self.clock.has_changes:
             return self.kinds[scenarios]
-        levels = np.minimum(first + np.arange(depth + 1)[:, None], last) % size
-        return distinct_rows(*servers[scenarios, levels])[1]
+        intervals = np.minimum(first + np.arange(depth + 1)[:, None], last) % size
+        return distinct_rows(*servers[scenarios, intervals])[1]
 
     @cached_property
     def kinds(self) -> Host:

@@ -10,12 +10,12 @@ from ...whole_steps import compound_poisson, sizes_in_steps
 
 
 class Instants(NamedTuple):
-    """Times on the server's clock, at `whole` + `fractions` steps, in the intervals `levels`.
+    """Times on the server's clock, at `whole` + `fractions` steps, in the intervals `intervals`.
 
     In two parts, the distance between two epochs is exact however late they are.
     """
 
-    levels: Host
+    intervals: Host
     whole: Host
     fractions: Host
     #: The time since the start of the interval, if that is an outage.
@@ -41,8 +41,8 @@ class Epochs:
         """When each epoch starts. One that falls on an outage comes after it."""
         is_early = epochs + phases < 1  # nothing arrives before time 0
         whole, fractions = (np.where(is_early, 0, part) for part in (epochs - 1, phases))
-        levels = self.schedule.level_in(self._edges, scenarios, whole + fractions, "right")
-        at = scenarios, np.where(is_early, 0, levels)
+        intervals = self.schedule.interval_in(self._edges, scenarios, whole + fractions, "right")
+        at = scenarios, np.where(is_early, 0, intervals)
         is_closed = (self.schedule.speeds[at] == 0) & ~is_early
         stalled = np.where(is_closed, self.schedule.durations[at], 0)
         return Instants(at[1], whole, fractions, stalled)
@@ -55,20 +55,27 @@ class Epochs:
 
     def jobs_between(self, scenarios: Host, early: Instants, late: Instants) -> Host:
         """The expected jobs of each size, along a new first axis. None if `early` is later."""
-        schedule, first, last = self.schedule, (scenarios, early.levels), (scenarios, late.levels)
-        following = np.minimum(early.levels + 1, late.levels)
-        is_across = early.levels < late.levels
+        schedule, first, last = (
+            self.schedule,
+            (scenarios, early.intervals),
+            (scenarios, late.intervals),
+        )
+        following = np.minimum(early.intervals + 1, late.intervals)
+        is_across = early.intervals < late.intervals
         # The time that passes in the first interval, and that in the last if it is another.
         within = (late.whole - early.whole) + (late.fractions - early.fractions)
         steps = np.where(is_across, -early.past(self._edges[scenarios, following]), within)
         stalled = np.where(is_across, schedule.durations[first], late.stalled) - early.stalled
         head = np.where(schedule.speeds[first] > 0, steps * self._time_per_step[first], stalled)
         tail = late.past(self._edges[last]) * self._time_per_step[last] + late.stalled
-        head, tail = np.where(early.levels > late.levels, 0, head), np.where(is_across, tail, 0)
+        head, tail = (
+            np.where(early.intervals > late.intervals, 0, head),
+            np.where(is_across, tail, 0),
+        )
         counts = []
         for number in self.laws:
             rates = np.where(schedule.which == number, schedule.rates, 0)
-            between = schedule.totals(rates).between(scenarios, following, late.levels)
+            between = schedule.totals(rates).between(scenarios, following, late.intervals)
             counts.append(np.maximum(rates[first] * head + between + rates[last] * tail, 0))
         return np.tensordot(self.probs.T, np.reshape(counts, (-1, *head.shape)), 1)
 

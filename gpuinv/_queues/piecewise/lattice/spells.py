@@ -211,12 +211,12 @@ class ChainSpells:
         found = []
         for terms in groups_of(scenario_of(self.sites)):
             scenario = scenario_of(self.sites[terms[:1]])
-            (_, levels), _ = self.schedule.locate(self.sites[terms])
+            (_, intervals), _ = self.schedule.locate(self.sites[terms])
             ends = time_of(self.sites[terms])
             epochs = Epochs(self.schedule.until(scenario, ends.max(keepdims=True)), self.step)
-            times = np.append(ends, self.schedule.edges[scenario, levels])
+            times = np.append(ends, self.schedule.edges[scenario, intervals])
             size = self.sizes[int(scenario[0])]
-            found.append((terms, Integrals(epochs, size, times, np.tile(levels, 2))))
+            found.append((terms, Integrals(epochs, size, times, np.tile(intervals, 2))))
         return found
 
     def at(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:

@@ -91,8 +91,8 @@ def in_basis(march: March, scenarios: Host, starts: Array, allowed: float) -> Re
     families = Families.of(march.steps, scenarios, march.resolution.digits)
     if families is None:
         return None
-    pilots, levels = families.fluid.pilots()
-    leg = _pilot_leg(march, families, scenarios, (pilots, levels))
+    pilots, intervals = families.fluid.pilots()
+    leg = _pilot_leg(march, families, scenarios, (pilots, intervals))
     states = leg.run(device.take(starts, pilots[:, 0]))[0]
     snapshots = as_real(device.xp.reshape(states, (-1, states.shape[2])))
     least = max(_CUT_OFF * allowed / march.schedule.size, _ROUND_OFF)

@@ -2,7 +2,7 @@
 
 A cycle is an affine map, so GMRES finds its fixed point. When the queue takes many cycles to
 forget (a load near 1, a short cycle, a heavy tail), the slow part of the map is that of a queue
-with the cycle's average load. That has one level, so its matrix is cheap, and it preconditions.
+with the cycle's average load. That has one interval, so its matrix is cheap, and it preconditions.
 """
 
 import math
@@ -48,13 +48,13 @@ class Cycle:
         scenarios, schedule = np.arange(steps.schedule.scenarios), steps.schedule
         height = max(1, _TILES_OF_ROOTS * line.device.tile // (line.omega.size * scenarios.size))
         self.legs = []
-        for levels in slices(schedule.size, height):
-            lengths = np.where(schedule.durations > 0, schedule.durations, 1)[:, levels, None]
+        for intervals in slices(schedule.size, height):
+            lengths = np.where(schedule.durations > 0, schedule.durations, 1)[:, intervals, None]
             # From B to the work that is done in a step: the inverse of B / xi.
-            over_xi = 2 / (steps.shifts[:, levels, None] * lengths + march.contour.nodes)
-            unscaled = np.exp(steps.final_scales[:, levels, None].clip(max=1))
+            over_xi = 2 / (steps.shifts[:, intervals, None] * lengths + march.contour.nodes)
+            unscaled = np.exp(steps.final_scales[:, intervals, None].clip(max=1))
             to_work = line.device.put(over_xi * unscaled)
-            self.legs.append((march.leg(scenarios, levels), to_work * march.xi_weights))
+            self.legs.append((march.leg(scenarios, intervals), to_work * march.xi_weights))
         last_scales = steps.final_scales[scenarios, schedule.sizes - 1]
         self.closing = np.exp(last_scales - steps.scales[:, 0])
         distances = np.abs(line.host_nodes - layout.abscissa + 1 / layout.longest)

@@ -54,13 +54,13 @@ class Fluid(NamedTuple):
         pilots = np.argsort(-self.backlogs.max(axis=1), kind="stable")[places]
         if size <= _LONGEST_PILOT:
             return pilots[:, None], np.arange(size)
-        levels = [np.arange(_MARGIN), np.linspace(0, size - 1, _SCATTERED).astype(int)]
+        intervals = [np.arange(_MARGIN), np.linspace(0, size - 1, _SCATTERED).astype(int)]
         for backlogs in self.backlogs[pilots]:
             empty, peak = np.flatnonzero(backlogs == 0), np.argmax(backlogs)
             start = empty[empty <= peak].max(initial=0)
             stop = empty[empty >= peak].min(initial=size)
-            levels.append(np.arange(max(start - _MARGIN, 0), min(stop + _MARGIN, size)))
-        return pilots[:, None], np.unique(np.concatenate(levels))
+            intervals.append(np.arange(max(start - _MARGIN, 0), min(stop + _MARGIN, size)))
+        return pilots[:, None], np.unique(np.concatenate(intervals))
 
 
 class Families(NamedTuple):
@@ -80,8 +80,8 @@ class Families(NamedTuple):
         every, fluid = steps.kinds((scenarios, slice(None))), Fluid.of(steps, scenarios)
         is_real = every.lengths > 0
         real, forgets, loads = every.take(is_real), fluid.forgets[is_real], fluid.loads[is_real]
-        pilots, levels = fluid.pilots()
-        affordable = (real.rates.size / 2 - pilots.size * levels.size) / _STEPS_PER_KIND
+        pilots, intervals = fluid.pilots()
+        affordable = (real.rates.size / 2 - pilots.size * intervals.size) / _STEPS_PER_KIND
         examples, family = distinct_rows(real.lengths, real.shifts, real.speeds, real.laws, forgets)
         if examples.size > affordable:
             return None

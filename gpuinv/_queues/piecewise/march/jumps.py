@@ -53,18 +53,20 @@ def jumps_of_workload(problem: Problem, sites: Host) -> Iterator[Jumps]:
     origins = []
     if isinstance(start, Given):
         origins.append((0, start.law.point_masses if start.law else AT_ZERO))
-    for level in np.flatnonzero(begins.any(axis=0)).tolist():
-        if level or not isinstance(start, Given):
-            origins.append((level, AT_ZERO))
-    for level, first in origins:
-        if not begins[:, level].any():  # the atom at 0 of a running queue is the idle server
+    for interval in np.flatnonzero(begins.any(axis=0)).tolist():
+        if interval or not isinstance(start, Given):
+            origins.append((interval, AT_ZERO))
+    for interval, first in origins:
+        if not begins[:, interval].any():  # the atom at 0 of a running queue is the idle server
             first = first.without_zero()
-        origin = schedule.edge_sites[scenarios, level]
+        origin = schedule.edge_sites[scenarios, interval]
         done, arrivals = (
             schedule.integral_at(by_interval, sites) - schedule.integral_at(by_interval, origin)
             for by_interval in (schedule.speeds, schedule.job_rates)
         )
-        applies = (time_of(sites) > time_of(origin)) & (begins[scenarios, level] | (level == 0))
+        applies = (time_of(sites) > time_of(origin)) & (
+            begins[scenarios, interval] | (interval == 0)
+        )
         if problem.job:
             first = first.plus(problem.job.point_masses)
         for jobs, masses in enumerate(first.with_copies_of(single)):

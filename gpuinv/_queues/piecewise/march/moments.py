@@ -215,15 +215,15 @@ class Balance:
         k = np.arange(2, order + 1)
         self._generator[..., k, k - 1] -= k * schedule.speeds[self.members, :, None]
         # The ends of all intervals are read together with the places that lie within one.
-        member, level = np.nonzero(self._durations)
+        member, interval = np.nonzero(self._durations)
         is_inner = ~places.is_end
         scenarios = np.append(self.members[member], places.at[0][is_inner])
-        levels = np.append(level, places.at[1][is_inner])
-        offsets = np.append(self._durations[member, level], places.offsets[is_inner])
+        intervals = np.append(interval, places.at[1][is_inner])
+        offsets = np.append(self._durations[member, interval], places.offsets[is_inner])
         is_end = np.arange(offsets.size) < member.size
-        found = integrals(Places((scenarios, levels), offsets, is_end, np.zeros_like(is_end)))
+        found = integrals(Places((scenarios, intervals), offsets, is_end, np.zeros_like(is_end)))
         self._by_interval = np.zeros((*self._durations.shape, found.shape[1]))
-        self._by_interval[member, level] = found[is_end]
+        self._by_interval[member, interval] = found[is_end]
         self._by_place = self._by_interval[self.member, places.at[1]]
         self._by_place[is_inner] = found[~is_end]
 

@@ -101,7 +101,7 @@ class Resolution:
     #: The carrier's nodes per factor e at frequencies too low for any sharp feature.
     plain: float
     #: How many times over the error of a step adds up.
-    levels: float
+    repeats: float
     #: The real part of a step's contour, times the step's length.
     step_shift: float
     #: The bandwidths in time and in x that the attempt would have if the laws were smooth.
@@ -111,7 +111,7 @@ class Resolution:
     @property
     def step_contour(self) -> Contour:
         """Each step adds its error, so the digits rise with the log of their number."""
-        digits, shift = self.digits + _ALIASING_GROWTH * math.log(self.levels), self.step_shift
+        digits, shift = self.digits + _ALIASING_GROWTH * math.log(self.repeats), self.step_shift
         aliasing, depth = digits + _STEP_MARGIN, digits + shift - _LEAK_SPARED
         return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 1.0)
 
@@ -139,7 +139,7 @@ def _shift(digits: float) -> float:
     return min(max(_DIGITS_OF_A_FLOAT - digits, _LEAST_SHIFT), _MOST_SHIFT)
 
 
-def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resolution]:
+def resolutions(demand: Demand, allowed: float, repeats: float) -> Iterator[Resolution]:
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
     digits = min(max(-math.log(max(allowed, TINY) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
     space, time = demand.space, demand.time
@@ -167,7 +167,7 @@ def resolutions(demand: Demand, allowed: float, levels: float) -> Iterator[Resol
         in_time = factor * max(_LEAST_TIME * digits, time)
         # Round-off need only meet the tolerance, unless two attempts have already disagreed.
         kept = digits if attempt < 2 else finer - _DIGITS_GAINED
-        shift = _shift(kept - _ROUND_OFF_SPARED + _ROUND_OFF_GROWTH * math.log(levels))
+        shift = _shift(kept - _ROUND_OFF_SPARED + _ROUND_OFF_GROWTH * math.log(repeats))
         yield Resolution(
-            attempt, finer, in_time, band, carrier, plain, levels, shift, smooth_time, smooth_space
+            attempt, finer, in_time, band, carrier, plain, repeats, shift, smooth_time, smooth_space
         )

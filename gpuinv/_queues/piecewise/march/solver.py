@@ -91,7 +91,7 @@ class Lengths(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Sites within a solver: the interval (scenario, level) of each, and the time into it."""
+    """Sites within a solver: the interval (scenario, interval) of each, and the time into it."""
 
     at: tuple[Host, Host]
     offsets: Host
@@ -164,9 +164,9 @@ class Solver:
         if self.needs.any_time:
             return np.arange(schedule.size + 1) <= schedule.sizes[:, None]
         is_needed = np.zeros((schedule.scenarios, schedule.size + 1), dtype=bool)
-        scenario, level = self._planned.at
-        last_edge = np.where(self._planned.is_end, level + 1, level)
-        is_needed[scenario, level] = is_needed[scenario, last_edge] = True
+        scenario, interval = self._planned.at
+        last_edge = np.where(self._planned.is_end, interval + 1, interval)
+        is_needed[scenario, interval] = is_needed[scenario, last_edge] = True
         return is_needed
 
     def log_factors(self, places: Places) -> Host:

@@ -91,9 +91,9 @@ class States:
 
     def to(self, places: Places) -> Stretched:
         """The stretches that lead to `places`. At the end of an interval none is needed."""
-        scenario, level = places.at
+        scenario, interval = places.at
         offsets = np.where(places.is_end, 0, places.offsets)
-        return Stretched((scenario, np.where(places.is_end, level + 1, level)), offsets)
+        return Stretched((scenario, np.where(places.is_end, interval + 1, interval)), offsets)
 
     def read(
         self,

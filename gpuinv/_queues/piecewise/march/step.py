@@ -97,12 +97,12 @@ class March:
         """
         device, xp = self.device, self.device.xp
         rows, parts, count = np.full(is_kept.shape, -1), [], 0
-        for own, levels in track(self._tiles(is_kept), "intervals"):
-            if not levels.start:
+        for own, intervals in track(self._tiles(is_kept), "intervals"):
+            if not intervals.start:
                 state = starts[own, :]
-            states = self.leg(scenarios[own], levels).run(state)[0]
+            states = self.leg(scenarios[own], intervals).run(state)[0]
             state = states[:, -1, :]
-            edges = slice(levels.start, levels.stop + 1)
+            edges = slice(intervals.start, intervals.stop + 1)
             is_new = is_kept[own, edges] & (rows[own, edges] < 0)
             rows[own, edges][is_new] = count + np.arange(is_new.sum())
             count += int(is_new.sum())
@@ -121,20 +121,20 @@ class March:
         for own in slices(count, math.ceil(count / groups)):
             steps = max(1, int(np.flatnonzero(is_kept[own].any(axis=0))[-1]))
             width = max(1, most // (own.stop - own.start))
-            tiles += [(own, levels) for levels in slices(steps, width)]
+            tiles += [(own, intervals) for intervals in slices(steps, width)]
         return tiles
 
-    def leg(self, scenarios: Host, levels: slice) -> Leg:
-        """The steps `levels` of `scenarios`, with the roots of their kinds, for a kernel."""
-        is_taken = self.is_taken[scenarios, levels]
+    def leg(self, scenarios: Host, intervals: slice) -> Leg:
+        """The steps `intervals` of `scenarios`, with the roots of their kinds, for a kernel."""
+        is_taken = self.is_taken[scenarios, intervals]
         # A leg without a step still needs one kind, for the shapes of its arrays.
         rows, columns = np.nonzero(is_taken) if is_taken.any() else np.zeros((2, 1), dtype=int)
-        kinds = self.steps.kinds((scenarios[rows], levels.start + columns))
+        kinds = self.steps.kinds((scenarios[rows], intervals.start + columns))
         kinds = kinds._replace(lengths=np.where(kinds.lengths > 0, kinds.lengths, 1))
         stretches, tails, laws, numbers = self.solved_kinds(kinds, self.contour)
         order = np.full(is_taken.shape, -1)
         order[is_taken] = numbers
-        factors = self.steps.carries[scenarios, levels], self.steps.feeds[scenarios, levels]
+        factors = self.steps.carries[scenarios, intervals], self.steps.feeds[scenarios, intervals]
         return Leg(self.line.carrier, stretches, self.xi_weights, tails, laws, order, *factors)
 
     def solved_kinds(self, kinds: Kinds, contour: Contour) -> SolvedKinds:

@@ -38,7 +38,7 @@ _LIGHTEST_CUT = 0.2
 class Ranges(NamedTuple):
     members: Host
     scenarios: Host
-    levels: Host
+    intervals: Host
     #: The offset of the later end within the interval.
     tops: Host
     #: From that end to t: the work that can be done, and the jobs that are expected.
@@ -76,13 +76,13 @@ class Past:
         works = works + schedule.speeds[scenarios, now] * elapsed
         arrivals = clock.arrivals.between(scenarios, following, now)
         arrivals = arrivals + schedule.rates[scenarios, now] * elapsed
-        levels = (now - back) % schedule.size
-        tops = np.where(back > 0, schedule.durations[scenarios, levels], offsets)
-        return Ranges(members, scenarios, levels, tops, works, arrivals)
+        intervals = (now - back) % schedule.size
+        tops = np.where(back > 0, schedule.durations[scenarios, intervals], offsets)
+        return Ranges(members, scenarios, intervals, tops, works, arrivals)
 
     def _counts(self, ranges: Ranges, back: Host = 0.0) -> Host:
         """Whether what arrived `back` before the later end of each range may still be present."""
-        at, schedule = (ranges.scenarios, ranges.levels), self.clock.schedule
+        at, schedule = (ranges.scenarios, ranges.intervals), self.clock.schedule
         is_near = ranges.works + schedule.speeds[at] * back <= self.reaches[at]
         arrivals = ranges.arrivals + schedule.rates[at] * back
         return is_near & (arrivals < self.most_arrivals[self.members.owners[ranges.members]])
@@ -108,16 +108,18 @@ class Past:
     @cached_property
     def ranges(self) -> Ranges:
         found = self._ranges(*ranks(self.depths))
-        is_used = (self.clock.schedule.rates[found.scenarios, found.levels] > 0) & (found.tops > 0)
+        is_used = (self.clock.schedule.rates[found.scenarios, found.intervals] > 0) & (
+            found.tops > 0
+        )
         return Ranges(*(column[is_used] for column in found))
 
     @cached_property
     def rates(self) -> Host:
-        return self.clock.schedule.rates[self.ranges.scenarios, self.ranges.levels]
+        return self.clock.schedule.rates[self.ranges.scenarios, self.ranges.intervals]
 
     @cached_property
     def speeds(self) -> Host:
-        return self.clock.schedule.speeds[self.ranges.scenarios, self.ranges.levels]
+        return self.clock.schedule.speeds[self.ranges.scenarios, self.ranges.intervals]
 
     @cached_property
     def _paces(self) -> Host:
@@ -126,7 +128,7 @@ class Past:
 
     @cached_property
     def _starts(self) -> Host:
-        return self.clock.schedule.edges[self.ranges.scenarios, self.ranges.levels]
+        return self.clock.schedule.edges[self.ranges.scenarios, self.ranges.intervals]
 
     def pieces(self, least_x: float) -> Pieces:
         """The ranges, cut at kinks and graded towards x = 0, down to `least_x`."""

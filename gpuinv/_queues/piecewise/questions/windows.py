@@ -100,7 +100,7 @@ class OverWindows(Law):
     def _where_own_service_meets_a_change(self, spans: Spans) -> Iterator[tuple[Host, Host]]:
         clock, laws = self.clock, self.clock.schedule.laws
         least = np.array([law.support(np.zeros(1))[0][0] for law in laws])
-        least = least[clock.schedule.which[spans.scenarios, spans.levels]]
+        least = least[clock.schedule.which[spans.scenarios, spans.intervals]]
         latest = spans.high + clock.time_for(spans.scenarios, spans.high, least)
         span, changes = clock.speed_changes(spans.scenarios, spans.low, latest)
         scenarios = spans.scenarios[span]
@@ -153,20 +153,20 @@ class OverWindows(Law):
         return solution.farthest if solution and not solution.is_bounded else np.inf
 
     def _speeds(self, spans: Spans) -> Host:
-        return self.clock.schedule.speeds[spans.scenarios, spans.levels]
+        return self.clock.schedule.speeds[spans.scenarios, spans.intervals]
 
     def _is_readable(self, spans: Spans) -> Host:
         """Whether the integral of the workload over each span can be read as a whole."""
         if not self.workload.reads_spells:
             return np.zeros(spans.low.size, dtype=bool)
-        since_edge = spans.high - self.clock.schedule.edges[spans.scenarios, spans.levels]
+        since_edge = spans.high - self.clock.schedule.edges[spans.scenarios, spans.intervals]
         is_long = since_edge <= _MOST_CANCELLATION * (spans.high - spans.low)
         is_cleared = spans.middles > self.workload.cleared[spans.scenarios]
         return is_long & is_cleared & (self._speeds(spans) > 0)
 
     def _averages(self, spans: Spans, factors: Host) -> Averages:
         """One sum for each owner, factor and law among the readable `spans`."""
-        laws = self.clock.schedule.which[spans.scenarios, spans.levels]
+        laws = self.clock.schedule.which[spans.scenarios, spans.intervals]
         examples, sums = distinct_rows(spans.owners, factors, laws)
         order = np.argsort(spans.owners[examples], kind="stable")
         examples, sums = examples[order], np.argsort(order)[sums]
@@ -277,7 +277,7 @@ class OverWindows(Law):
         whole = Pieces(np.arange(w.size), spans.low, spans.high)
         kinks = kinks_of_window(self.workload, clock, spans.scenarios, whole, w)
         speeds = np.maximum(self._speeds(spans), clock.speed(spans.scenarios, spans.middles + w))
-        rates = clock.schedule.rates[spans.scenarios, spans.levels]
+        rates = clock.schedule.rates[spans.scenarios, spans.intervals]
         longest = JOBS_PER_PIECE / np.maximum(rates, speeds / clock.finest_scale)
         pieces = whole.cut_again(*kinks)
         inner = goal.share(1 / 2)

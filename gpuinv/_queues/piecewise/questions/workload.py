@@ -92,7 +92,7 @@ class Workload(Dispatcher):
             if isinstance(self.initial, Periodic):
                 raise ValueError('A periodic regime needs method="march".')
             latest = np.nanmax(t, initial=0) + self.elapsed
-            count = self.schedule.level_before(0, latest) + 1
+            count = self.schedule.interval_before(0, latest) + 1
             what, remedy = 'intervals with method="nested"', 'Use method="march".'
             checks.at_most(what, count, MOST_NESTED_INTERVALS, remedy)
 
@@ -206,7 +206,7 @@ class Workload(Dispatcher):
     ) -> Spells | ChainSpells:
         """Weighted sums of spells from `low` to `high`, each within one interval."""
         schedule, low, high = self.problem.schedule, low + self.elapsed, high + self.elapsed
-        edges = schedule.edges[scenarios, schedule.level_after(scenarios, (low + high) / 2)]
+        edges = schedule.edges[scenarios, schedule.interval_after(scenarios, (low + high) / 2)]
         # A spell that begins within its interval is a difference of two integrals.
         late = np.flatnonzero(low > edges * (1 + 2 * ROUNDING))
         sites = site(np.append(scenarios, scenarios[late]), np.append(high, low[late]))
