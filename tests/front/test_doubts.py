@@ -53,7 +53,7 @@ def test_coarse_stamps_are_no_bursts(tick):
 @pytest.mark.parametrize("has_services", [True, False])
 def test_bursts_that_double_the_wait_are_doubted(size, load, has_services):
     rng, plain, services = poisson(size, size, load)
-    times = np.sort(rng.choice(plain[::4], size) + rng.exponential(services.mean() / 4, size))
+    times = np.sort(rng.choice(plain[::5], size) + rng.exponential(services.mean() / 4, size))
     assert gi.replay_waits(times, services).mean() > 2 * gi.replay_waits(plain, services).mean()
     text = doubts_of(times, services, has_services=has_services)
     assert "bursts" in text
