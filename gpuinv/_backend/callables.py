@@ -33,6 +33,8 @@ _CONJUGATE = 1e-13
 #: Arrays must give what single points gave within these parts of the value and of the largest. Two
 #: routines may differ by round-off, and a misread array differs grossly.
 _SAME_RTOL, _SAME_ATOL = 1e-9, 1e-12
+#: Smaller values may have lost digits to underflow, so their differences tell nothing.
+_UNDERFLOWED = 1e-200
 
 
 class UserTransform:
@@ -59,7 +61,7 @@ class UserTransform:
         real = self._expected.real
         if (
             not self._expected.imag.any()
-            and np.ptp(real, axis=0).max() > _VARIES * np.abs(real).max() > 1e-200
+            and np.ptp(real, axis=0).max() > _VARIES * np.abs(real).max() > _UNDERFLOWED
         ):
             raise ValueError(f"{_COMPLEX} This one drops the imaginary part.")
         #: The axes of a vector- or matrix-valued transform.

@@ -24,6 +24,8 @@ _LEAST_GAIN = 30.0
 _RESOLVED = 1e-2
 #: Values this close, relative to their size, are one: the rounding of a sum of thousands of terms.
 _SAME_VALUE = 1e-12
+#: Nearer than this, in units of what the band resolves, a point is on the jump but for rounding.
+_ON_THE_JUMP = 1e-9
 ON_JUMP = (
     "The tail jumps at or near this x, where an inversion gives the middle of the jump. Move the "
     "point, or ask for a looser tolerance."
@@ -115,6 +117,6 @@ def hidden_error(
             for near in (above, np.maximum(above - 1, 0)):
                 seen = gain * np.abs(places[near] - points) / x[rows]
                 jump = chances[rows] * sizes[near]
-                is_hidden = (seen < 1) & (error[rows] >= _RESOLVED * jump * (seen - 1e-9))
+                is_hidden = (seen < 1) & (error[rows] >= _RESOLVED * jump * (seen - _ON_THE_JUMP))
                 hidden[rows] = np.maximum(hidden[rows], np.where(is_hidden, jump / 2, 0))
     return hidden

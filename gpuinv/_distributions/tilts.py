@@ -25,12 +25,16 @@ _BEST_ERROR, _LEAST_SLACK, _MOST_SLACK = 5e-11, 1.5, 8.0
 #: A coarse ladder takes every so many rungs, up to this part of the top and this many times
 #: 1 / scale. Larger thetas would only shorten a reach that is a few service times already.
 _COARSE_STRIDE, _COARSE_TOP, _COARSE_MOST = 6, 0.95, 30.0
+#: The ladder starts no higher than this part of its top, however narrow the strip is; tuned.
+_HIGHEST_FIRST_RUNG = 1e-3
+#: A bracket this narrow, relative to its end, holds no other float.
+_ONE_ROUNDING = 2e-16
 
 
 def ladder(decay: float, scale: float) -> Host:
     """Ascending thetas in (0, decay), evenly spaced in log(theta / (decay - theta))."""
     top = min(decay, _MOST_THETA / scale)
-    first = math.log(min(_LEAST_THETA / (scale * top), 1e-3))
+    first = math.log(min(_LEAST_THETA / (scale * top), _HIGHEST_FIRST_RUNG))
     return top * special.expit(np.arange(first, _LAST_RUNG, _STEP))
 
 
@@ -46,7 +50,7 @@ def last_true(holds: Callable[[float], bool], scale: float, limit: float) -> flo
     while high < limit and high < HUGE and holds(high):
         low, high = high, min(limit, 2 * high)
     for _ in range(100):
-        if high - low <= 2e-16 * high:
+        if high - low <= _ONE_ROUNDING * high:
             break
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)

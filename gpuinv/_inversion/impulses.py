@@ -12,7 +12,7 @@ import numpy as np
 from .._backend.device import Device, device_of
 from .._base.checks import to_host
 from .._base.types import Array, Host
-from .rules import TimeAxis
+from .rules import LEAST_TIME, TimeAxis
 from .tensor import Axis, Transform
 
 #: Where the transform is looked at, in units of the highest frequency that matters. If it has
@@ -33,7 +33,7 @@ def without_impulse(transform: Transform, axes: Sequence[Axis], device: Device) 
     for which, axis in enumerate(axes):
         if not isinstance(axis, TimeAxis):
             continue
-        unit = min(1 / axis.windows.points[0] if axis.windows else 1.0, 1e200)
+        unit = min(1 / axis.windows.points[0] if axis.windows else 1.0, 1 / LEAST_TIME)
         sample = partial(_along, transform, axes, which, device)
         near, nearer = sample(abs(axis.abscissa) + unit * _NEAR)
         ratios = np.abs(nearer / near)

@@ -186,6 +186,13 @@ def _usual_nodes(is_discrete: bool, points: Host) -> float:
     return _NODES_PER_OCTAVE * min(octaves, points.size)
 
 
+def _inner_node(axis: Axis) -> Host:
+    """A real node at which a variable is held. A discrete one stays just inside its circle."""
+    if isinstance(axis, IndexAxis):
+        return axis.argument(np.array([2 / (axis.points[-1] + 1)]))
+    return axis.real_node
+
+
 class _Inversion:
     """One call on flat points. A discrete variable has the abscissa None."""
 
@@ -302,12 +309,7 @@ class _Inversion:
     def _slice_is_analytic(self, axes: list[Axis], which: int) -> bool:
         """Within the circle of the axis `which`, with the other variables at a real node."""
         device = self.device
-        held = [
-            axis.argument(np.array([2 / (axis.points[-1] + 1)]))
-            if isinstance(axis, IndexAxis)
-            else axis.real_node
-            for axis in axes
-        ]
+        held = [_inner_node(axis) for axis in axes]
 
         def along(z: Array) -> Array:
             arguments = [z if i == which else device.put_complex(s) for i, s in enumerate(held)]

@@ -25,6 +25,8 @@ _NODES_PER_EULER_SUM, _NODES_PER_INDEX = 600, 6
 _SPARE_TERMS, _AVERAGED_PER_NAT = 12, 0.7
 #: Each attempt takes the limit at t = 0 from this much farther out, on nodes that no other has.
 _FARTHER = 1.17
+#: A shorter time is taken as this one for a limit, whose nodes lie up to 1e97 times its reciprocal.
+LEAST_TIME = 1e-200
 
 
 @dataclass(frozen=True)

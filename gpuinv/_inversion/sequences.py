@@ -27,6 +27,8 @@ _SAMPLES_PER_CALL = 3000
 _NOISE_MARGIN = 30
 #: The default tolerance, as a part of the size of f.
 _DEFAULT = 1e-8
+#: Times the scale, later times are taken as this one. Every Laguerre function is long 0 there.
+_LATEST = 1e30
 
 
 def bilinear(
@@ -179,7 +181,7 @@ def _laguerre_sum(halves: Host, noise: Host, t: Any, scale: float, options: Opti
 
     def task(call: Call) -> tuple[Array, Array | None]:
         t = call.points["t"]
-        y = 2 * scale * np.clip(t, 0, 1e30 / scale)
+        y = 2 * scale * np.clip(t, 0, _LATEST / scale)
         coefficients = 2 * scale * halves[:count, None]
         value = checks.to_host(laguerre.series(call.device, coefficients, y, 0 * y))
         found = Estimate(

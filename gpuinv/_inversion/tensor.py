@@ -19,7 +19,7 @@ from .._base.progress import track
 from .._base.types import EPS, Array, Host
 from .initial_value import far_enough
 from .refinement import Allowed, refine
-from .rules import Effort, IndexAxis, Rule, TimeAxis
+from .rules import LEAST_TIME, Effort, IndexAxis, Rule, TimeAxis
 from .survey import LEAST_SHIFT, Findings, Sampler, survey
 
 Axis = TimeAxis | IndexAxis
@@ -210,7 +210,7 @@ def _with_limit(transform: Transform, axes: Sequence[Axis], which: int, device: 
     if not isinstance(axis := axes[which], TimeAxis) or axis.points[0] > 0:
         return axis
     unit = axis.windows.points[0] if axis.windows else 1.0
-    far = far_enough(_sampler(transform, axes, which, device), max(unit, 1e-200))
+    far = far_enough(_sampler(transform, axes, which, device), max(unit, LEAST_TIME))
     return replace(axis, far=far + abs(axis.abscissa))
 
 

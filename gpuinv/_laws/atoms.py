@@ -23,6 +23,8 @@ from .tail_fit import by_size
 _FEW = 16
 #: Terms of the Taylor series of a group of atoms: 1 / 19! is 8e-18.
 _TERMS = 19
+#: theta x stays below the first, short of overflow at 709. The second stands for a largest x of 0.
+_LARGEST_EXPONENT, _NEXT_TO_ZERO = 600, 1e-100
 
 
 class _Series(NamedTuple):
@@ -90,7 +92,7 @@ class Atoms(SingleLaw):
 
     @property
     def decay(self) -> float:
-        return float(600 / (self.atoms[0][-1] or 1e-100))
+        return float(_LARGEST_EXPONENT / (self.atoms[0][-1] or _NEXT_TO_ZERO))
 
     @property
     def is_rough(self) -> bool:

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._backend.device import HOST
 from .._base import checks
-from .._base.accuracy import Estimate, Tolerance, exact
+from .._base.accuracy import DEFAULT_ATOL, Estimate, Tolerance, exact
 from .._base.types import TINY, Array, Host
 from .._distributions.counts import tails_of
 from .._distributions.goal import ONE_ROW, Goal, Kind, convert
@@ -34,6 +34,9 @@ _UNLISTED = 1e-20
 _COMPUTED_ERROR = 1e-13
 #: Octaves of the far tail. Beyond 2^100 values, the moments are extrapolated.
 _FAR_OCTAVES = 100
+#: The masses must sum to 1 within the first, which allows for the quadrature of the far ones. The
+#: second is the relative rounding of a sum over the list.
+_MASS_ERROR, _SUM_ROUNDING = 1e-9, 1e-13
 
 
 class Counted(SingleLaw):
@@ -157,7 +160,7 @@ class ScipyCount(Counted):
     def check(self) -> None:
         """Refuse a law whose list would misplace more than the default tolerance."""
         far = self._far[1]
-        if far.max() > 1e-10 or not abs(self._near.sum() + far.sum() - 1) < 1e-9:
+        if far.max() > DEFAULT_ATOL or not abs(self._near.sum() + far.sum() - 1) < _MASS_ERROR:
             raise ValueError(
                 f"{self!r} has a mass of {abs(1 - self._near.sum()):.1e} beyond its first "
                 f"{self._near.size:,} values, which is too much to list. Use a continuous law."
@@ -216,8 +219,8 @@ class ScipyCount(Counted):
         total = near + octaves.sum()
         last = int(np.sum(masses.min(axis=1) > _UNDERFLOW)) - 1
         # The midpoint rule errs by a part in about (order / size)^2 of the far tail.
-        error = 1e-13 * total + octaves[:2].sum() * (order / self._near.size) ** 2
-        return extrapolated(total, octaves, max(last, 0), error, floor=1e-13 * near)
+        error = _SUM_ROUNDING * total + octaves[:2].sum() * (order / self._near.size) ** 2
+        return extrapolated(total, octaves, max(last, 0), error, floor=_SUM_ROUNDING * near)
 
     def support(self, rows: Host) -> tuple[Host, Host]:
         return np.full(rows.size, self.least), np.full(rows.size, np.inf)

@@ -20,6 +20,8 @@ from .tail_fit import TailFit
 _QUIET_FIT_ERROR = 1e-11
 #: The time of one value of a fitted transform over that of a gamma law's; measured.
 _FITTED_COST = 15.0
+#: The relative errors of SciPy's special functions and of their inverses; a margin over their own.
+VALUE_ROUNDING, QUANTILE_ROUNDING = 1e-14, 1e-13
 
 
 class Formula(SingleLaw):
@@ -36,14 +38,16 @@ class Formula(SingleLaw):
         return True
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        found = exact(getattr(self._frozen, "pdf" if kind == "density" else kind)(x), 1e-14)
+        method = getattr(self._frozen, "pdf" if kind == "density" else kind)
+        found = exact(method(x), VALUE_ROUNDING)
         found.error[np.isnan(found.value)] = np.inf
         if kind == "logsf":
             found.error[np.isinf(found.value) & (x < self._frozen.support()[1])] = np.inf
         return found._replace(cause="The tail underflows or fails in scipy.stats.")
 
     def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
-        return exact(np.maximum(self._frozen.isf(q) if upper else self._frozen.ppf(q), 0), 1e-13)
+        x = self._frozen.isf(q) if upper else self._frozen.ppf(q)
+        return exact(np.maximum(x, 0), QUANTILE_ROUNDING)
 
     def support(self, rows: Host) -> tuple[Host, Host]:
         least, most = self._frozen.support()

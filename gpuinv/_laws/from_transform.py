@@ -36,6 +36,12 @@ _SMALLEST_RADIUS, _LARGEST_RADIUS, _LEAST_TRUSTED_RADIUS = 1e-3, 30.0, 3e-3
 _FAR_UP, _SMOOTH_DEGREE, _LEAST_RIPPLE = 300 * (1 + np.sqrt(np.arange(32)) / 100), 5, 1e-9
 #: An extrapolated mean with a larger relative error than this gives way to quadrature; tuned.
 _USABLE = 1e-6
+#: Where the limit at infinity is taken. The first serves if the formula overflows at the second.
+_NEAR_INFINITY = np.array([1e100, HUGE])
+#: A value is real if its imaginary part is below this part of it: a few thousand roundings.
+_REAL = 1e-12
+#: Oscillation is sought this far right of the axis, in units of 1 / scale, which damps it little.
+_OFF_THE_AXIS = 1e-3
 
 
 @final
@@ -76,7 +82,7 @@ class TransformLaw(Transformed):
 
     @cached_property
     def mass_at_zero(self) -> float:
-        far = np.append(self._on_real_axis, self._function(np.array([1e100, HUGE]) + 0j).real)
+        far = np.append(self._on_real_axis, self._function(_NEAR_INFINITY + 0j).real)
         return min(max(float(far[np.isfinite(far)][-1]), 0.0), 1.0)
 
     @cached_property
@@ -106,7 +112,7 @@ class TransformLaw(Transformed):
                 return 0.0
             left = self._function(-radius * np.linspace(0.1, 1, 10) + 0j)
         is_moment_function = np.all(np.diff(left.real) > 0) and np.all(
-            np.abs(left.imag) < 1e-12 * left.real
+            np.abs(left.imag) < _REAL * left.real
         )
         return radius if is_moment_function else 0.0
 
@@ -119,7 +125,7 @@ class TransformLaw(Transformed):
         """A jump or a kink at x > 0 makes the transform oscillate far up the imaginary axis."""
         with np.errstate(all="ignore"):
             omega = _FAR_UP / self.scale
-            values = self._function(1e-3 / self.scale + 1j * omega)
+            values = self._function(_OFF_THE_AXIS / self.scale + 1j * omega)
             smooth = np.polynomial.Chebyshev.fit(omega, np.nan_to_num(values), _SMOOTH_DEGREE)(
                 omega
             )

@@ -16,10 +16,13 @@ from .._base.types import EPS, Array, Host
 from .._distributions.distribution import Distribution
 from .._distributions.goal import Goal, Kind
 from .._distributions.single import SingleLaw
+from .formula import QUANTILE_ROUNDING, VALUE_ROUNDING
 from .parameters import by_name, scv_of
 
 #: Whole shapes up to this are multiplied out, which beats a complex logarithm; tuned.
 _LONGEST_PRODUCT = 12
+#: The log of a smaller tail is found directly, before the tail itself loses digits to underflow.
+_LEAST_PLAIN_TAIL = 1e-280
 
 
 def gamma_tail_transform(shape: Array, rate: Array, s: Array) -> Array:
@@ -72,21 +75,21 @@ class GammaLaw(SingleLaw):
             value = self.decay * np.exp(power - z - math.lgamma(a))
             return exact(value, 4 * EPS * (1 + finite_size(power) + z))
         if kind == "cdf":
-            return exact(special.gammainc(a, z), 1e-14)
+            return exact(special.gammainc(a, z), VALUE_ROUNDING)
         tails = special.gammaincc(a, z)
         if kind == "sf":
-            return exact(tails, 1e-14)
+            return exact(tails, VALUE_ROUNDING)
         # Where the tail underflows, Legendre's continued fraction converges at once.
         rest = 0.0
         for n in range(40, 0, -1):
             rest = n * (n - a) / (z + 2 * n + 1 - a - rest)
         deep = a * np.log(z) - z - math.lgamma(a) - np.log(z + 1 - a - rest)
         shallow = np.where(tails > 0.5, np.log1p(-special.gammainc(a, z)), np.log(tails))
-        return exact(np.where(tails > 1e-280, shallow, deep), 1e-14)
+        return exact(np.where(tails > _LEAST_PLAIN_TAIL, shallow, deep), VALUE_ROUNDING)
 
     def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
         inverse = special.gammainccinv if upper else special.gammaincinv
-        return exact(inverse(self.shape, q) / self.decay, 1e-13)
+        return exact(inverse(self.shape, q) / self.decay, QUANTILE_ROUNDING)
 
 
 @final

@@ -21,6 +21,8 @@ from .scipy_continuous import ClassicNames, ScipyLaw, describe_scipy
 _NEGLIGIBLE_MASS = EPS / 2
 #: The most values of a discrete law with an end, which are all listed; 8 MB.
 _MOST_ATOMS = 10**6
+#: A length that stays a normal float when it is multiplied by a rounding.
+_NEXT_TO_ZERO = 1e-280
 
 
 def as_distribution(name: str, value: Any) -> Distribution:
@@ -46,9 +48,8 @@ def _from_scipy(name: str, law: Any) -> Distribution:
     try:
         least, most = (checks.number(name, end) for end in law.support())
         # Just below 0, by enough to outlast the subtraction of `loc`.
-        below = (
-            float(law.cdf(8 * EPS * (least if least > -np.inf else -1e-280))) if least < 0 else 0.0
-        )
+        just_below = 8 * EPS * (least if least > -np.inf else -_NEXT_TO_ZERO)
+        below = float(law.cdf(just_below)) if least < 0 else 0.0
     except (TypeError, AttributeError):
         raise TypeError(
             f"`{name}` must be one frozen scipy.stats distribution with single numbers as its "

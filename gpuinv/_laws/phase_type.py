@@ -18,6 +18,8 @@ from .parameters import by_name
 
 #: A limit on input: factoring the generator takes seconds at this size, and grows as its cube.
 _MOST_PHASES = 1000
+#: The relative rounding of one linear solve, and that allowed in a row that should sum to 0.
+_SOLVE_ROUNDING, _ROW_ROUNDING = 1e-14, 1e-12
 
 
 @final
@@ -67,7 +69,7 @@ class PhaseLaw(Transformed):
         factors = linalg.lu_factor(-rates.T)
         for k in range(1, order + 1):
             vector = k * linalg.lu_solve(factors, vector, check_finite=False)
-        return exact([vector.sum()], 1e-14 * order)
+        return exact([vector.sum()], _SOLVE_ROUNDING * order)
 
     def density_at_zero(self) -> Estimate:
         return exact([max(0.0, -self.alpha @ self.generator.sum(axis=1))])
@@ -114,7 +116,7 @@ class PhaseType(Distribution):
         checks.at_most("phases", alpha.size, _MOST_PHASES, "Use `FromTransform`.")
         signs = np.where(np.eye(alpha.size, dtype=bool), rates < 0, rates >= 0) & np.isfinite(rates)
         checks.require("generator", rates, signs, "negative on its diagonal, at least 0 elsewhere")
-        sums, noise = rates.sum(axis=1), -1e-12 * rates.diagonal()
+        sums, noise = rates.sum(axis=1), -_ROW_ROUNDING * rates.diagonal()
         checks.require("the generator's row sums", sums, sums <= noise, "at most 0")
         if not _closure(sums < -noise, rates.T).all():
             raise ValueError("`generator` must let every phase lead out, but some never do.")

@@ -9,7 +9,7 @@ from typing import Any, final
 import numpy as np
 
 from .._base.accuracy import Estimate
-from .._base.types import EPS, Host
+from .._base.types import EPS, TINY, Host
 from .._distributions.goal import Goal, Kind
 from .formula import Fitted, quiet_scipy
 from .tail_fit import FAINTEST_TAIL, IntegratedDensity, TailFit
@@ -71,7 +71,7 @@ class ScipyLaw(Fitted):
         # Rounding in 1 - cdf shows as a distance from the fit.
         own = found.value if kind == "sf" else np.exp(found.value)
         distance = np.where(own > FAINTEST_TAIL, np.abs(own - self._fit.tail(x)), 0)
-        return found._replace(error=found.error + distance / (1 if kind == "sf" else own + 1e-300))
+        return found._replace(error=found.error + distance / (1 if kind == "sf" else own + TINY))
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         return self._fit.moment(order)

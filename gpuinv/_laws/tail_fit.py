@@ -55,6 +55,14 @@ _BOUNDED_TILT = 60.0
 _DEEP, _STEADY_HAZARD, _SAFE_HAZARD = 1e-200, 0.98, 0.92
 #: Pieces this many nats below the largest are left out of a transform: 3e-20.
 _NEGLIGIBLE_NATS = 45.0
+#: A number of ratios that no float reaches, for the points 0 and NaN.
+_BEYOND_ALL = 1e9
+#: An edge is at least this far from the start of the support, relative to it: fifty roundings.
+_NEAREST_EDGE = 1e-14
+#: A tail's decay is read where it is still this many times above the faintest; tuned.
+_WELL_ABOVE_FAINTEST = 1e10
+#: The relative rounding of a moment's sum over the pieces.
+_SUM_ROUNDING = 1e-13
 
 
 def by_size(s: Array, evaluate: Callable[[Device, Host], Array], ratio: float) -> Array:
@@ -62,7 +70,8 @@ def by_size(s: Array, evaluate: Callable[[Device, Host], Array], ratio: float) -
     device, points = device_of(s), to_host(s).ravel()
     if not points.size:
         return s
-    level = np.nan_to_num(np.floor(np.log(np.abs(points)) / math.log(ratio)), nan=1e9, neginf=-1e9)
+    level = np.floor(np.log(np.abs(points)) / math.log(ratio))
+    level = np.nan_to_num(level, nan=_BEYOND_ALL, neginf=-_BEYOND_ALL)
     order = np.argsort(level, kind="stable")
     groups = np.split(points[order], np.flatnonzero(np.diff(level[order])) + 1)
     values = device.join([evaluate(device, group) for group in groups])
@@ -84,7 +93,7 @@ def _matrices() -> tuple[Host, Host, Host, Host]:
 def _octaves(least: float, most: float, scale: float) -> Host:
     """Edges that double their distance from `least`, from 1e-40 to 1e45 times `scale`."""
     offsets = scale * 2.0 ** np.arange(-133, 150)
-    return np.unique(np.minimum(least + offsets[offsets > 1e-14 * least], most))
+    return np.unique(np.minimum(least + offsets[offsets > _NEAREST_EDGE * least], most))
 
 
 def _has_digits(values: Host, errors: Host, rtol: float, floor: float) -> Host:
@@ -192,7 +201,7 @@ class TailFit:
 
     def _decay(self) -> float:
         """A theta for which exp(theta x) sf(x) is negligible where the fit ends; 0 if heavy."""
-        last = int(np.sum(self.sizes > 1e10 * FAINTEST_TAIL)) - 1
+        last = int(np.sum(self.sizes > _WELL_ABOVE_FAINTEST * FAINTEST_TAIL)) - 1
         middle = min(last, int(np.searchsorted(self.edges, self.edges[last] / 2)))
         hazard, earlier = (-np.log(self.sizes[i]) / self.edges[i] for i in (last, middle))
         is_light = self.sizes[last] < _DEEP and hazard > _STEADY_HAZARD * earlier
@@ -203,7 +212,7 @@ class TailFit:
         pieces = order * np.exp((order - 1) * np.log(self.x) + np.log(np.abs(self.masses)))
         pieces = (pieces * np.sign(self.masses)).sum(axis=1)
         total = self.edges[0] ** order + pieces.sum()
-        error = (1e-13 + self.error) * total
+        error = (_SUM_ROUNDING + self.error) * total
         is_trusted = np.logical_and.accumulate(self.sizes > self._floor)
         end = int(is_trusted.sum()) - 1
         is_over = np.log(self.sizes[end]) + order * np.log(self.edges[end + 1]) < np.log(

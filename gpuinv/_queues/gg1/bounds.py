@@ -32,11 +32,15 @@ _MOST_CUT = 1e-7
 _MOST_PAIRS = 2e9
 #: The error allowed in interpolating P(S - A > y): a few times that of its quadrature.
 _INTERPOLATION_ERROR = 2e-13
+#: The laws are read to a hundredth of the default tolerance, since many values are summed.
+_FOR_VALUES = Tolerance(1e-12)
+#: The quadrature goes to round-off. Fewer levels can agree by chance, and more only add time.
+_QUADRATURE = {"atol": 1e-16, "rtol": 1e-14, "minlevel": 5, "maxlevel": 8}
 _CAUSE = "The lattice law of S - A is not known well enough; ask for a looser tolerance."
 
 
 def _values(law: SingleLaw, kind: Kind, x: Host) -> Host:
-    goal = Goal(HOST, Tolerance(1e-12).allowed)
+    goal = Goal(HOST, _FOR_VALUES.allowed)
     return law.at(kind, np.zeros(x.size), x.ravel(), goal).value.reshape(x.shape)
 
 
@@ -93,7 +97,7 @@ def _by_quadrature(service: SingleLaw, arrival: SingleLaw, y: Host) -> Estimate:
         length = np.maximum(np.minimum(most_arrival, most_service - points) - low, 0)
         start = np.maximum(points + low, least_service)
         found = import_module("scipy.integrate").tanhsinh(
-            integrand, 0, length, args=(low, start), atol=1e-16, rtol=1e-14, minlevel=5, maxlevel=8
+            integrand, 0, length, args=(low, start), **_QUADRATURE
         )
         before = _values(arrival, "cdf", low) * np.where(
             low > least_arrival, 1, _values(service, "sf", start)

@@ -25,7 +25,12 @@ from ..._base.types import EPS, Array, Host
 from ..._distributions import tilts
 from ..._distributions.goal import ONE_ROW, Goal, Kind, logarithm, scatter
 from ..._distributions.law import Law
-from ..._distributions.single import SingleLaw, solved_mass_at_zero, solved_tail_transform
+from ..._distributions.single import (
+    SOLVED_COST,
+    SingleLaw,
+    solved_mass_at_zero,
+    solved_tail_transform,
+)
 from ..._distributions.transformed import ROUGH, Transformed
 from ..._inversion.line import Band, Layout, Line
 from ..._inversion.refinement import Allowed, refine, stride
@@ -50,6 +55,8 @@ _DEPTH, _SPARSE = 29.0, 6.0
 _RESOLVED = 0.6
 #: An x below this part of the scale is 0 for all that the line can tell.
 _LEAST_X = 1e-25
+#: Without a tilt, the line resolves this many times the longest length that is read; tuned.
+_BEYOND_LENGTHS = 1e3
 
 
 @final
@@ -86,7 +93,7 @@ class WaitingTime(Transformed):
 
     @property
     def cost(self) -> float:
-        return 1000.0
+        return SOLVED_COST
 
     def _chernoff(self, rows: Host) -> tilts.Chernoff | None:
         if not self._root:
@@ -134,7 +141,8 @@ class WaitingTime(Transformed):
         def attempts() -> Iterator[Estimate]:
             for attempt in range(_MOST_ATTEMPTS):
                 factor, further = stride(attempt, self.is_rough), _FURTHER**attempt
-                reach = longest or max(self.scale * _BELOW * further, 1e3 * lengths.max(initial=0))
+                beyond = _BEYOND_LENGTHS * lengths.max(initial=0)
+                reach = longest or max(self.scale * _BELOW * further, beyond)
                 depth = max(_DEPTH + min(attempt, 3), factor * flat / 3 * self.is_rough)
                 sparse = _SPARSE + attempt / 2
                 # The principal value uses every second node.

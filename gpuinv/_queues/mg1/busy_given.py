@@ -33,6 +33,8 @@ _ALIASING = 37.0
 _RADII = np.exp(-(np.linspace(0, 6, 600) ** 2))
 #: The first circle's nodes; and the last one's, at the least and for each customer served. Tuned.
 _FIRST_NODES, _LAST_NODES, _NODES_PER_CUSTOMER = 32, 512, 8
+#: A coefficient with a smaller relative error is as good as round-off lets it be.
+_ROUND_OFF = 1e-13
 
 
 class Circle(NamedTuple):
@@ -86,7 +88,7 @@ class BusyGivenServed(OfQueue, Transformed):
             value = self._coefficient(zero, power, radius, size)[0].real
             change = abs(value - self._coefficient(zero, power, radius, 2 * size + 2)[0])
             error = (change + EPS * math.sqrt(self.served)) / abs(value)
-            is_clean = change <= 4 * noise and error < 1e-13 + 100 * noise
+            is_clean = change <= 4 * noise and error < _ROUND_OFF + 100 * noise
             if is_clean or size >= most:
                 log_factor = self.served * math.log(self._peak(radius)) - power * math.log(radius)
                 return Circle(radius, size, float(value), log_factor, error)

@@ -24,6 +24,8 @@ from .transient import QueueAtArrival, QueueAtTime, WorkloadAtTime
 
 #: A limit on input: h(s)^n has n times the round-off of h, and here that reaches 1e-10.
 _MOST_CUSTOMERS = 10**6
+#: A law whose transform is this close to an exponential one's is taken for it: only rounding.
+_SAME_TRANSFORM = 1e-12
 
 
 @final
@@ -148,7 +150,7 @@ class MG1(Frozen):
         array([0.25, 0.25, 0.5 ])
         """
         mean, s = self._service.moment(1), np.array([0.3, 1 + 2j, 7]) / self._service.scale
-        if not np.allclose(self._service.stieltjes(s) * (1 + mean * s), 1, 1e-12, 0):
+        if not np.allclose(self._service.stieltjes(s) * (1 + mean * s), 1, _SAME_TRANSFORM, 0):
             raise ValueError(
                 "`queue_at_arrival` needs an exponential service time, but `service` is "
                 f"{self.service!r}."

@@ -24,6 +24,8 @@ from ..whole_steps import compound_poisson, enough_terms, sizes_in_steps
 _SMALLEST = TINY
 #: The longest recursion, in steps of x: 80 MB.
 _MOST_STEPS = 10**7
+#: What the arrivals may drop for an absolute tolerance. A billion terms leave it below round-off.
+_NEGLIGIBLE = 1e-25
 
 
 def steady_tails(
@@ -31,7 +33,7 @@ def steady_tails(
 ) -> Estimate:
     """P(W > x). The error is inf where x is too far out."""
     sizes, (probs,) = sizes_in_steps([service], step)
-    means, floor = rate * step * probs, _SMALLEST if has_digits else 1e-25
+    means, floor = rate * step * probs, _SMALLEST if has_digits else _NEGLIGIBLE
     terms = enough_terms(sizes, means, floor)
     k, r = np.divmod(np.minimum(x / step, _MOST_STEPS), 1)
     reach = min(int(k.max()) + 2, _MOST_STEPS, int(effort.PATIENCE / terms))

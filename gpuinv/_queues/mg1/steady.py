@@ -23,6 +23,11 @@ from ..joined import plus_atoms
 from ..whole_steps import common_step
 from .on_lattice import steady_tails
 
+#: A density is a difference of tails, so they get two digits more than the default.
+_FOR_A_DENSITY = Tolerance(1e-12)
+#: The rounding that each order adds to a moment, at a light load: a few operations.
+_MOMENT_ROUNDING = 1e-15
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OfQueue(SingleLaw):
@@ -85,7 +90,7 @@ class SteadyWorkload(Steady):
                 "sf", kind, steady_tails(self.rate, self.service, step, x, goal.wants_digits(kind))
             )
         # A level is crossed downwards as often as upwards: pdf(x) = rate P(W <= x < W + S).
-        inner, rows = goal.to(Tolerance(1e-12)), np.zeros(x.size)
+        inner, rows = goal.to(_FOR_A_DENSITY), np.zeros(x.size)
         with_job = plus_atoms(self.at, atoms, "sf", rows, x, inner)
         alone = self.pairs("sf", rows, x, inner)
         return Estimate(
@@ -112,7 +117,7 @@ class SteadyWorkload(Steady):
         for k in j:
             terms = special.comb(k, j[:k]) * excess[:k] @ moments[::-1]
             moments.append(self.rate / (1 - self._load) * terms)
-        return exact(moments[-1:], 1e-15 * order / (1 - self._load))
+        return exact(moments[-1:], _MOMENT_ROUNDING * order / (1 - self._load))
 
     def density_at_zero(self) -> Estimate:
         return exact([self.rate * (1 - self.service.mass_at_zero) * (1 - self._load)])

@@ -30,6 +30,10 @@ from ..stepped import Stepped, without_tail
 
 #: A limit on input: a moment sums the tail over this many queue lengths, in about a minute.
 _LONGEST_TAIL = 20_000
+#: Tails that are summed get a digit more than the default, and are noise below the second value.
+_FOR_SUMS, _NOISE = Tolerance(1e-11), 1e-14
+#: Smaller probabilities are dropped before they become slow subnormal numbers.
+_LEAST_KEPT = 1e-305
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,13 +132,11 @@ class _Later(Smooth, Bounded):
         while True:
             at_most("queue lengths", size, _LONGEST_TAIL, "Ask for an earlier time.")
             n = np.tile(np.arange(size + 1.0), rows.size)
-            value, error, cause = self.pairs(
-                "sf", np.repeat(rows, size + 1), n, goal.to(Tolerance(1e-11))
-            )
+            value, error, cause = self.pairs("sf", np.repeat(rows, size + 1), n, goal.to(_FOR_SUMS))
             value, error = (array.reshape(rows.size, -1) for array in (value, error))
-            if size == most or np.all(value[:, -1] <= error[:, -1] + 1e-14):
+            if size == most or np.all(value[:, -1] <= error[:, -1] + _NOISE):
                 # A tail never rises, so from where it is lost in round-off it counts as 0.
-                is_lost = np.logical_or.accumulate(value < np.minimum(error, 1e-14), axis=1)
+                is_lost = np.logical_or.accumulate(value < np.minimum(error, _NOISE), axis=1)
                 return Estimate(np.where(is_lost, 0, value), np.where(is_lost, 0, error), cause)
             size = min(most, 3 * size)
 
@@ -187,7 +189,7 @@ class QueueAtArrival(Stepped):
         # reached[m] = P(Q + 1 = m) + served reached[m + 1] is the chance of passing through m.
         bands = np.repeat([[-self.served], [1.0]], state.size + 1, axis=1)
         reached = linalg.solve_banded((0, 1), bands, np.append(0, state), check_finite=False)
-        return without_tail(np.append(reached[0], (1 - self.served) * reached[1:]), 1e-305)
+        return without_tail(np.append(reached[0], (1 - self.served) * reached[1:]), _LEAST_KEPT)
 
     def _step_work(self, state: Host) -> float:
         return 30 * float(state.size)

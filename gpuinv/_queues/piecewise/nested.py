@@ -170,11 +170,11 @@ class Nested(Marched):
         """The recursion at rising resolutions, for one scenario."""
         is_zero = self.problem.is_zero(x)
         if is_zero.any() and domain == "density":  # the recursion has only a slow limit there
-            parts = [
-                ((slice(None), part), solve(domain, rows, x[part], wanted[:, part], goal))
-                for part, solve in ((is_zero, super()._inverted), (~is_zero, self._inverted))
-                if part.any()
-            ]
+            parts = []
+            for part, solve in ((is_zero, super()._inverted), (~is_zero, self._inverted)):
+                if part.any():
+                    found = solve(domain, rows, x[part], wanted[:, part], goal)
+                    parts.append(((slice(None), part), found))
             return scatter(wanted.shape, parts, 0.0)
         accuracy = goal.least_allowed(0.0, 1.0)
         demand, nestings = self.nestings(rows, np.where(is_zero, 0, x), accuracy)

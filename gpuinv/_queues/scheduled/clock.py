@@ -6,6 +6,7 @@ in a long day. Intervals are numbered on through the cycles of a periodic queue.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -166,10 +167,9 @@ class Clock(Frozen):
             whole = np.where(table[scenarios, -1] > 0, table[scenarios, -1], np.inf)
             cycles = np.minimum(amounts // whole, _MOST_CYCLES).astype(np.int64)
             amounts = amounts - np.where(cycles > 0, cycles * whole, 0)
-        intervals = self.schedule.interval_in(
-            table, scenarios, amounts, "right" if is_last else "left"
-        )
-        return cycles * self.schedule.size + intervals
+        side: Literal["left", "right"] = "right" if is_last else "left"
+        in_cycle = self.schedule.interval_in(table, scenarios, amounts, side)
+        return cycles * self.schedule.size + in_cycle
 
     @cached_property
     def _capacity_table(self) -> Host:

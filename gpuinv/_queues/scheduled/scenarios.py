@@ -130,7 +130,7 @@ def name_scenarios(numbers: Host, shape: tuple[int, ...]) -> str:
     places = np.column_stack(np.unravel_index(numbers[:_MOST_LISTED].astype(int), shape)).tolist()
     listed = ", ".join(str(place[0] if len(place) == 1 else tuple(place)) for place in places)
     more = f" and {numbers.size - _MOST_LISTED:,} more" if numbers.size > _MOST_LISTED else ""
-    return f"scenario{'s' * (numbers.size > 1)} {listed}{more}"
+    return f"scenario{'s' if numbers.size > 1 else ''} {listed}{more}"
 
 
 def require_usable(

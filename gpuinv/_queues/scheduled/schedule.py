@@ -107,7 +107,7 @@ class Schedule(Frozen):
         return self.interval_in(self.edges, scenarios, t * (1 + ROUNDING), "right")
 
     def locate(self, sites: Host) -> tuple[tuple[Host, Host], Host]:
-        """The index (scenario, interval) of each site's interval, and the time since its start."""
+        """The scenario and the interval of each site, and the time since that interval began."""
         scenarios, t = scenario_of(sites), time_of(sites)
         at = scenarios, self.interval_before(scenarios, t)
         return at, t - self.edges[at]
@@ -189,13 +189,11 @@ class Schedule(Frozen):
         return self.until(scenarios, self.ends[scenarios])
 
     def _compacted(self) -> "Schedule":
-        scenarios, intervals = np.nonzero(self.durations)
-        return self._rebuilt(
-            self.sizes, (scenarios, intervals), self.durations[scenarios, intervals]
-        )
+        at = np.nonzero(self.durations)
+        return self._rebuilt(self.sizes, (at[0], at[1]), self.durations[at])
 
     def divided(self, pieces: Host) -> "Schedule":
-        pieces = pieces * (self.durations > 0)
+        pieces = np.where(self.durations > 0, pieces, 0)
         at = np.unravel_index(np.repeat(np.arange(pieces.size), pieces.ravel()), pieces.shape)
         return self._rebuilt(pieces.sum(axis=1), (at[0], at[1]), self.durations[at] / pieces[at])
 
@@ -203,13 +201,12 @@ class Schedule(Frozen):
         """With further edges, and up to the last of `times`. All scenarios must have like edges."""
         edges = np.union1d(self.edges[0, self.edges[0] < times.max()], times)
         edges = edges[np.diff(edges, prepend=-np.inf) > 2 * ROUNDING * edges]
-        intervals = self.interval_after(
-            np.zeros(edges.size - 1, dtype=int), (edges[:-1] + edges[1:]) / 2
-        )
+        middles = (edges[:-1] + edges[1:]) / 2
+        intervals = self.interval_after(np.zeros(middles.size, dtype=int), middles)
         return self.with_columns(intervals, np.diff(edges))
 
     def with_columns(self, intervals: Host, durations: Host) -> "Schedule":
-        """The intervals `intervals` in turn, with the same new `durations` in all scenarios."""
+        """The given `intervals` in turn, with the same new `durations` in all scenarios."""
         copied = self._mapped(lambda array: array[:, intervals])
         return replace(copied, durations=np.broadcast_to(durations, copied.rates.shape))
 

@@ -21,6 +21,9 @@ from .scenarios import name_scenarios, require_usable
 from .schedule import Schedule
 from .sites import scenario_of, site, time_of
 
+#: A time this far past the end, relative to it, is the end: the rounding of a user's own long sum.
+_PAST_THE_END = 1e-12
+
 
 class Bound(NamedTuple):
     """A family, its rows in the order of the answer, and words for them in a warning."""
@@ -123,4 +126,4 @@ def check_times(t: Host, end: float, name: str = "t") -> None:
     checks.require(name, t, ~(t < 0), "at least 0")
     checks.require(name, t, t != np.inf, "finite")
     allowed = f"at most {end:.15g}, where the schedule ends (the last duration may be inf)"
-    checks.require(name, t, ~(t > end * (1 + 1e-12)), allowed)
+    checks.require(name, t, ~(t > end * (1 + _PAST_THE_END)), allowed)

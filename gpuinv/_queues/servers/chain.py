@@ -39,7 +39,7 @@ class Chain:
         return replace(self, schedule=schedule)
 
     def down(self, counts: Host, intervals: Host = slice(None)) -> Host:
-        """The rate at which each count falls, in the intervals `intervals` of every scenario."""
+        """The rate at which each count falls, in some `intervals` of every scenario."""
         servers = self.servers[:, intervals]
         busy = np.minimum(counts, servers)
         return self.service_rates[intervals] * busy + self.impatience * (counts - busy)

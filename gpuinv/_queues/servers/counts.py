@@ -34,14 +34,14 @@ class Counts(Crossed):
         """For blocks of `rows`: the pmf from 0 on, with a last 0, and the mass that each lacks."""
         device, weights, plan = self.solution.device, self.question.weights, self.solution.plan
         is_waiting = self.question.quantity == "number_waiting"
-        tops = plan.envelope.lows + plan.envelope.sizes - is_waiting * plan.servers
+        tops = plan.envelope.lows + plan.envelope.sizes - (plan.servers if is_waiting else 0)
         top = max(int(tops.max()), 1) + 1
         each = max(top, plan.width) * (1 if weights is None else weights.size)
         for block in slices(rows.size, max(1, 2 * entries_per_block(device) // each)):
             members, size = Members.of(rows[block], weights), block.stop - block.start
             laws = self.solution.at(members.sites)
             # With every count up to the servers, no one waits.
-            zero = laws.servers * is_waiting
+            zero = np.where(is_waiting, laws.servers, 0)
             parts = [laws.between(laws.lows, zero + 1), laws.from_count(zero + 1, top - 1)]
             table = device.join(parts, axis=2)[:, 0, :]
             if weights is not None:

@@ -23,6 +23,8 @@ _NEWTON_STEPS = 12
 _WARM_UP_CYCLES = 2
 #: The exponents that Chernoff's bound tries. They suit backlogs from tens of jobs to 20,000.
 _EXPONENTS = 3.0 ** -np.arange(7)
+#: Newton's steps stay above this count, since the slope of the fall is infinite at 0.
+_LEAST_COUNT = 1e-9
 
 
 class Spread(NamedTuple):
@@ -46,11 +48,8 @@ def fluid(
     chain: Chain, intervals: Host, count: Host, time: Host, rates: Host | None = None
 ) -> Host:
     """The solution of n' = rate - down(n), which is exponential on each side of n = servers."""
-    servers, service, impatience = (
-        chain.servers[:, intervals],
-        chain.service_rates[intervals],
-        chain.impatience,
-    )
+    servers, service = chain.servers[:, intervals], chain.service_rates[intervals]
+    impatience = chain.impatience
     rates = chain.schedule.rates[:, intervals] if rates is None else rates
     at_servers = rates - servers * service
 
@@ -104,7 +103,7 @@ def stationary(chain: Chain, nats: Host) -> Spread:
         return count
 
     high = end(mode + 1 + np.sqrt(2 * nats * mode), mode + 1, UNLIMITED)
-    low = np.where(fall(0 * mode) < fall(mode) + nats, 0, end(mode / 2, 1e-9, mode))
+    low = np.where(fall(0 * mode) < fall(mode) + nats, 0, end(mode / 2, _LEAST_COUNT, mode))
     high = np.where(is_stable, np.where(rates > TINY, high, 0), np.inf)
     return Spread(low, mode, np.minimum(high, servers + chain.room))
 
@@ -176,9 +175,8 @@ def _wander(
     """The part of a spread that survives a step, and the square of what the step adds to it."""
     length = chain.lengths[intervals]
     pull = np.minimum(chain.service_rates[intervals], chain.impatience) * length
-    events = (
-        chain.schedule.rates[:, intervals] + chain.down(np.maximum(start, end), intervals)
-    ) * length
+    departures = chain.down(np.maximum(start, end), intervals)
+    events = (chain.schedule.rates[:, intervals] + departures) * length
     return np.exp(-pull), 2 * nats * events * special.exprel(-2 * pull)
 
 
@@ -205,10 +203,8 @@ def _at_end(chain: Chain, interval: int, start: Spread, steady: Spread, nats: fl
     high = np.maximum(steady.high, drifted(start.high, steady.high, 1))
     high = np.minimum(high, middle + gap(start.high - start.middle))
     # No count rises without an arrival that is let in.
-    high = np.minimum(
-        high,
-        np.maximum(start.high, np.where(rates > 0, chain.servers[:, interval] + chain.room, 0)),
-    )
+    admitted = np.where(rates > 0, chain.servers[:, interval] + chain.room, 0)
+    high = np.minimum(high, np.maximum(start.high, admitted))
     low = np.minimum(steady.low, drifted(start.low, steady.low, -1))
     low = np.maximum(low, middle - gap(start.middle - start.low))
     return Spread(np.clip(low, 0, middle), middle, np.maximum(high, middle))
@@ -221,15 +217,18 @@ def _after_change(end: Spread, servers: Host, staying: Host, nats: float) -> Spr
     busy = np.minimum(counts, servers)
     low, middle, high = counts - going * busy
     added = 2 * nats * going * (1 - going) * busy * (1 - busy / np.maximum(servers, 1))
-    low = middle - np.sqrt((middle - low) ** 2 + added[0]) - _SKEW * nats * (going > 0)
-    high = middle + np.sqrt((high - middle) ** 2 + added[2]) + going * _SKEW * nats * (added[2] > 0)
+    added_low, _, added_high = added
+    skew_low = np.where(going > 0, _SKEW * nats, 0)
+    skew_high = np.where(added_high > 0, going * _SKEW * nats, 0)
+    low = middle - np.sqrt((middle - low) ** 2 + added_low) - skew_low
+    high = middle + np.sqrt((high - middle) ** 2 + added_high) + skew_high
     return Spread(np.maximum(low, 0), middle, np.minimum(high, end.high))
 
 
 def _within_steps(chain: Chain, start: Spread, end: Spread, steady: Spread, nats: float) -> Spread:
     """A narrow start first spreads against its drift, by no more than the steady state does."""
     free = np.sqrt(_wander(chain, slice(None), start.middle, end.middle, nats)[1]) + _SKEW * nats
-    rise = np.fmin(steady.high - steady.middle, free) * (chain.schedule.rates > 0)
+    rise = np.where(chain.schedule.rates > 0, np.fmin(steady.high - steady.middle, free), 0)
     fall = np.fmin(np.where(steady.low > 0, steady.middle - steady.low, np.inf), free)
     highest = np.minimum(start.middle + rise, chain.servers + chain.room)
     high = np.maximum(np.maximum(start.high, end.high), highest)

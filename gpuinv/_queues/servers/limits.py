@@ -78,7 +78,7 @@ class Limits:
 
     def _counts(self, found: _Arrivals) -> tuple[Host, Host]:
         least = np.where(found.spans.high == 0, self.initial[0] if self.initial else 0, 0)
-        served = found.servers * (self.question.quantity == "number_waiting")
+        served = found.servers if self.question.quantity == "number_waiting" else 0
         return np.maximum(least - served, 0), np.maximum(found.most - served, 0)
 
     def _delays(self, found: _Arrivals) -> tuple[Host, Host]:

@@ -42,6 +42,8 @@ _TERMS_PER_VALUE = 3.0
 _MOST_FURTHER_BYTES = 2**31
 #: Decimal digits that hold the product of two doubles.
 _EXACT_DIGITS = 34
+#: A front below this is none, and a ratio this close to a whole number takes no further piece.
+_ROUNDING = 1e-9
 _TOO_MANY = (
     "The backlog grows too large to hold. Add servers, `patience` or a finite `room`, or ask about "
     "an earlier time; and check that the rates and the service times use the same unit."
@@ -216,8 +218,8 @@ def _division(envelope: Envelope, digits: float) -> tuple[float, Host]:
 
     A front that starts narrow widens like the root of the time, so its pieces go as its square.
     """
-    fronts = np.minimum(_FRONTS_TRIED, max(envelope.fronts.max(), 1e-9))
-    pieces = np.ceil((envelope.fronts / fronts[:, None]) ** 2 - 1e-9).clip(1, _MOST_PIECES)
+    fronts = np.minimum(_FRONTS_TRIED, max(envelope.fronts.max(), _ROUNDING))
+    pieces = np.ceil((envelope.fronts / fronts[:, None]) ** 2 - _ROUNDING).clip(1, _MOST_PIECES)
     nodes = 4 * digits + math.sqrt(2 * digits) * fronts  # the taper, and the band
     best = np.argmin(nodes * (pieces @ envelope.sizes[:, :-1].sum(axis=0, dtype=float)))
     return float(fronts[best]), pieces[best].astype(int)

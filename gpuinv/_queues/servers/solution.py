@@ -57,9 +57,10 @@ class Solution:
             is_long = plan.servers.size > numba_host.STEPS_OF_A_DAY
             in_calls = _TERMS_LOST_PER_STEP * plan.chain.schedule.size
             numba_host.expect(_TERMS_LOST_PER_VALUE * plan.values + in_calls, may_compile=is_long)
-        first, is_by_matrix = (
-            (_placed(plan, start.pmf), False) if start else _periodic_start(plan, device)
-        )
+        if start:
+            first, is_by_matrix = _placed(plan, start.pmf), False
+        else:
+            first, is_by_matrix = _periodic_start(plan, device)
         states, means = _march(plan, device, every, first)
         lost = _lost(plan, device, states, means) + (start.error if start else 0)
         return cls(plan, device, states, means, lost, is_by_matrix)
@@ -159,9 +160,9 @@ def _values_per_call(device: Device) -> int:
 def _chains_per_call(device: Device, width: int, nodes: int, steps: int) -> int:
     """On a device each chain also has working memory of its own."""
     by_memory = math.inf if device.is_host else 16 * device.tile // (width * (nodes + steps))
-    return int(
-        max(1 + device.is_host, min(_values_per_call(device) // (width * nodes * steps), by_memory))
-    )
+    by_time = _values_per_call(device) // (width * nodes * steps)
+    least = 2 if device.is_host else 1
+    return int(max(least, min(by_time, by_memory)))
 
 
 def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Array, Array]:
@@ -174,11 +175,8 @@ def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Ar
     most_chains = _chains_per_call(device, width, at_end.size, most_steps)
     calls = [(c, s) for c in slices(scenarios.size, most_chains) for s in slices(size, most_steps)]
     for chains, steps in track_several(calls, "scenarios"):
-        own, edges, lengths = (
-            scenarios[chains],
-            slice(steps.start, steps.stop + 1),
-            chain.lengths[steps],
-        )
+        own, lengths = scenarios[chains], chain.lengths[steps]
+        edges = slice(steps.start, steps.stop + 1)
         arrivals = chain.schedule.rates[own, steps] * lengths
         births = Births(
             device,
@@ -210,10 +208,10 @@ def _lost(plan: Plan, device: Device, states: Array, means: Array) -> Host:
     """What is missing from 1. For small tails that is too rough, so the flow out is taken."""
     if plan.resolution.keeps_digits:
         chain, tops = plan.chain, plan.envelope.sizes[:, :-1] - 1
-        at_top = np.abs(
-            to_host(device.xp.take_along_axis(means, device.put(tops[..., None]), axis=2))[..., 0]
-        )
-        flows = at_top * chain.schedule.rates * chain.lengths * (tops < chain.servers + chain.room)
+        picked = device.xp.take_along_axis(means, device.put(tops[..., None]), axis=2)
+        at_top = np.abs(to_host(picked)[..., 0])
+        has_room = tops < chain.servers + chain.room
+        flows = np.where(has_room, at_top * chain.schedule.rates * chain.lengths, 0)
         by_end = np.cumsum(flows, axis=1)
     else:
         masses = to_host(device.xp.sum(states, axis=2))[:, 1:]

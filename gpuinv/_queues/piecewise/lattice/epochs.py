@@ -10,7 +10,7 @@ from ...whole_steps import compound_poisson, sizes_in_steps
 
 
 class Instants(NamedTuple):
-    """Times on the server's clock, at `whole` + `fractions` steps, in the intervals `intervals`.
+    """Times on the server's clock, at `whole` + `fractions` steps, within `intervals`.
 
     In two parts, the distance between two epochs is exact however late they are.
     """
@@ -55,11 +55,8 @@ class Epochs:
 
     def jobs_between(self, scenarios: Host, early: Instants, late: Instants) -> Host:
         """The expected jobs of each size, along a new first axis. None if `early` is later."""
-        schedule, first, last = (
-            self.schedule,
-            (scenarios, early.intervals),
-            (scenarios, late.intervals),
-        )
+        schedule = self.schedule
+        first, last = (scenarios, early.intervals), (scenarios, late.intervals)
         following = np.minimum(early.intervals + 1, late.intervals)
         is_across = early.intervals < late.intervals
         # The time that passes in the first interval, and that in the last if it is another.
@@ -68,10 +65,8 @@ class Epochs:
         stalled = np.where(is_across, schedule.durations[first], late.stalled) - early.stalled
         head = np.where(schedule.speeds[first] > 0, steps * self._time_per_step[first], stalled)
         tail = late.past(self._edges[last]) * self._time_per_step[last] + late.stalled
-        head, tail = (
-            np.where(early.intervals > late.intervals, 0, head),
-            np.where(is_across, tail, 0),
-        )
+        head = np.where(early.intervals > late.intervals, 0, head)
+        tail = np.where(is_across, tail, 0)
         counts = []
         for number in self.laws:
             rates = np.where(schedule.which == number, schedule.rates, 0)

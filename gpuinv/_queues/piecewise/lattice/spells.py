@@ -112,7 +112,7 @@ class Integrals:
         self.pieces %= size.cuts.size - 1
         is_next = size.phases < size.cuts[self.pieces, None]
         #: For each mark and phase, the first epoch after the mark.
-        following = turns[:, None] + is_next
+        following = turns[:, None] + np.where(is_next, 1, 0)
         before, totals, self.lost = self._run(following)
         self.jobs = np.array([epochs.jobs_per_epoch(interval) for interval in intervals.tolist()])
         ahead = following + size.phases - (turns + size.cuts[self.pieces])[:, None]
@@ -223,7 +223,8 @@ class ChainSpells:
         """The tail of the sums `rows` at any x."""
         is_read = (x >= 0) & np.isfinite(x)
         found = self._tails(rows[is_read], x[is_read] * (1 + 8 * EPS))
-        return convert("sf", kind, scatter(x.shape, [(is_read, found)], 1.0 * (x < 0)))
+        outside = np.where(x < 0, 1.0, 0)
+        return convert("sf", kind, scatter(x.shape, [(is_read, found)], outside))
 
     def _tails(self, rows: Host, x: Host) -> Estimate:
         value, error = np.zeros((2, x.size))

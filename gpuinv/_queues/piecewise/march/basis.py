@@ -67,7 +67,8 @@ class Basis:
         rows = np.tile(np.arange(self.rank + 1), kinds.rates.size)
         is_source = rows == self.rank
         repeated = kinds.take(np.repeat(np.arange(kinds.rates.size), self.rank + 1))
-        return Origins(self.states, rows, 1.0 * ~is_source, 1.0 * is_source, repeated)
+        feeds = is_source.astype(float)
+        return Origins(self.states, rows, 1 - feeds, feeds, repeated)
 
     def expanded(self, coordinates: Array) -> Array:
         return as_complex(coordinates @ self.vectors)

@@ -156,9 +156,8 @@ def _follow_fronts(
         firsts.append(len(found) // 3)
         # `lead` is the number of nats by which the front outweighs what has arrived since.
         (front, variance), lead = start, digits + max(-abscissa, 0) * start[0]
-        for interval, (length, drift, growth, fade) in enumerate(
-            zip(*columns.tolist(), strict=True)
-        ):
+        by_interval = zip(*columns.tolist(), strict=True)
+        for interval, (length, drift, growth, fade) in enumerate(by_interval):
             if fade > 0 and fade * length > lead:
                 twice.append(scenario * schedule.size + interval)
                 found += front, variance, max(lead, 0) / fade

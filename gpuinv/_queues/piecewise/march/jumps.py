@@ -64,9 +64,8 @@ def jumps_of_workload(problem: Problem, sites: Host) -> Iterator[Jumps]:
             schedule.integral_at(by_interval, sites) - schedule.integral_at(by_interval, origin)
             for by_interval in (schedule.speeds, schedule.job_rates)
         )
-        applies = (time_of(sites) > time_of(origin)) & (
-            begins[scenarios, interval] | (interval == 0)
-        )
+        is_origin = begins[scenarios, interval] | (interval == 0)
+        applies = is_origin & (time_of(sites) > time_of(origin))
         if problem.job:
             first = first.plus(problem.job.point_masses)
         for jobs, masses in enumerate(first.with_copies_of(single)):

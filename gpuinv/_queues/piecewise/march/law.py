@@ -86,11 +86,11 @@ class Marched(Smooth):
         if domain == "logsf":
             return log_tails(self.problem, rows, x, wanted, goal)
         is_covered = self.solution.covers(x) if self.solution else np.zeros(x.size, dtype=bool)
-        parts = [
-            ((slice(None), own), self._read(domain, rows, x[own], wanted[:, own], goal, solution))
-            for own, solution in ((is_covered, self.solution), (~is_covered, None))
-            if own.any()
-        ]
+        parts = []
+        for own, solution in ((is_covered, self.solution), (~is_covered, None)):
+            if own.any():
+                found = self._read(domain, rows, x[own], wanted[:, own], goal, solution)
+                parts.append(((slice(None), own), found))
         return parts[0][1] if len(parts) == 1 else scatter(wanted.shape, parts, 0.0)
 
     def _read(

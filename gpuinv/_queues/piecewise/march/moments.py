@@ -45,7 +45,7 @@ def are_infinite(problem: Problem, sites: Host, order: int) -> Host:
         from_start = start.law is not None and start.law.moment(order) == math.inf
     if not (is_heavy := np.isinf(schedule.moment_rates(order))).any():
         return from_start | np.zeros(sites.size, dtype=bool)
-    return from_start | (schedule.integral_at(1.0 * is_heavy, sites) > 0)
+    return from_start | (schedule.integral_at(is_heavy.astype(float), sites) > 0)
 
 
 def needs_of(problem: Problem, sites: Host, order: int, goal: Goal) -> Needs:

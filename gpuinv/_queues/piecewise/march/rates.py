@@ -50,7 +50,7 @@ class RateNodes(NamedTuple):
     def weights(self, rates: Host) -> Host:
         """The weights (rates, nodes) that give a function at `rates` from that at the nodes."""
         if self.ends is None:
-            return 1.0 * (rates[:, None] == self.rates)
+            return np.where(rates[:, None] == self.rates, 1.0, 0)
         (low, high), order = self.ends, self.rates.size
         u = np.clip((2 * rates - low - high) / (high - low), -1, 1)
         polynomials = chebyshev.basis(u, order) if u.size > order else _few_polynomials(u, order)

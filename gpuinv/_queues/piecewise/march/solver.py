@@ -91,7 +91,7 @@ class Lengths(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Sites within a solver: the interval (scenario, interval) of each, and the time into it."""
+    """Sites within a solver: the scenario and the interval `at` which each lies, and its offset."""
 
     at: tuple[Host, Host]
     offsets: Host
@@ -358,4 +358,5 @@ def _groups(whole: Solver, demands: list[Demand]) -> Iterator[Host]:
 
 def _halved(order: Host, costs: Host) -> list[Host]:
     """Scenarios by falling cost, cut wherever that has fallen to half."""
-    return np.split(order, run_starts(np.floor(np.log2(costs[order[0]] / costs[order])))[1:])
+    halvings = np.floor(np.log2(costs[order[0]] / costs[order]))
+    return np.split(order, run_starts(halvings)[1:])

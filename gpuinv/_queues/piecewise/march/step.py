@@ -125,7 +125,7 @@ class March:
         return tiles
 
     def leg(self, scenarios: Host, intervals: slice) -> Leg:
-        """The steps `intervals` of `scenarios`, with the roots of their kinds, for a kernel."""
+        """Some steps of some scenarios, with the roots of their kinds, for a kernel."""
         is_taken = self.is_taken[scenarios, intervals]
         # A leg without a step still needs one kind, for the shapes of its arrays.
         rows, columns = np.nonzero(is_taken) if is_taken.any() else np.zeros((2, 1), dtype=int)

@@ -127,10 +127,8 @@ def _scaled_tails(
 def _part(problem: Problem, first: int, stop: int) -> Problem:
     """The busy periods that begin in the intervals first..stop-1. The start is interval -1."""
     schedule, intervals = problem.schedule, np.arange(problem.schedule.size)[None, :]
-    rates, feeds = (
-        np.where(intervals >= first, schedule.rates, 0),
-        np.where(intervals < stop, 1.0, 0),
-    )
+    rates = np.where(intervals >= first, schedule.rates, 0)
+    feeds = np.where(intervals < stop, 1.0, 0)
     schedule = replace(schedule, rates=rates, feeds=feeds)
     if first < 0:
         return Problem(schedule, problem.start, problem.job)

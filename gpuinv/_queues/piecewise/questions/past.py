@@ -108,9 +108,8 @@ class Past:
     @cached_property
     def ranges(self) -> Ranges:
         found = self._ranges(*ranks(self.depths))
-        is_used = (self.clock.schedule.rates[found.scenarios, found.intervals] > 0) & (
-            found.tops > 0
-        )
+        rates = self.clock.schedule.rates[found.scenarios, found.intervals]
+        is_used = (rates > 0) & (found.tops > 0)
         return Ranges(*(column[is_used] for column in found))
 
     @cached_property
