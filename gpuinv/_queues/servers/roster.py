@@ -42,7 +42,7 @@ class Outlook(NamedTuple):
     may_cancel: bool = False
 
 
-class Leg(NamedTuple):
+class Stay(NamedTuple):
     """Some `jobs` spend `times` at `desk`, and then get so many `more` servers."""
 
     jobs: Host
@@ -125,15 +125,15 @@ class Roster:
             return np.zeros(len(servers), dtype=int)
         return np.unique(servers, axis=0, return_inverse=True)[1].ravel()
 
-    def _legs(
+    def _stays(
         self, scenarios: Host, t: Host, goes_on: Callable[[Host, Desk, Host, Host], Host]
-    ) -> tuple[list[Leg], Host, Host]:
-        """The legs from t that end in a change, and the interval and the time after the last.
+    ) -> tuple[list[Stay], Host, Host]:
+        """The stays from t that end in a change, and the interval and the time after the last.
 
         `goes_on` gets the numbers of some jobs, their desk, and the times from and to which they
         would be there. It tells which of them meet that change.
         """
-        jobs, intervals, t, legs = (
+        jobs, intervals, t, stays = (
             np.arange(t.size),
             self.clock.interval_at(scenarios, t),
             t.copy(),
@@ -146,17 +146,17 @@ class Roster:
             jobs, desk, later, ends = jobs[meets], desk.take(meets), later[meets], ends[meets]
             if jobs.size:
                 more = np.maximum(self.desk(scenarios[jobs], later).servers - desk.servers, 0)
-                legs.append(Leg(jobs, desk, np.maximum(ends - t[jobs], 0), more))
+                stays.append(Stay(jobs, desk, np.maximum(ends - t[jobs], 0), more))
                 intervals[jobs], t[jobs] = later, ends
             checks.at_most(
-                "changes of servers within one delay", len(legs), MOST_CHANGES, _TOO_SHORT
+                "changes of servers within one delay", len(stays), MOST_CHANGES, _TOO_SHORT
             )
-        return legs, intervals, t
+        return stays, intervals, t
 
-    def _backwards(self, legs: list[Leg], outlook: Outlook, payoffs: Host) -> tuple[Host, Host]:
-        """(32) through each leg in turn. Also the largest steady payoff that was subtracted."""
+    def _backwards(self, stays: list[Stay], outlook: Outlook, payoffs: Host) -> tuple[Host, Host]:
+        """(32) through each stay in turn. Also the largest steady payoff that was subtracted."""
         largest = np.zeros(len(payoffs))
-        for jobs, desk, times, more in reversed(legs):
+        for jobs, desk, times, more in reversed(stays):
             steady = outlook.steady(desk, False)
             excess = before_more_servers(payoffs[jobs], more) - steady
             payoffs[jobs] = steady + outlook.delayed(times, desk.after(times, excess))
@@ -174,9 +174,9 @@ class Roster:
             progress[jobs] += (ends - starts) / self.reach(desk, outlook.includes_service)
             return (progress[jobs] < 1) & may_end[jobs]
 
-        legs, intervals, _ = self._legs(scenarios, t[examples], goes_on)
+        stays, intervals, _ = self._stays(scenarios, t[examples], goes_on)
         last = outlook.steady(self.desk(scenarios, intervals), True)
-        payoffs, largest = self._backwards(legs, outlook, last)
+        payoffs, largest = self._backwards(stays, outlook, last)
         return payoffs[same], largest[same]
 
     def excess(self, outlook: Outlook, scenarios: Host, t: Host) -> tuple[Host, Host, Host]:
@@ -207,11 +207,13 @@ class Roster:
         def goes_on(jobs: Host, _: Desk, __: Host, ends: Host) -> Host:
             return ends <= (t[jobs] + w[jobs]) * (1 + ROUNDING)
 
-        legs, intervals, starts = self._legs(scenarios, t, goes_on)
+        stays, intervals, starts = self._stays(scenarios, t, goes_on)
         desk = self.desk(scenarios, intervals)
         payoffs = desk.late(np.maximum(w - (starts - t), 0), includes_service)[:, None]
         if not is_served:
-            return self._backwards(legs, NEVER_SERVED, payoffs + NEVER_SERVED.steady(desk, True))[0]
+            return self._backwards(stays, NEVER_SERVED, payoffs + NEVER_SERVED.steady(desk, True))[
+                0
+            ]
         if self.may_leave_unserved:
             # A job that is still waiting at t + w is served or not by the changes after that.
             rest, (_, excess, _) = (
@@ -219,7 +221,7 @@ class Roster:
                 self.excess(SERVED, scenarios, t + w),
             )
             payoffs += desk.after(rest, excess)
-        return self._backwards(legs, _NOTHING, payoffs)[0]
+        return self._backwards(stays, _NOTHING, payoffs)[0]
 
     @cached_property
     def may_leave_unserved(self) -> bool:
