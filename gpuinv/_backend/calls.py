@@ -22,7 +22,7 @@ _BYTES_PER_PAIR = 80
 
 
 class Options(TypedDict, total=False):
-    """The keyword options of every computation; docs/start.md explains them."""
+    """The keyword options of every computation; docs/python.md explains them."""
 
     atol: float | None
     rtol: float | None

@@ -155,4 +155,4 @@ def solved_mass_at_zero(law: SingleLaw) -> float:
 def _evaluated(values: Array, floor: float) -> Estimate:
     value = checks.to_host(values)[None, :]
     error = np.where(np.isfinite(value), _FORMULA_ROUNDING * np.abs(value) + floor, np.inf)
-    return Estimate(value, error, "The transform diverges, or is not known, that far left.")
+    return Estimate(value, error, "The transform diverges, or is not known, at this Re s < 0.")

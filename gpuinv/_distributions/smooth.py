@@ -40,8 +40,8 @@ _FEW_NODES = 2**16
 #: About the nodes that any number of x need: ten octaves of 24.
 _TYPICAL_COLUMNS = 240
 NO_TILT = (
-    "No exponential tilt is available (the tail is heavy, or the method has none), so small "
-    "probabilities have an absolute error near 1e-13 at best. Ask for `atol` instead."
+    "Small probabilities cannot keep their digits here, because the tail is heavy or the method "
+    "has no exponential tilt. Their absolute error is near 1e-13 at best, so ask for `atol`."
 )
 
 

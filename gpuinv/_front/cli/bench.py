@@ -30,7 +30,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--size",
         type=float,
         default=1.0,
-        help="scales the number of points and scenarios (default: 1)",
+        help="a factor on the number of points and scenarios (default: 1)",
     )
 
 

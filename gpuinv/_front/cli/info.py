@@ -4,7 +4,7 @@ import argparse
 
 from ..diagnostics import show_config
 
-SUMMARY = "the back ends found, and why one is not usable"
+SUMMARY = "show which back ends can be used, and why the others cannot"
 
 
 def run(given: argparse.Namespace) -> int:

@@ -78,17 +78,21 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--initial",
         metavar="LAW",
         default="0",
-        help="the workload at t = 0, or with many servers the number of jobs (default: 0)",
+        help="the workload at t = 0, or with many servers the number of jobs then (default: 0)",
     )
-    start("--periodic", action="store_true", help="as if the schedule had always repeated")
+    start("--periodic", action="store_true", help="start as if the schedule had always repeated")
     add = parser.add_argument_group("reading the schedule").add_argument
-    add("--log", metavar="INTERVAL", help="it is a log of arrivals, to be counted by this interval")
+    add(
+        "--log",
+        metavar="INTERVAL",
+        help="read the file as a log with a row for each job, and count by this interval",
+    )
     add(
         "--column",
         action="append",
         default=[],
         metavar="ROLE=HEADING",
-        help=f"may be repeated; the roles are {', '.join(ROLES)}",
+        help=f"give a column its role, and repeat for more. The roles are {', '.join(ROLES)}",
     )
     add("--gaps", choices=GAPS, help="what missing rows and empty counts mean")
     add(
@@ -99,20 +103,30 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="read only the rows with that value; may be repeated",
     )
     add(
-        "--pattern", metavar="REGEX", help="searched in each line; its named groups are the columns"
+        "--pattern",
+        metavar="REGEX",
+        help="a regular expression whose named groups pick the columns out of each line",
     )
-    add("--service-unit", metavar="UNIT", help="of plain numbers in the roles service and mean")
+    add(
+        "--service-unit",
+        metavar="UNIT",
+        help="the unit of plain numbers in the columns with the roles service and mean",
+    )
     add(
         "--time-format",
         metavar="FORMAT",
         help="a strptime pattern, epoch-s, epoch-ms, excel or number",
     )
-    add("--timezone", metavar="ZONE", help="of local stamps, such as America/New_York")
+    add(
+        "--timezone",
+        metavar="ZONE",
+        help="the time zone of stamps that have none, such as America/New_York",
+    )
     add("--by-day", action="store_true", help="each date is a scenario, and the days are pooled")
     add(
         "--unit",
         default="minutes",
-        help=f"what clock times count in: {', '.join(UNITS)} (default: minutes)",
+        help=f"the unit of lengths and rates that have none: {', '.join(UNITS)} (default: minutes)",
     )
     add(
         "--day-first", dest="dayfirst", action="store_const", const=True, help="01/02 is 1 February"
@@ -137,10 +151,16 @@ def add_server_flags(parser: argparse.ArgumentParser, is_staffing: bool) -> None
     """Any of these, or a column with the role `servers`, chooses the queue with many servers."""
     add = parser.add_argument_group("many servers, with exponential service").add_argument
     if is_staffing:
-        add("--most-abandoned", metavar="SHARE", help="the share of each row that may give up")
+        add(
+            "--most-abandoned",
+            metavar="SHARE",
+            help="the largest share of a row's arrivals that may give up",
+        )
     else:
         add(
-            "--servers", metavar="N", help="their number; for a roster use --column servers=HEADING"
+            "--servers",
+            metavar="N",
+            help="the number of servers; for a roster, use --column servers=HEADING",
         )
     add("--patience", metavar="LENGTH", help="the mean time until a waiting job gives up")
     add("--room", metavar="N", help="the number of waiting places (default: unlimited)")

@@ -67,7 +67,7 @@ def add_flags(parser: argparse.ArgumentParser, is_staffing: bool = False) -> Non
         "--out",
         type=Path,
         metavar="FILE",
-        help="write a .csv or .json file, or an .html page, instead",
+        help="write a .csv file, a .json file or an .html page",
     )
     loading.add_server_flags(parser, is_staffing)
     loading.add_flags(parser)

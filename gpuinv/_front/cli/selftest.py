@@ -16,7 +16,7 @@ from ..._queues.mg1.model import MG1
 from ..piecewise import PiecewiseMG1
 from ..servers import PiecewiseMMc
 
-SUMMARY = "known values on each usable back end, with timings"
+SUMMARY = "check known values on each usable back end, and time them"
 #: Two results that are each right to the default tolerance differ by at most this.
 AGREEMENT = 2 * DEFAULT_ATOL
 

@@ -33,7 +33,8 @@ def verdict(summary: Summary) -> list[str]:
 def _about_the_pooling(summary: Summary) -> list[str]:
     if summary.pooled_days == 1:
         return []
-    return [f"The periods and the queue are those of a random one of {summary.pooled_days:,} days."]
+    days = f"{summary.pooled_days:,} days"
+    return [f"The periods and the queue describe a day drawn at random from the {days}."]
 
 
 def about_the_replay(summary: Summary) -> list[str]:

@@ -223,7 +223,7 @@ def _binned(times: Times, services: Host | None, interval: float, dialect: Diale
     bins = _bins(values, interval)
     first, size = bins.min(), np.ptp(bins) + 1
     checks.at_most(
-        "intervals", size, MOST_INTERVALS, "Use a longer `interval`, or see to the `time_format`."
+        "intervals", size, MOST_INTERVALS, "Use a longer `interval`, or check the `time_format`."
     )
     checks.at_most(
         "intervals in all days",

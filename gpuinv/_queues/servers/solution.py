@@ -33,7 +33,7 @@ _MOST_CYCLES = 12
 _SETTLED, _SETTLED_FLOOR = 1e-12, 2e-13
 #: More counts are needed if this many times the other errors is lost. Round-off alone stays below.
 _ALLOWED_LOSS = 8.0
-_SLOW_CYCLE = "The cycle forgets too slowly. Give several cycles as one schedule instead."
+_SLOW_CYCLE = "The queue takes too many cycles to settle. Give several as one schedule instead."
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def test_millions_of_jobs_in_each_interval():
 
 
 def test_a_heavy_tail_says_what_it_could_reach():
-    with pytest.warns(gi.AccuracyWarning, match="No exponential tilt"):
+    with pytest.warns(gi.AccuracyWarning, match="no exponential tilt"):
         found = gi.PiecewiseMG1(*THREE, LOGNORMAL).workload(6).sf(5000, rtol=1e-8, full_output=True)
     assert found.value <= found.error < 1e-12
 
