@@ -1,8 +1,10 @@
 """The times of a long log: quickly if they are regular, and otherwise cell by cell."""
 
 import datetime as dt
+import operator
 import re
 from dataclasses import replace
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +49,9 @@ def lines_of_sheet(sheet: Sheet) -> tuple[list[Any], list[str]]:
     rows: list[Any] = []
     joint, lines, titles = sheet.delimiter or ",", [], 0
     for row, cells in sheet.raw_rows():
-        line = joint.join(map(str, cells)).strip().strip("\ufeff\u200b\x1a\"'")
+        # A join would take half of the time of a log with one column.
+        text = str(cells[0]) if len(cells) == 1 else joint.join(map(str, cells))
+        line = text.strip().strip("\ufeff\u200b\x1a\"'")
         if not line.strip(",;"):
             continue
         if not (rows or sheet.header or any(map(str.isdigit, line))):
@@ -118,7 +122,8 @@ def _iso_stamps(column: Column, dialect: Dialect) -> Times | None:
 def _since(start: dt.datetime, texts: list[str]) -> Host:
     """A row of the seconds on the clock since `start`; and if that has a zone, one of offsets."""
     stamps = list(map(dt.datetime.fromisoformat, texts))
-    seconds = np.array([(stamp - start).total_seconds() for stamp in stamps])
+    elapsed = map(operator.sub, stamps, repeat(start))
+    seconds = np.fromiter(map(dt.timedelta.total_seconds, elapsed), float, len(stamps))
     if (offset := start.utcoffset()) is None:
         return seconds[None, :]
     zones = np.array([(stamp.utcoffset() or 0 * offset).total_seconds() for stamp in stamps])
