@@ -6,7 +6,7 @@ V <= k at the epoch t + r, counting arrivals up to t only. So each phase (t + x)
 own chain. All terms are positive, and small tails keep their digits.
 
 Time runs on the server's clock, the work that it could have done. An outage is then an instant
-at which many jobs arrive. This is (16) in docs/method.md.
+at which many jobs arrive. This is (24) in docs/method.md.
 """
 
 import math

@@ -178,7 +178,7 @@ def _matrices(families: Families, basis: Basis, images: Array) -> tuple[Array, A
 def _sweep(
     march: March, scenarios: Host, starts: Array, families: Families, basis: Basis, images: Array
 ) -> Reduced:
-    """All scenarios through all steps, by (22) in docs/method.md."""
+    """All scenarios through all steps, by (17) in docs/method.md."""
     device, xp, rank = march.device, march.device.xp, basis.rank
     projection, matrices = _matrices(families, basis, images)
     steps = march.steps

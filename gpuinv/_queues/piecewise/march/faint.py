@@ -1,4 +1,4 @@
-"""Which ripples are too faint to resolve, and what leaving them costs: (23) in docs/method.md.
+"""Which ripples are too faint to resolve, and what leaving them costs: (16) in docs/method.md.
 
 Samples that are rounded to a unit leave a ripple of that period, which never dies out. But it only
 moves the workload to and fro by a small distance, so its size decides whether the band must reach
@@ -72,7 +72,7 @@ def without_faint_ripples(
     is_unreachable = ripples.bandwidths(history.capacities.max(keepdims=True))[0] > WIDEST
     is_harmless = is_unreachable & (moving <= _HARMLESS * problem.scale)
     is_faint = (remaining <= allowed) | is_harmless
-    # The first kinks are taken out by (21), unless a job has joined.
+    # The first kinks are taken out by (15), unless a job has joined.
     standing = shifts * np.minimum(load / omega, 1) ** (1 if problem.job else 2)
     bands = omega * _STANDING_JOBS * problem.scale
     is_banded = is_faint & (standing > allowed) & (bands < WIDEST)

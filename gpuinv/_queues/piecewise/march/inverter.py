@@ -75,7 +75,7 @@ class Inverter:
         return matrix + (rows @ fine.host_weights).real[:, None] * self.busy
 
     def moments(self, order: int, reaches: Host) -> Host:
-        """For each reach X, the row for the integral of k x^(k-1) P(W > x) up to X: (24).
+        """For each reach X, the row for the integral of k x^(k-1) P(W > x) up to X: (18).
 
         It begins a service time left of 0, where the tail is 0, so that the band cuts no jump.
         """
@@ -105,7 +105,7 @@ class Inverter:
 
     @cached_property
     def has_kinks(self) -> bool:
-        """Whether the kinks of (21) are taken out. Under a tilt they are left in."""
+        """Whether the kinks of (15) are taken out. Under a tilt they are left in."""
         if self.line.layout.abscissa < 0 or not self.solver.problem.is_rough:
             return False
         return any(atoms.values.size for atoms in self._atoms)
@@ -121,7 +121,7 @@ class Inverter:
         return tails * self.line.host_weights / s
 
     def _gaps(self, matrix: Host, x: Host) -> Host:
-        """E min(S, x) less its inversion: (21) in docs/method.md."""
+        """E min(S, x) less its inversion: (15) in docs/method.md."""
         exact = np.array([_limited_means(atoms, x) for atoms in self._atoms])
         inverted = (self._kink_transforms @ matrix.T).real
         return np.where(x > 0, exact * np.exp(-self.line.layout.abscissa * x) - inverted, 0)

@@ -1,4 +1,4 @@
-"""Moments of the workload: (15) in docs/method.md."""
+"""Moments of the workload: (19) in docs/method.md."""
 
 import math
 from collections.abc import Callable
@@ -140,7 +140,7 @@ def by_balance(
     *,
     is_integral: bool = False,
 ) -> Estimate:
-    """E W^order at the sites, by (15) from the moments at time 0 and integrals of P(W > 0).
+    """E W^order at the sites, by (19) from the moments at time 0 and integrals of P(W > 0).
 
     With `is_integral` it is integrated over time, from the start of each site's interval.
     """

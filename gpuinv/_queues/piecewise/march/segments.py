@@ -1,4 +1,4 @@
-"""The workload's tail along segments in the plane of time and x, which (17) integrates over."""
+"""The workload's tail along segments in the plane of time and x, which (20) integrates over."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The workload at a time drawn from some spells: (19) in docs/method.md.
+"""The workload at a time drawn from some spells: (22) in docs/method.md.
 
 The integral over a stretch is one more inversion in time, so a sum of spells has a transform on
 the line like that of an instant. It is found once, and then read at any x.

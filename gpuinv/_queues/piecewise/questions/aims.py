@@ -132,7 +132,7 @@ class Planner:
         tolerance = goal.least_allowed(TYPICAL_TAIL)
         is_relative = goal.least_allowed(0.0) < tolerance / 2
         hazard = self._problem.hazard
-        if self.question.is_count:  # the weights of (17) have the integral 1, or 2 for a pmf
+        if self.question.is_count:  # the weights of (20) have the integral 1, or 2 for a pmf
             return Aim(tolerance, tolerance / 4, hazard, is_relative=is_relative)
         fastest = self._speeds[1]
         farthest = fastest * float(x.max()) + self._problem.scale

@@ -129,7 +129,7 @@ class Checked(Crossed):
 
     @property
     def _is_balance(self) -> bool:
-        """Whether the moments are just those of the work, which (15) gives in one table.
+        """Whether the moments are just those of the work, which (19) gives in one table.
 
         With a rough law the errors of its steps would add up over the day.
         """

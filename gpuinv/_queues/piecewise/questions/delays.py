@@ -1,4 +1,4 @@
-"""The wait and the time in the system of a job that arrives at t: (18) in docs/method.md.
+"""The wait and the time in the system of a job that arrives at t: (21) in docs/method.md.
 
 Each is the time that the server needs for some work: W(t), or that plus the job's own.
 """
@@ -179,7 +179,7 @@ class Delay(Law):
         return np.maximum(clock.time_for(scenarios, t, work, runs=self.is_wait), until_running)
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        """By (18): the work's tail at C(t + x) - C(t). Here x may be inf."""
+        """By (21): the work's tail at C(t + x) - C(t). Here x may be inf."""
         scenarios, t = scenario_of(rows), time_of(rows)
         work, speeds = self.clock.work(scenarios, t, x), self.clock.speed(scenarios, t + x)
         is_off = (speeds == 0) & np.isfinite(work)

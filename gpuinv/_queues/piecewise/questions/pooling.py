@@ -1,4 +1,4 @@
-"""The queue whose scenario is drawn at random: (20) in docs/method.md."""
+"""The queue whose scenario is drawn at random: (23) in docs/method.md."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The number in the system: (17) in docs/method.md.
+"""The number in the system: (20) in docs/method.md.
 
 More than n >= 1 are present when the n-th latest arrival still has work ahead of it:
 

@@ -1,4 +1,4 @@
-"""The delay of a job drawn from all that arrive in a window: (19) in docs/method.md.
+"""The delay of a job drawn from all that arrive in a window: (22) in docs/method.md.
 
 A job that arrives at a is delayed by more than w if the work ahead exceeds C(a + w) - C(a). Where
 the speed is the same at a and at a + w, that amount does not depend on a. Such spells of a window
