@@ -16,6 +16,7 @@ from .stretches import Carrier, Stretches
 
 #: More nodes than a block has threads, so that the loops over them are tried.
 _NODES = 150
+#: A short contour. The trials compare arithmetic, and invert nothing.
 _XI_NODES = 3 + 2j * np.arange(5)
 #: Two kinds of stretch, the second of them an outage: length, shift, rate and speed.
 _KINDS = np.array([[1.0, 0.1, 0.8, 1.0], [2.0, 0.0, 0.5, 0.0]])
