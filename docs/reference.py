@@ -12,7 +12,8 @@ OPENING = """\
 # Reference
 
 `python docs/reference.py` generates this page from the docstrings. Examples assume
-`import numpy as np` and `import gpuinv as gi`. [Start](start.md#options) explains `**options`.
+`import numpy as np` and `import gpuinv as gi`.
+[Starting in Python](python.md#options) explains `**options`.
 
 ## Which call to pick
 
@@ -23,6 +24,8 @@ OPENING = """\
 | The service level in a period | `queue.waiting_time(t, until=u).cdf(w)` |
 | The number present, or the time in the system | `queue.queue_length(t)`, `queue.sojourn_time(t)` |
 | Many servers, with callers who give up | `PiecewiseMMc`, and its `abandoned` and `blocked` |
+| The least roster, or the least speed | `PiecewiseMMc.least_servers`, `PiecewiseMG1.least_speed` |
+| The waits in a log, as they happened | `replay_waits` |
 | The buffer that overflows with probability p | `queue.workload(t).isf(p)` |
 | One answer over all days or forecasts | `queue.pooled()` |
 | A constant arrival rate | `MG1`, or `GG1` if arrivals are not Poisson |

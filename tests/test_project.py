@@ -110,11 +110,28 @@ def test_each_public_name_has_an_example_that_runs(name, example_names, pyplot):
     assert run_examples(public_objects()[name].__doc__, name, example_names)
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_types_in_the_glossary_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    glossary = text.partition("## Glossary")[2].partition("\n## ")[0]
+    types = re.findall(r"`(\w+)", " ".join(re.findall(r"(?m)[^|]*\|$", glossary)))
+    code = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("gpuinv/**/*.py"))
+    defined = set(re.findall(r"(?m)(?:class |def |^)(\w+)", code))
+    assert len(types) > 40
+    assert set(types) - defined == {"float"}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, pyplot):
     text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / (target or page.name)
+        assert linked.exists()
+        assert not anchor or anchor in anchors(linked)
     if page.name == "reference.md":  # its examples are the docstrings', which run above
         return
     monkeypatch.chdir(tmp_path)
