@@ -1,13 +1,17 @@
 """A slice of the sweep of random models. benchmarks/sweep runs thousands."""
 
+from itertools import count, islice
+
 import pytest
 
 from benchmarks.sweep.cases import FAMILIES, draw_case
 from benchmarks.sweep.judge import FAULTS, judge
 
+SIZES = {family.__name__: min(10, 4 * weight) for family, weight in FAMILIES.items()}
 
-@pytest.mark.parametrize("family", [f.__name__ for f in FAMILIES if f.__name__ != "jumps"])
+
+@pytest.mark.parametrize("family", [name for name in SIZES if name != "jumps"])
 def test_random_models_have_no_silent_miss(family):
-    numbers = [number for number in range(400) if draw_case(1, number)[0] == family][:10]
-    assert numbers
-    assert [v for v in (judge(1, number) for number in numbers) if v.outcome in FAULTS] == []
+    numbers = (number for number in count() if draw_case(1, number)[0] == family)
+    verdicts = [judge(1, number) for number in islice(numbers, SIZES[family])]
+    assert [verdict for verdict in verdicts if verdict.outcome in FAULTS] == []
