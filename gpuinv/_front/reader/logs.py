@@ -214,7 +214,7 @@ def _binned(times: Times, services: Host | None, interval: float, dialect: Diale
     """Counts in intervals that begin at multiples of `interval`, for each day if so asked."""
     values, timeline, days = times.values, times.timeline, np.zeros(1, dtype=int)
     if not values.size:
-        raise ValueError("`times` holds no arrivals.")
+        raise ValueError("The log holds no arrivals.")
     if dialect.by_day:
         if not timeline or timeline.first_day is None:
             raise ValueError(f"{dialect.option('by_day', True)} needs dates, but the log has none.")
