@@ -9,7 +9,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .._base.checks import to_host
-from .._base.grouping import sums_by
+from .._base.grouping import padded_groups, sums_by
 from .._base.types import Array, Host
 
 #: Very unequal sums are made on the host, if padding would take this many times the room.
@@ -113,8 +113,7 @@ def sums_on(device: Device, owners: Host, table: Array, size: int, weights: Host
     if np.array_equal(owners, np.arange(size)):
         return device.put(weights[:, None]) * table
     # Each sum gets as many rows as the longest. Those that pad it have the weight 0.
-    order, places = np.argsort(owners, kind="stable"), np.arange(counts.max())
-    members = order[np.minimum((np.cumsum(counts) - counts)[:, None] + places, owners.size - 1)]
-    shares = device.put((weights[members] * (places < counts[:, None]))[:, None, :])
+    members, is_real = padded_groups(owners, size)
+    shares = device.put(np.where(is_real, weights[members], 0)[:, None, :])
     rows = device.xp.reshape(device.take(table, members.ravel()), (*members.shape, -1))
     return (shares @ rows)[:, 0, :]

@@ -15,6 +15,13 @@ def ranks(counts: Host) -> tuple[Host, Host]:
     return groups, np.arange(groups.size) - (np.cumsum(counts) - counts)[groups]
 
 
+def places_between(ascending: Host, low: Host, high: Host) -> tuple[Host, Host]:
+    """For each entry that lies in a range [low, high]: the number of the range, and its place."""
+    first: Host = np.searchsorted(ascending, low)
+    ranges, rank = ranks(np.maximum(np.searchsorted(ascending, high, side="right") - first, 0))
+    return ranges, first[ranges] + rank
+
+
 def run_starts(*columns: Host) -> Host:
     """The positions at which any of the columns differs from its entry before."""
     is_new = np.arange(columns[0].size) == 0
@@ -29,6 +36,12 @@ def distinct_with_places(values: Host) -> tuple[Host, Host]:
         return np.unique(values, return_inverse=True)
     starts = run_starts(values)
     return values[starts], np.repeat(np.arange(starts.size), np.diff(starts, append=values.size))
+
+
+def distinct_numbers(numbers: Host) -> tuple[Host, Host]:
+    """The same for small whole numbers in any order."""
+    is_used = np.bincount(numbers) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[numbers]
 
 
 def fingerprints(*columns: Host) -> Host:
@@ -66,12 +79,13 @@ def sums_by(owners: Host, table: Host, size: int, weights: Host | None = None) -
     return sparse.csc_array((weights, owners, columns), (size, owners.size)) @ table
 
 
-def padded_groups(groups: Host) -> tuple[Host, Host]:
+def padded_groups(groups: Host, size: int = 0) -> tuple[Host, Host]:
     """The members of groups 0, 1, ... as the rows of a table, and which entries are not padding.
 
-    Padding repeats a row's last member.
+    Padding repeats a row's last member. There are at least `size` rows, and an empty one is all
+    padding.
     """
-    order, counts = np.argsort(groups, kind="stable"), np.bincount(groups)
+    order, counts = np.argsort(groups, kind="stable"), np.bincount(groups, minlength=size)
     places = np.arange(counts.max())
     table = order[(np.cumsum(counts) - counts)[:, None] + np.minimum(places, counts[:, None] - 1)]
     return table, places < counts[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 from .._backend.memory import reserve
 from .._base.accuracy import ROUND_OFF, Estimate
 from .._base.checks import to_host
-from .._base.grouping import distinct_with_places
+from .._base.grouping import distinct_numbers, distinct_with_places
 from .._base.progress import track_several
 from .._base.types import Host
 from .._inversion.panels import Panels, Surface, distinct, fit
@@ -111,10 +111,9 @@ class Smooth(Law):
         if not near.all():
             parts.append((~near, self._beyond(kind, domain, rows[row[~near]], reach, goal)))
         if near.any():
-            is_used = np.bincount(row[near], minlength=rows.size) > 0
-            row = (np.cumsum(is_used) - 1)[row[near]]
+            used, row = distinct_numbers(row[near])
             x, column = np.unique(x[near], return_inverse=True)
-            surface = self._surface(domain, kind, rows[is_used], x, goal, (row, column))
+            surface = self._surface(domain, kind, rows[used], x, goal, (row, column))
             parts.append((near, convert(domain, kind, surface.at_pairs(row, column))))
         return scatter(near.shape, parts, np.nan)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._base.grouping import distinct_numbers
 from ..._base.types import Array, Host
 from ..device import Device
 from ..threads import quiet_product
@@ -24,7 +25,8 @@ def portable_picks(device: Device, left: Array, right: Array, rows: Host, column
     xp = device.xp
     if not rows.size:
         return device.zeros((0,))
-    (own_rows, row), (own_columns, column) = _used(rows), _used(columns)
+    own_rows, row = distinct_numbers(rows)
+    own_columns, column = distinct_numbers(columns)
     if own_rows.size * own_columns.size <= _MOST_WASTE * rows.size:
         first = left if own_rows.size == left.shape[0] else device.take(left, own_rows)
         second = xp.matrix_transpose(device.take(right, own_columns))
@@ -34,9 +36,3 @@ def portable_picks(device: Device, left: Array, right: Array, rows: Host, column
     return device.join(
         [xp.vecdot(device.take(left, rows[p]), device.take(right, columns[p])) for p in parts]
     )
-
-
-def _used(numbers: Host) -> tuple[Host, Host]:
-    """As `np.unique` with its inverse, but without sorting."""
-    is_used = np.bincount(numbers) > 0
-    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[numbers]

@@ -18,7 +18,7 @@ from ..._backend.device import HOST, slices
 from ..._backend.kernels.picks import picked_products
 from ..._base.accuracy import Estimate
 from ..._base.checks import to_host
-from ..._base.grouping import distinct_rows, groups_of, ranks, run_starts, sums_by
+from ..._base.grouping import distinct_rows, groups_of, places_between, ranks, run_starts, sums_by
 from ..._base.types import Array, Host
 from ..._inversion import chebyshev
 from ..._inversion.quadrature import Pieces, degree_for, gauss
@@ -93,12 +93,11 @@ Terms = tuple[Host, Host, Host]
 
 def mean(arrivals: Arrivals, request: Request, row: Host, w: Host) -> Estimate:
     """The mean payoff (pairs, columns) over the jobs of each `row`, for its delay `w`."""
-    owners, parts = arrivals.lanes.owners, []
-    first: Host = np.searchsorted(owners, row)
-    pair, place = ranks(np.searchsorted(owners, row, side="right") - first)
+    pair, lane = places_between(arrivals.lanes.owners, row, row)
+    parts = []
     for block in slices(pair.size, entries_per_block(HOST)):
         own = pair[block]
-        terms = _Means(arrivals, request, first[own] + place[block], w[own]).terms()
+        terms = _Means(arrivals, request, lane[block], w[own]).terms()
         parts += [(own[pairs], value, error) for pairs, value, error in terms]
     pairs, values, errors = map(np.concatenate, zip(*parts, strict=True))
     return Estimate(sums_by(pairs, values, row.size), sums_by(pairs, errors, row.size))

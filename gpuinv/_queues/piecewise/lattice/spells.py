@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev as numpy_chebyshev
 from ...._backend.device import HOST
 from ...._base import effort
 from ...._base.accuracy import Estimate
-from ...._base.grouping import groups_of, ranks
+from ...._base.grouping import groups_of, places_between, ranks
 from ...._base.progress import track
 from ...._base.types import EPS, Host
 from ...._distributions.counts import tails_of
@@ -230,10 +230,8 @@ class ChainSpells:
         value, error = np.zeros((2, x.size))
         for terms, solved in self._solved:
             order = np.argsort(self.sums.owners[terms], kind="stable")
-            owners = self.sums.owners[terms][order]
-            first: Host = np.searchsorted(owners, rows)
-            pair, place = ranks(np.searchsorted(owners, rows, "right") - first)
-            term, size = order[first[pair] + place], solved.size
+            pair, place = places_between(self.sums.owners[terms][order], rows, rows)
+            term, size = order[place], solved.size
             speeds = self.schedule.speeds[self.schedule.locate(self.sites[terms])[0]]
             weights = (self.sums.weights[terms] * self.step / speeds)[term]
             for part in HOST.tiles(pair.size, size.terms * size.rule.order // 4):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...._base.grouping import ranks
+from ...._base.grouping import places_between
 from ...._base.types import Host
 from ...._distributions.jumps import heaviest
 from ...._inversion.quadrature import Pieces
@@ -63,9 +63,8 @@ def moving_origins(
 
 def within(values: Host, low: Host, high: Host) -> tuple[Host, Host]:
     """The ascending `values` in each [low, high]: the number of the range, and the value."""
-    first: Host = np.searchsorted(values, low)
-    ranges, places = ranks(np.maximum(np.searchsorted(values, high, side="right") - first, 0))
-    return ranges, values[first[ranges] + places]
+    ranges, places = places_between(values, low, high)
+    return ranges, values[places]
 
 
 def kinks_of_window(

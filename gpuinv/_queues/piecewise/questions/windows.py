@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.accuracy import Estimate, Tolerance
-from ...._base.grouping import distinct_rows, distinct_with_places, groups_of, ranks
+from ...._base.grouping import distinct_rows, distinct_with_places, groups_of, places_between
 from ...._base.types import Host
 from ...._distributions.goal import Goal, Kind, by_distinct_row, convert, scatter
 from ...._distributions.law import Law
@@ -177,9 +177,8 @@ class OverWindows(Law):
 
     def _read(self, averages: Averages, owners: Host, w: Host, goal: Goal) -> Estimate:
         """For each of `owners`, the part of its tail at `w` that its sums hold."""
-        first: Host = np.searchsorted(averages.owners, owners)
-        pair, place = ranks(np.searchsorted(averages.owners, owners, side="right") - first)
-        sums, parts = first[pair] + place, []
+        pair, sums = places_between(averages.owners, owners, owners)
+        parts = []
         x = averages.factors[sums] * w[pair]
         if self.is_wait:
             parts.append((slice(None), averages.spells.at("sf", sums, x, goal)))
