@@ -13,7 +13,7 @@ from ..._base.types import Host
 from ..._inversion.panels import Panels
 from ..scheduled.question import Question
 from ..scheduled.scenarios import Scenarios
-from ..scheduled.setting import Setting
+from ..scheduled.setting import Setting, sample_of
 from ..scheduled.sites import by_scenario, site
 from .march.faint import Leeway
 from .march.plan import Plan
@@ -24,8 +24,7 @@ from .smooth_rate import Varying
 
 #: The temporaries of one tile that may be alive at once, a leg's states among them; counted.
 _TEMPORARIES = 80
-#: Scenarios whose work is planned to choose a back end. The others are taken to be like them.
-_SAMPLED = 4
+
 #: A question that integrates over time is this many times the work of its march alone; measured on
 #: real days, where it is 1 for a service level and 12 for a queue length.
 _READINGS = 4
@@ -75,7 +74,7 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> S
 
 def planned_work(setting: Setting, scenarios: dict[str, Host], t: Host, integrates: bool) -> float:
     count = len(scenarios["rates"])
-    some = {name: values[:: max(1, count // _SAMPLED)] for name, values in scenarios.items()}
+    some = sample_of(scenarios)
     size = size_of(setting, some, t, np.ones(1))
     total = size.work * count / max(1, len(some["rates"]))
     return selection.parallel_work(total * (_READINGS if integrates else 1), size.in_sequence)

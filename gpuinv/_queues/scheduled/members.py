@@ -10,6 +10,10 @@ from ..._inversion.quadrature import Pieces
 from .schedule import Schedule
 from .sites import scenario_of, site, time_of
 
+#: The integral over a span is the difference of two from the start of its interval, which may be
+#: this many times as long. A shorter span would lose digits, and is left to a quadrature.
+MOST_CANCELLATION = 8.0
+
 
 class Members(NamedTuple):
     """The sites that some rows are about: one each, or in a pooled queue one in each scenario."""

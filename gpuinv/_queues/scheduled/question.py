@@ -11,6 +11,9 @@ from .members import Members, Spans
 from .schedule import Schedule
 from .sites import site
 
+#: A typical number of jobs. It sets the floor of the tolerance on moments, and starts searches.
+TYPICAL_COUNT = 8.0
+
 #: The last two are delays too. They are infinite for a job that is lost in that way, and else 0.
 Quantity = Literal[
     "workload",

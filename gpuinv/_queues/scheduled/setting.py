@@ -23,6 +23,8 @@ from .sites import scenario_of, site, time_of
 
 #: A time this far past the end, relative to it, is the end: the rounding of a user's own long sum.
 _PAST_THE_END = 1e-12
+#: Scenarios whose work is planned to choose a back end. The others are taken to be like them.
+_SAMPLED = 4
 
 
 class Bound(NamedTuple):
@@ -120,6 +122,11 @@ class Setting(Frozen, ABC):
         if self.shape and self.weights is None:
             places.insert(0, name_scenarios(numbers[np.unique(scenario_of(rows))], self.shape))
         return places
+
+
+def sample_of(scenarios: dict[str, Host]) -> dict[str, Host]:
+    stride = max(1, len(scenarios["rates"]) // _SAMPLED)
+    return {name: values[::stride] for name, values in scenarios.items()}
 
 
 def check_times(t: Host, end: float, name: str = "t") -> None:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.device import Device
-from ..._base import effort
 from ..._base.accuracy import Estimate
 from ..._base.grouping import groups_of
 from ..._base.progress import track_several
@@ -19,6 +18,13 @@ from ..._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, scatter
 from ..._distributions.law import Law
 from ..._distributions.single import SingleLaw
 from ..._inversion.refinement import better, refine
+from ..scheduled.attempts import (
+    LEAST_PATIENCE,
+    READING_SHARE,
+    TYPICAL_TAIL,
+    OpenAnswers,
+    patience_for,
+)
 from ..scheduled.clock import Clock
 from ..scheduled.crossings import LEVEL_ACCURACY, Crossed
 from ..scheduled.question import Question
@@ -33,17 +39,11 @@ from .roster import Roster
 from .solution import Solution
 from .start import Start
 
-#: The probability at which a relative tolerance is turned into an absolute one; tuned.
-_TYPICAL_TAIL = 1e-2
 #: The accuracy in the probabilities, over the relative error of a moment or a density; tuned so
 #: that real days need no third attempt.
 _FOR_SUMMARIES = 0.1
-#: The part of the tolerance for a reading's own search.
-_READING_SHARE = 1 / 4
 #: The most attempts: at rising resolutions, and with ever shorter steps for small tails.
 _MOST_ATTEMPTS, _MOST_SMALL_ATTEMPTS = 7, 8
-#: A further attempt may cost this many times the patience, or as much as this many first ones.
-_TIMES_THE_PATIENCE, _TIMES_THE_FIRST = 3, 10
 #: The nats of the mass that an attempt for small tails may lose: at first, and at most.
 _FIRST_DEPTH, _MOST_DEPTH = 64.0, 640.0
 #: Counts that prove too few are planned again for this many times the nats, and this often.
@@ -108,7 +108,7 @@ class Checked(Crossed):
                 return law.tails(rows, own[numbers])
             return law.pairs(domain, rows, own[numbers], goal)
 
-        accuracy = inner.least_allowed(_TYPICAL_TAIL)
+        accuracy = inner.least_allowed(TYPICAL_TAIL)
         if domain == "density" and not self.is_discrete:
             accuracy *= _FOR_SUMMARIES * float(self.scales(rows[:1])[0])
         parts = (
@@ -128,7 +128,7 @@ class Checked(Crossed):
         def ask(law: Law, rows: Host, _: Host, goal: Goal) -> Estimate:
             return law.masses_at_infinity(rows, goal)
 
-        accuracy = goal.least_allowed(_TYPICAL_TAIL)
+        accuracy = goal.least_allowed(TYPICAL_TAIL)
         parts = [(may, self._answers(_Call(rows[may], ask, accuracy, goal)))] if may.any() else []
         return convert("sf", "sf", scatter(rows.shape, parts, 0.0))
 
@@ -153,7 +153,7 @@ class Checked(Crossed):
     def _relative(self, rows: Host, order: int, goal: Goal) -> float:
         """The error that is allowed in a typical moment of that order, relative to its size."""
         size = float(self.scales(rows).min()) ** order
-        return min(goal.least_allowed(size) / size, _TYPICAL_TAIL)
+        return min(goal.least_allowed(size) / size, TYPICAL_TAIL)
 
     def _summaries(self, rows: Host, order: int, ask: Ask, goal: Goal) -> Estimate:
         """They are inf where a job may be lost, and 0 where the law is."""
@@ -193,9 +193,9 @@ class Checked(Crossed):
             if missed.any() and (
                 again := _Comparison(self, call, numbers[missed]).for_small_tails()
             ):
-                first = Estimate(found.value[missed], found.error[missed], found.cause)
-                found.value[missed], found.error[missed], cause = better(first, again)
-                found = found._replace(cause=cause)
+                best = better(found.take(missed), again)
+                found.put(missed, best)
+                found = found._replace(cause=best.cause)
             parts.append((numbers, found))
         return scatter((call.rows.size, *parts[0][1].value.shape[1:]), parts, np.nan)
 
@@ -248,9 +248,8 @@ class _Comparison:
 
     def __init__(self, law: Checked, call: _Call, numbers: Host) -> None:
         self.law, self.call, self.numbers = law, call, numbers
-        self.is_open = np.ones(numbers.size, dtype=bool)
+        self.answers = OpenAnswers(numbers.size)
         self.wider, self.patience = 1.0, math.inf
-        self.settled: Host = np.nan
         self.is_by_matrix = False
 
     def at_rising_resolutions(self) -> Estimate:
@@ -262,7 +261,7 @@ class _Comparison:
 
         allowed = self.call.goal.allowed
         return refine(
-            attempts(), allowed, _SHARP, reading_share=_READING_SHARE, on_settled=self._close
+            attempts(), allowed, _SHARP, reading_share=READING_SHARE, on_settled=self.answers.close
         )
 
     def for_small_tails(self) -> Estimate | None:
@@ -274,32 +273,24 @@ class _Comparison:
                 if not found:
                     return
                 yield found
-                if np.any(found.error > _READING_SHARE * allowed(found.value)):
+                if np.any(found.error > READING_SHARE * allowed(found.value)):
                     depth = min(2 * depth, _MOST_DEPTH)
                 found = self._attempt(with_small_tails(attempt, depth))
 
-        allowed, self.patience = self.call.goal.allowed, _TIMES_THE_PATIENCE * effort.PATIENCE
+        allowed, self.patience = self.call.goal.allowed, LEAST_PATIENCE
         if not (first := self._attempt(with_small_tails(0, _FIRST_DEPTH))):
             return None
-        return refine(attempts(first), allowed, _SMALL, margin=0, on_settled=self._close)
-
-    def _close(self, is_settled: Host) -> None:
-        self.is_open = ~is_settled.reshape(self.numbers.size, -1).all(axis=1)
+        return refine(attempts(first), allowed, _SMALL, margin=0, on_settled=self.answers.close)
 
     def _attempt(self, resolution: Resolution) -> Estimate | None:
         """None if it would take too long."""
-        numbers, goal = self.numbers[self.is_open], self.call.goal
+        numbers, goal = self.numbers[self.answers.is_open], self.call.goal
         law, rows = self.law.restricted(self.call.rows[numbers])
         if not (solution := self._solved(law, rows, resolution, goal.device)):
             return None
-        inner = goal.share(_READING_SHARE)
+        inner = goal.share(READING_SHARE)
         found = self.call.ask(law.reading(solution, rows), rows, numbers, inner)
-        found = scatter(
-            (self.numbers.size, *found.value.shape[1:]), [(self.is_open, found)], self.settled
-        )
-        # `refine` keeps a finite value where it gets NaN, but an infinite one must be repeated.
-        self.settled = np.where(np.isinf(found.value), found.value, np.nan)
-        return found
+        return self.answers.attempt([(self.answers.is_open, found)])
 
     def _solved(
         self, law: Checked, rows: Host, resolution: Resolution, device: Device
@@ -310,7 +301,7 @@ class _Comparison:
             # Effort goes by scenario, so that an answer does not depend on the size of its batch.
             work = plan.work / len(plan.servers) * (plan.width if self.is_by_matrix else 1)
             if math.isinf(self.patience):
-                self.patience = max(_TIMES_THE_PATIENCE * effort.PATIENCE, _TIMES_THE_FIRST * work)
+                self.patience = patience_for(work)
             if (resolution.attempt > 1 or resolution.keeps_digits) and (
                 work > self.patience or not plan.fits
             ):

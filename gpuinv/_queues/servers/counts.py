@@ -14,9 +14,8 @@ from ..._base.types import Array, Host
 from ..._distributions.goal import Goal, Kind, scatter
 from ..scheduled.crossings import Crossed
 from ..scheduled.members import Members
-from ..scheduled.question import Question
+from ..scheduled.question import TYPICAL_COUNT, Question
 from .laws import entries_per_block
-from .limits import TYPICAL_COUNT
 from .solution import Solution
 
 

@@ -7,12 +7,9 @@ import numpy as np
 
 from ..._base.types import Host
 from ..scheduled.members import Members, Spans
-from ..scheduled.question import Question
+from ..scheduled.question import TYPICAL_COUNT, Question
 from .chain import UNLIMITED
 from .roster import Roster
-
-#: A typical number of jobs. It sets the floor of the tolerance on moments, and starts searches.
-TYPICAL_COUNT = 8.0
 
 
 class _Arrivals(NamedTuple):

@@ -23,14 +23,12 @@ from ..._base.types import Array, Host
 from ..._inversion import chebyshev
 from ..._inversion.quadrature import Pieces, degree_for, gauss
 from ..._inversion.refinement import stride
+from ..scheduled.members import MOST_CANCELLATION
 from ..scheduled.schedule import ROUNDING
 from .arrivals import Arrivals
 from .job import WAITING
 from .laws import entries_per_block
 
-#: An integral is the difference of two from the start of its step, which may be this many times as
-#: long. A shorter one would lose digits, and is left to the quadrature.
-_MOST_CANCELLATION = 8.0
 #: A panel at the end of a lane has 4^-m of its offset, up to this m. Shorter ones save no nodes.
 _SHORTEST_END = 3
 #: The panel at the start of a step has no more events than this, so that few nodes follow it.
@@ -129,7 +127,7 @@ class _Means:
         begins = np.where(np.isinf(change), own.high, np.clip(change - ahead, own.low, own.high))
         begins = np.where(own.high - begins <= 4 * ROUNDING * own.high, own.high, begins)
         low, high = self.arrivals.offsets(own)
-        is_whole = (begins > own.middles) & (high <= _MOST_CANCELLATION * (high - low))
+        is_whole = (begins > own.middles) & (high <= MOST_CANCELLATION * (high - low))
         is_whole |= self.arrivals.question.starts is None
         begins = np.where(is_whole, begins, own.low)
         every = _Patterns(

@@ -10,14 +10,11 @@ from ..._base.types import Host
 from ..._distributions.law import Law
 from ..scheduled.question import Question
 from ..scheduled.schedule import Schedule
-from ..scheduled.setting import Setting
+from ..scheduled.setting import Setting, sample_of
 from ..scheduled.sites import site
 from .chain import Chain
 from .checked import Checked
 from .plan import resolutions
-
-#: Scenarios whose work is planned to choose a back end. The others are taken to be like them.
-_SAMPLED = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +31,7 @@ class ManyServers(Setting):
 
     def work(self, question: Question, scenarios: dict[str, Host], t: Host) -> float:
         count = len(scenarios["rates"])
-        some = {name: values[:: max(1, count // _SAMPLED)] for name, values in scenarios.items()}
+        some = sample_of(scenarios)
         if not (count and t.size):
             return 0.0
         law = self.law(Question("queue_length"), self.schedule(some))

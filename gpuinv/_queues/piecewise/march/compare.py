@@ -14,18 +14,15 @@ from ...._distributions.goal import Goal, scatter
 from ...._distributions.transformed import ROUGH
 from ...._inversion.line import Line
 from ...._inversion.refinement import refine
+from ...scheduled.attempts import READING_SHARE, OpenAnswers, patience_for
 from .plan import Resolution
 from .solver import Solver
 from .starts import EMPTY
 from .states import States, solve
 from .step import March
 
-#: An attempt may cost this many times the patience, or this many times the first attempt. Both were
-#: tuned, and hold with or without Numba, so that a result does not depend on it.
-_TIMES_THE_PATIENCE, _TIMES_THE_FIRST = 3, 10
-#: The part of the tolerance for a reading's own quadrature, search or basis. Rough attempts aim
-#: eight times lower, and so does their share.
-_READING_SHARE, _ROUGH_READING_SHARE = 1 / 4, 1 / 16
+#: Rough attempts aim eight times lower than others, and so a reading gets a smaller share.
+_ROUGH_READING_SHARE = 1 / 16
 SHARP = (
     "The workload has features too sharp for the resolution that can be afforded, such as a large "
     "backlog with little spread, or nearly constant service. Ask for a looser tolerance."
@@ -69,9 +66,9 @@ class _Comparison:
     ) -> None:
         self.solvers, self.numbers, self.read, self.goal = solvers, numbers, read, goal
         self.owners = None if owners is None else owners[numbers]
-        self.is_open = np.ones(numbers.size, dtype=bool)
+        self.answers = OpenAnswers(numbers.size)
         self.is_rough = any(solver.demand.is_rough for solver in solvers)
-        self.share = _ROUGH_READING_SHARE if self.is_rough else _READING_SHARE
+        self.share = _ROUGH_READING_SHARE if self.is_rough else READING_SHARE
 
     def run(self) -> Estimate:
         is_capped = any(solver.demand.is_capped for solver in self.solvers)
@@ -81,48 +78,41 @@ class _Comparison:
             ROUGH if self.is_rough and not is_capped else SHARP,
             rough=self.is_rough,
             reading_share=self.share,
-            on_settled=self._close,
+            on_settled=self.answers.close,
         )
         unresolved = max(solver.unresolved for solver in self.solvers)
         cause = _FAINT if unresolved > np.max(error, initial=0) / 2 else cause
         return Estimate(value, error + np.where(np.isfinite(value), unresolved, 0), cause)
 
-    def _close(self, is_settled: Host) -> None:
-        self.is_open = ~is_settled.reshape(self.numbers.size, -1).all(axis=1)
-
     def _attempts(self) -> Iterator[Estimate]:
         plans = zip(*(solver.resolutions() for solver in self.solvers), strict=True)
-        settled: Host = np.nan
         for attempt, resolutions in zip(count(), plans):
             planned = list(zip(self.solvers, resolutions, strict=True))
             # Effort goes by scenario, so that an answer does not depend on the size of its batch.
             work = max(solver.work(own) / solver.scenarios.size for solver, own in planned)
             if attempt == 0:
                 at_most("operations", 3 * work, effort.REFUSED, _TOO_MUCH)
-                patience = max(_TIMES_THE_PATIENCE * effort.PATIENCE, _TIMES_THE_FIRST * work)
+                patience = patience_for(work)
             elif attempt > 1 and work > patience:
                 return
-            parts = list(self._read(planned))
-            found = scatter((self.numbers.size, *parts[0][1].value.shape[1:]), parts, settled)
-            # `refine` keeps a finite value where it gets NaN, but an infinite one must be repeated.
-            settled = np.where(np.isinf(found.value), found.value, np.nan)
-            yield found
+            yield self.answers.attempt(list(self._read(planned)))
 
     def _read(self, planned: list[tuple[Solver, Resolution]]) -> Iterator[tuple[Host, Estimate]]:
         """The open answers of one attempt, in parts."""
         inner = self.goal.share(self.share)
         solved = (states for plan in planned for states in self._solve(*plan))
+        is_open = self.answers.is_open
         if self.owners is None:
-            yield self.is_open, self.read(list(solved), self.numbers[self.is_open], inner)
+            yield is_open, self.read(list(solved), self.numbers[is_open], inner)
             return
         for states in solved:
-            own = self.is_open & np.isin(self.owners, states.scenarios)
+            own = is_open & np.isin(self.owners, states.scenarios)
             yield own, self.read([states], self.numbers[own], inner)
 
     def _solve(self, solver: Solver, resolution: Resolution) -> Iterator[States]:
         members = np.arange(solver.scenarios.size)
         if self.owners is not None:
-            members = members[np.isin(solver.scenarios, self.owners[self.is_open])]
+            members = members[np.isin(solver.scenarios, self.owners[self.answers.is_open])]
         reserve(solver.bytes(resolution), "The march")
         line = Line(self.goal.device, solver.layout(resolution))
         march = March(solver.steps, line, resolution, solver.problem.start == EMPTY)

@@ -10,6 +10,7 @@ import numpy as np
 from ...._base.types import Host
 from ...._distributions.goal import Goal, Kind
 from ...._laws.mixtures import mixed
+from ...scheduled.attempts import TYPICAL_TAIL
 from ...scheduled.clock import Clock
 from ...scheduled.crossings import LEVEL_ACCURACY
 from ...scheduled.question import Question
@@ -24,7 +25,6 @@ from ..march.reach import Reaches, falls_steeply
 from ..march.solver import Needs, Solver, solvers
 from ..march.states import bytes_of_states
 from .delays import reach_of_job
-from .reading import TYPICAL_TAIL
 from .workload import Workload
 
 #: The finest accuracy of an untilted line, and that below which a quantile goes straight to tilts:

@@ -24,16 +24,16 @@ from ...._base.types import EPS, TINY, Host
 from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, only_where, scatter
 from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
 from ...._inversion.refinement import improve
+from ...scheduled.attempts import TYPICAL_TAIL
 from ...scheduled.clock import Clock
 from ...scheduled.crossings import LEVEL_ACCURACY, Crossed
 from ...scheduled.members import Members
+from ...scheduled.question import TYPICAL_COUNT
 from ...scheduled.sites import site
 from .past import Past
-from .reading import NEGLIGIBLE_TAIL, TYPICAL_TAIL, in_blocks, reach_and_rest
+from .reading import NEGLIGIBLE_TAIL, in_blocks, reach_and_rest
 from .workload import Workload
 
-#: A typical number of jobs. It sets the floor of the tolerance on moments, and starts searches.
-_TYPICAL_COUNT = 8.0
 #: At x = 0 most laws make the tail singular, so the pieces there are short. The first has this many
 #: service times, or the second value for errors below the third; tuned.
 _FIRST_PIECE, _SHORT_PIECE, _TIGHT = 2.0, 1 / 8, 1e-9
@@ -83,7 +83,7 @@ class QueueLength(Crossed):
     weights: Host | None
 
     def scales(self, rows: Host) -> Host:
-        return np.full(rows.size, _TYPICAL_COUNT)
+        return np.full(rows.size, TYPICAL_COUNT)
 
     def support(self, rows: Host) -> tuple[Host, Host]:
         members, schedule = Members.of(rows, self.weights), self.clock.schedule

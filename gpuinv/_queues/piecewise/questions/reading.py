@@ -28,8 +28,6 @@ MOST_KINKS, MOST_ROUNDED_KINKS = 200, 8
 #: A piece of an integral over time may hold this many jobs or service times; tuned so that 32
 #: nodes see all that happens at its ends.
 JOBS_PER_PIECE = 24.0
-#: The probability at which a relative tolerance is turned into an absolute one; tuned.
-TYPICAL_TAIL = 1e-2
 #: The finest error that is asked of tails for an integral: ten times their round-off.
 FINEST_TAIL = 1e-12
 

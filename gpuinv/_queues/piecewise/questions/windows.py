@@ -20,20 +20,18 @@ from ...._distributions.goal import Goal, Kind, by_distinct_row, convert, scatte
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._inversion.quadrature import Pieces, integrate, rule_for
+from ...scheduled.attempts import TYPICAL_TAIL
 from ...scheduled.clock import Clock
-from ...scheduled.members import Members, Spans
+from ...scheduled.members import MOST_CANCELLATION, Members, Spans
 from ...scheduled.schedule import ROUNDING
 from ...scheduled.sites import site
 from ..lattice.spells import ChainSpells
 from ..march.spells import Spells
 from .delays import joined_moments, joined_tails
 from .kinks import kinks_of_window
-from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, TYPICAL_TAIL, in_blocks
+from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, in_blocks
 from .workload import Workload
 
-#: A spell is the difference of two integrals from the start of its interval, which may be this
-#: many times as long. A shorter one would lose digits, and is left to the quadrature.
-_MOST_CANCELLATION = 8.0
 #: The support is taken this part of a span inside its ends, where the delay may jump.
 _INSIDE = 1e-12
 
@@ -160,7 +158,7 @@ class OverWindows(Law):
         if not self.workload.reads_spells:
             return np.zeros(spans.low.size, dtype=bool)
         since_edge = spans.high - self.clock.schedule.edges[spans.scenarios, spans.intervals]
-        is_long = since_edge <= _MOST_CANCELLATION * (spans.high - spans.low)
+        is_long = since_edge <= MOST_CANCELLATION * (spans.high - spans.low)
         is_cleared = spans.middles > self.workload.cleared[spans.scenarios]
         return is_long & is_cleared & (self._speeds(spans) > 0)
 
