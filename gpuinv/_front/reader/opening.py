@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from ..._base.checks import suggestion
 from . import numerals, records, sheets
 from .clocks import shown
 from .contents import decode, read_contents
@@ -68,10 +67,7 @@ def _selected(sheet: Sheet, dialect: Dialect) -> Sheet:
         return sheet
     for heading in dialect.wanted:
         if heading not in sheet.header:
-            raise ValueError(
-                f"{sheet.name} has no column {heading!r} for `where`; its headings are "
-                f"{sheet.listing or 'missing'}.{suggestion(heading, sheet.header)}"
-            )
+            raise sheet.missing(f"{heading!r} for `where`", heading)
     tests = [(sheet.place(heading), _equals(values)) for heading, values in dialect.wanted.items()]
 
     def rows() -> Iterator[Row]:

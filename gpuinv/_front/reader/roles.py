@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.checks import suggestion
 from . import clocks, numerals
 from .dialect import Dialect, warn
 from .sheets import Cell, HeaderTest, Sheet, cells_at
@@ -55,12 +54,8 @@ def named_roles(sheet: Sheet, dialect: Dialect, own_names: Sequence[str]) -> dic
     named = dialect.named
     for role, heading in named.items():
         if heading not in sheet.header:
-            raise ValueError(
-                f"{sheet.name} has no column {(dialect.columns or {})[role]!r} for the "
-                f"role `{role}`; "
-                f"its headings are {sheet.listing or 'missing'}."
-                + suggestion(heading, sheet.header)
-            )
+            written_as = (dialect.columns or {})[role]
+            raise sheet.missing(f"{written_as!r} for the role `{role}`", heading)
     # A count that was named takes the place of both kinds that name themselves.
     taken = {*named.values(), *(("rate", "arrivals") if {"rate", "arrivals"} & set(named) else ())}
     return {role: role for role in own_names if role in sheet.header and role not in taken} | named

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import suggestion
 from ..._base.types import Host
 from .clocks import shown
 from .contents import MOST_UNPACKED_BYTES
@@ -32,10 +31,7 @@ def read_samples(path: str, column: str | None, unit: str | None, dialect: Diale
     sheet = open_file(path, dialect, tests, MOST_ROWS, MOST_UNPACKED_BYTES)
     if is_named:
         if heading not in sheet.header:
-            raise ValueError(
-                f"{sheet.name} has no column {column!r}; its headings are "
-                f"{sheet.listing or 'missing'}.{suggestion(heading, sheet.header)}"
-            )
+            raise sheet.missing(repr(column), heading)
         rows, columns = sheet.raw_columns([heading])
         cells = columns[heading]
     elif sheet.header:

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from itertools import islice, product
 from typing import Any, NamedTuple
 
-from ..._base.checks import TooLargeError, at_most
+from ..._base.checks import TooLargeError, at_most, suggestion
 from .contents import lines_of
 
 #: The number of a row, with its cells or with one of them.
@@ -92,6 +92,13 @@ class Sheet:
         if self.header.count(name) > 1:
             raise ValueError(f"{self.name}: the header has the column `{name}` twice.")
         return self.header.index(name)
+
+    def missing(self, column: str, heading: str) -> ValueError:
+        """The error for a `heading` that is not there. `column` is how the user named it."""
+        return ValueError(
+            f"{self.name} has no column {column}; its headings are {self.listing or 'missing'}."
+            + suggestion(heading, self.header)
+        )
 
     def fault(self, row: Any, cause: str) -> ValueError:
         return ValueError(f"{self.name}, row {row}: {cause}")
