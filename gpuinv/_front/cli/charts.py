@@ -135,10 +135,8 @@ class _Drawer:
         stamps: list[str] = (midnight + np.round(1000 * wall).astype(np.int64)).astype(str).tolist()
         return stamps
 
-    def _trace(
-        self, name: str, t: Host, values: Host, colour: str, fills: bool, shape: str
-    ) -> Chart:
-        line = {"color": colour, "width": 0 if fills else 2, "shape": shape}
+    def _trace(self, name: str, t: Host, values: Host, colour: str, fills: bool) -> Chart:
+        line = {"color": colour, "width": 0 if fills else 2, "shape": "linear"}
         trace = {
             "name": name,
             "x": self._times(t),
@@ -155,15 +153,15 @@ class _Drawer:
         edges = self.edges if edges is None else edges
         values = np.nan_to_num(values, posinf=0) if fills else values
         ends = np.column_stack([edges[:-1], edges[1:] - np.diff(edges) / 1000]).ravel()
-        return self._trace(name, ends, np.repeat(values, 2), colour, fills, "linear")
+        return self._trace(name, ends, np.repeat(values, 2), colour, fills)
 
     def counts(self, name: str, values: Host, colour: str, fills: bool = False) -> Chart:
         """At the ends of the intervals."""
-        trace = self._trace(name, self.edges[1:], values, colour, fills, "linear")
+        trace = self._trace(name, self.edges[1:], values, colour, fills)
         return trace | ({"mode": "lines+markers"} if values.size == 1 else {})
 
     def line(self, name: str, value: float) -> Chart:
-        trace = self._trace(name, self.edges[[0, -1]], np.full(2, value), _RED, False, "linear")
+        trace = self._trace(name, self.edges[[0, -1]], np.full(2, value), _RED, False)
         return trace | {"line": {"color": _RED, "width": 1, "dash": "dash"}, "hoverinfo": "skip"}
 
     def chart(self, title: str, traces: list[Chart], most: float | None = None) -> Chart:

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,16 +66,16 @@ class Days:
             on_time,
         )
 
-    @property
+    @cached_property
     def levels(self) -> Host:
         """By day and hour, and NaN where no one arrives."""
         return _shares(self.on_time, self.arrivals)
 
-    @property
+    @cached_property
     def daily_levels(self) -> Host:
         return _shares(self.on_time.sum(axis=1), self.arrivals.sum(axis=1))
 
-    @property
+    @cached_property
     def worst_first(self) -> Host:
         return np.argsort(np.nan_to_num(self.daily_levels, nan=2), kind="stable")
 

@@ -46,6 +46,10 @@ class Delays(Law):
     def support(self, rows: Host) -> tuple[Host, Host]:
         return self.limits.support(rows)
 
+    def _numbers(self, rows: Host) -> Host:
+        """The places of `rows` among those of `arrivals`."""
+        return np.searchsorted(self.arrivals.rows, rows)
+
     def _outlook(self, outlook: Outlook, rows: Host, columns: int = 1) -> Estimate:
         """The mean of an outlook over the jobs of each row, as (rows, columns)."""
         roster = self._roster
@@ -64,9 +68,7 @@ class Delays(Law):
             request = request._replace(
                 true=lambda *at: Payoffs(steady(*at), 0 * at[1]), looks_beyond=False
             )
-        return mean(
-            self.arrivals, request, np.searchsorted(self.arrivals.rows, rows), np.zeros(rows.size)
-        )
+        return mean(self.arrivals, request, self._numbers(rows), np.zeros(rows.size))
 
     @cached_property
     def _served(self) -> Estimate:
@@ -77,7 +79,7 @@ class Delays(Law):
         """A table (rows, columns) for the jobs that are served, if the question is about those."""
         if not self._is_served:
             return found
-        served, doubt = (a[np.searchsorted(self.arrivals.rows, rows)] for a in self._served[:2])
+        served, doubt, _ = self._served.take(self._numbers(rows))
         value, least = found.value / served, np.maximum(served - doubt, 0)
         error = (found.error + np.abs(value) * doubt) / least
         return Estimate(np.where(served > 0, value, 0), np.where(least > 0, error, np.inf))
@@ -87,7 +89,7 @@ class Delays(Law):
         keeps_digits = self.arrivals.solution.plan.resolution.keeps_digits
         if self._is_served and not keeps_digits:  # this needs no look beyond each w
             value, error, _ = self._unconditioned_tails(rows, w, is_served=False)
-            served, doubt = (a[np.searchsorted(self.arrivals.rows, rows)] for a in self._served[:2])
+            served, doubt, _ = self._served.take(self._numbers(rows))
             found = Estimate(value - (1 - served), error + doubt + EPS)
         else:
             found = self._unconditioned_tails(rows, w, is_served=self._is_served)
@@ -107,7 +109,7 @@ class Delays(Law):
             return late if is_served else late + outlooks.NEVER_SERVED.steady(desk, True)
 
         request = Request(true, steady, looks_beyond=is_served and roster.may_leave_unserved)
-        value, error, _ = mean(self.arrivals, request, np.searchsorted(self.arrivals.rows, rows), w)
+        value, error, _ = mean(self.arrivals, request, self._numbers(rows), w)
         return Estimate(value, error + _CLOSED_FORM_NOISE * roster.places * np.abs(value))
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
@@ -131,9 +133,7 @@ class Delays(Law):
             return payoff(1, 0, np.zeros((t.size, 1, self._roster.places)))
 
         request = Request(lambda *at: Payoffs(steady(*at), 0 * at[1]), steady)
-        return mean(
-            self.arrivals, request, np.searchsorted(self.arrivals.rows, rows), np.zeros(rows.size)
-        )
+        return mean(self.arrivals, request, self._numbers(rows), np.zeros(rows.size))
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         found = self._outlook(outlooks.moments(order, self._is_sojourn), rows, order + 1)
