@@ -146,6 +146,15 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch, capsys, p
         assert not re.search("warning|error", capsys.readouterr().err)
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_tables_of_a_page_are_whole(page):
+    for paragraph in page.read_text(encoding="utf-8").split("\n\n"):
+        if "|---|" in paragraph:
+            rows = paragraph.strip().splitlines()
+            assert all(row.startswith("|") and row.endswith("|") for row in rows), paragraph
+            assert len({row.count("|") for row in rows}) == 1, paragraph
+
+
 def test_the_figures_are_drawn(tmp_path):
     runpy.run_path(str(ROOT / "docs" / "figures.py"))["draw"](tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 3
