@@ -69,6 +69,19 @@ def test_marches_do_not_grow_with_the_question(solved, queue, question, answer, 
     assert 2 <= max(marches.values()) <= MOST_MARCHES
 
 
+@pytest.mark.parametrize(
+    ("peak", "level", "atol", "rtol"),
+    [(1, 1e-4, 0, 1e-8), (4, 1e-2, 1e-8, 0)],
+    ids=["a small level", "many digits behind a backlog"],
+)
+def test_a_quantile_near_round_off_takes_no_tilts(solved, peak, level, atol, rtol):
+    rates = peak * RATES
+    workload = gi.PiecewiseMG1(DURATIONS, rates, SERVICE).workload(60)
+    found = workload.isf(level, atol=atol, rtol=rtol)
+    assert len(solved) <= MOST_MARCHES
+    assert_allclose(found, chain_at_the_end(rates).isf(level), rtol=rtol, atol=atol)
+
+
 def many_days(count=60):
     return RATES * np.random.default_rng(0).uniform(0.9, 1.1, (count, RATES.size))
 

@@ -27,9 +27,12 @@ from ..march.states import bytes_of_states
 from .delays import reach_of_job
 from .workload import Workload
 
-#: The finest accuracy of an untilted line, and that below which a quantile goes straight to tilts:
-#: its round-off, and twenty times that.
-_FINEST, _FINEST_FOR_QUANTILES = 1e-13, 2e-12
+#: The finest accuracy of an untilted line, and that below which it may miss a quantile that tilts
+#: can find: its round-off, and twenty times that.
+_FINEST, _NEAR_ROUND_OFF = 1e-13, 2e-12
+#: Below this accuracy a quantile goes straight to tilts. On a web server's day, one line still gave
+#: all quantiles at 1e-13, and nearly none at 1e-14.
+_FINEST_FOR_QUANTILES = 5e-14
 #: The errors of a march swing to both sides, and sums of them cancel. On real days, two attempts
 #: still agree with room to spare at this slack.
 _SLACK = 30.0
@@ -78,7 +81,7 @@ class Aim(NamedTuple):
     #: Whether the answers are moments of a delay, and whether no part of its tail is negligible.
     is_moment: bool = False
     is_heavy: bool = False
-    #: Whether smaller answers have smaller tolerances than the one above.
+    #: Whether small tails may need more digits than one line has, so that tilts must follow.
     is_relative: bool = False
     #: `accuracy` is for errors that all pull one way. The march may aim this many times lower.
     slack: float = 1.0
@@ -145,14 +148,19 @@ class Planner:
         """An error in the tail moves a quantile by that over the density there."""
         slowest, fastest = self._speeds
         small = self._problem.scale / fastest / 4
-        fall = _SERVICES_PER_FALL * self._problem.scale / slowest
-        fall = max(fall, self._peak_backlog / slowest)  # behind a backlog the tail is flat
-        relative = min(goal.least_allowed(x) / x for x in (small, fall))
-        relative = min(relative, _LOOSEST_FOR_QUANTILES)
-        accuracy = float(np.minimum(levels, 1 - levels).min()) * relative
-        if accuracy < _FINEST_FOR_QUANTILES:  # no plan is then made, and the tilts answer
-            accuracy = 0.0
-        return Aim(goal.least_allowed(small), accuracy, 1 / slowest, slack=_SLACK)
+        usual_fall = _SERVICES_PER_FALL * self._problem.scale / slowest
+        level = float(np.minimum(levels, 1 - levels).min())
+
+        def accuracy_for(fall: float) -> float:
+            relative = min(goal.least_allowed(x) / x for x in (small, fall))
+            return level * min(relative, _LOOSEST_FOR_QUANTILES)
+
+        # Behind a backlog the tail is flat. Few rows lie there, so that is no reason for tilts.
+        accuracy = accuracy_for(max(usual_fall, self._peak_backlog / slowest))
+        if accuracy_for(usual_fall) < _FINEST_FOR_QUANTILES:
+            accuracy = 0.0  # no plan is then made, and the tilts answer
+        tolerance, is_relative = goal.least_allowed(small), accuracy < _NEAR_ROUND_OFF
+        return Aim(tolerance, accuracy, 1 / slowest, is_relative=is_relative, slack=_SLACK)
 
     def for_crossings(self, levels: Host) -> Aim:
         accuracy = LEVEL_ACCURACY * float(np.minimum(levels, 1 - levels).min())
