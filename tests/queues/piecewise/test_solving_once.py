@@ -82,6 +82,15 @@ def test_a_quantile_near_round_off_takes_no_tilts(solved, peak, level, atol, rto
     assert_allclose(found, chain_at_the_end(rates).isf(level), rtol=rtol, atol=atol)
 
 
+def test_moderately_small_tails_of_a_window_take_no_tilts(solved):
+    chain, x = Chain(DURATIONS, RATES, erlang(3, 1)), [1, 18]
+    expected = chain.over_arrivals(chain.waiting_sf, 5, 20, x)
+    found = gi.PiecewiseMG1(DURATIONS, RATES, SERVICE).waiting_time(5, until=20).sf(x, rtol=1e-3)
+    assert 1e-8 < expected[1] < 1e-5
+    assert not any(part.solver.needs.theta for parts in solved for part in parts)
+    assert_allclose(found, expected, rtol=1e-3)
+
+
 def many_days(count=60):
     return RATES * np.random.default_rng(0).uniform(0.9, 1.1, (count, RATES.size))
 

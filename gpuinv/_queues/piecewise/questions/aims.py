@@ -86,6 +86,15 @@ class Aim(NamedTuple):
     #: `accuracy` is for errors that all pull one way. The march may aim this many times lower.
     slack: float = 1.0
 
+    def for_smallest(self, goal: Goal) -> "Aim | None":
+        """The aim for the smallest answers that one line can give; None if this one serves them."""
+        if not self.is_relative:
+            return None
+        factor = max(goal.least_allowed(0.0) / self.tolerance, _NEAR_ROUND_OFF / self.accuracy)
+        if factor >= 1:
+            return None
+        return self._replace(tolerance=factor * self.tolerance, accuracy=factor * self.accuracy)
+
 
 class Planned(NamedTuple):
     solvers: list[Solver]

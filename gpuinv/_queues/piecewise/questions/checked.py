@@ -6,7 +6,7 @@ searches, is read from those states, and the answers of successive resolutions a
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -140,10 +140,9 @@ class Checked(Crossed):
         """Each way in turn, for the answers that those before it have missed."""
         rows, goal, parts = call.rows, call.goal, []
         for block in self._planner.blocks(rows):
-            planned = self._planner.plan(rows[block], call.aim)
             found = Estimate(np.zeros(block.size), np.full(block.size, np.inf))
             missed = np.arange(block.size)
-            for number, way in enumerate(self._ways(call, planned)):
+            for number, way in enumerate(self._ways(call, rows[block])):
                 again = way(block[missed])
                 if number:
                     again = better(found.take(missed), again)
@@ -155,14 +154,11 @@ class Checked(Crossed):
             parts.append((block, found))
         return scatter(rows.shape, parts, np.nan)
 
-    def _ways(self, call: _Call, planned: Planned | None) -> Iterator[Callable[[Host], Estimate]]:
-        """The march serves nearly all calls. The chain is exact on a lattice, and tilts keep the
-        digits of small tails.
+    def _ways(self, call: _Call, rows: Host) -> Iterator[Callable[[Host], Estimate]]:
+        """The march serves nearly all calls. The chain is exact on a lattice. Small tails get their
+        digits from a finer march, and the smallest from tilts, which are far slower.
         """
-
-        def by_march(numbers: Host) -> Estimate:
-            assert planned
-            return self._by_march(call, planned, numbers)
+        planned = self._planner.plan(rows, call.aim)
 
         def by_chain(numbers: Host) -> Estimate:
             assert planned
@@ -176,10 +172,15 @@ class Checked(Crossed):
         if planned is None:
             yield by_tilts
             return
+        by_march = partial(self._by_march, call, planned)
         if self.workload.has_chain:
             yield from (by_chain, by_march) if planned.prefers_chain else (by_march, by_chain)
         else:
             yield by_march
+        if not planned.is_rough and (aim := call.aim.for_smallest(call.goal)):
+            finer = self._planner.plan(rows, aim)
+            if finer and not finer.is_rough:  # a rough march does not get near round-off
+                yield partial(self._by_march, call._replace(aim=aim), finer)
         if call.aim.is_relative or not planned.is_rough:
             yield by_tilts
 
