@@ -28,6 +28,7 @@ from ..scheduled.attempts import (
 from ..scheduled.clock import Clock
 from ..scheduled.crossings import LEVEL_ACCURACY, Crossed
 from ..scheduled.question import Question
+from ..scheduled.schedule import ROUNDING
 from ..scheduled.sites import scenario_of, site, time_of
 from .arrivals import Arrivals
 from .chain import Chain
@@ -100,7 +101,11 @@ class Checked(Crossed):
         domain: Kind = "density" if kind == "density" else "sf"
         distinct, row = np.unique(rows, return_inverse=True)
         least, most = (end[row] for end in self.support(distinct))
-        is_inside = (x >= least) & ((x <= most) if domain == "density" else (x < most))
+        # A wait has an atom where the servers return, and x may miss that time by rounding.
+        latest = time_of(self.question.latest_sites(distinct)).max(initial=0)
+        rounding = 0 if self.is_discrete else 2 * ROUNDING * (latest + x)
+        is_below = x + rounding < least
+        is_inside = ~is_below & ((x <= most) if domain == "density" else (x < most))
         inner, own = goal.through(domain, kind), x[is_inside]
 
         def ask(law: Law, rows: Host, numbers: Host, goal: Goal) -> Estimate:
@@ -116,9 +121,7 @@ class Checked(Crossed):
             if own.size
             else []
         )
-        return convert(
-            domain, kind, scatter(x.shape, parts, 1.0 * ((x < least) & (domain == "sf")))
-        )
+        return convert(domain, kind, scatter(x.shape, parts, 1.0 * (is_below & (domain == "sf"))))
 
     def masses_at_infinity(self, rows: Host, goal: Goal) -> Estimate:
         may = np.zeros(rows.size, dtype=bool)

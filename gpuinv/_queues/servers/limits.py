@@ -80,10 +80,12 @@ class Limits:
 
     def _delays(self, found: _Arrivals) -> tuple[Host, Host]:
         spans, chain = found.spans, self.roster.chain
-        ends = np.where(
-            self.roster.clock.is_cyclic & (spans.low >= chain.schedule.ends[0]), 0, spans.high
-        )
-        least = np.maximum(self.roster.clock.openings[spans.scenarios, spans.intervals] - ends, 0)
+        # The end of a cycle counts as its start, and a time may miss its interval by rounding.
+        unwrapped = self.roster.clock.interval_at(spans.scenarios, spans.low)
+        is_wrapped = (unwrapped == chain.schedule.size) & (spans.intervals == 0)
+        arrivals = np.where(is_wrapped, 0, spans.high)
+        until_open = self.roster.clock.openings[spans.scenarios, spans.intervals] - arrivals
+        least = np.where(found.servers > 0, 0, np.maximum(until_open, 0))
         if self.question.quantity == "sojourn_time":
             return least, np.full(least.size, np.inf)
         may_wait = found.most >= found.servers

@@ -92,6 +92,22 @@ def test_a_wait_has_an_atom_where_the_servers_come():
     assert_close(waits.cdf([3.999, 4]), [0, stats.poisson.cdf(2, 0.1)])
 
 
+@pytest.mark.parametrize("unit", [1 / 60, 0.1, 1 / 7, 0.3])
+def test_edges_that_are_missed_by_rounding_count_as_met(unit):
+    def queue(durations, rates, servers, **options):
+        service = gi.Exponential(mean=unit)
+        lengths, rates = unit * np.array(durations), np.array(rates) / unit
+        return gi.PiecewiseMMc(lengths, rates, service, servers, **options)
+
+    t = np.arange(1, 40) / 8
+    waits = queue([5, 5], [0.1, 0], [0, 3]).waiting_time(unit * t)
+    assert_close(np.diag(waits.cdf(unit * (5 - t))), stats.poisson.cdf(2, 0.1 * t))
+    without_room = queue([3, 2, 2], [0.4, 0.3, 0.1], [0, 3, 2], room=0)
+    assert without_room.waiting_time(unit * 5, served=True).ppf(0.5) == 0
+    cycle = queue([1, 3.5], [0.1, 0.1], [0, 1]).periodic()
+    assert_allclose(cycle.waiting_time(unit * 4.5).ppf(0), unit)
+
+
 def test_jobs_that_are_lost_have_their_mass_at_infinity():
     queue = gi.PiecewiseMMc([5, 5], [1, 1], UNIT, [2, 0])
     assert queue.waiting_time([0, 4, 6]).mean().tolist() == [0, np.inf, np.inf]
