@@ -59,6 +59,20 @@ def test_a_job_that_ends_just_at_the_limit_is_on_time(unit, t, w):
     assert_allclose(queue.sojourn_time(unit * t).sf(unit * w), expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("unit", [1, 0.7])
+def test_a_job_that_would_begin_just_at_closing_never_does(unit):
+    """That is an atom of the workload, here at a small part of a service time."""
+    durations, rates, speeds = np.array([[4, 1, 3], [0.2, 0.6, 0.9], [1, 1, 0]])
+    day, t = ConstantDay(durations, rates, speeds, 3), 5 - 2.0 ** -np.arange(2, 20, 3)
+    queue = gi.PiecewiseMG1(
+        unit * durations, rates / unit, unit, speeds=speeds, initial_workload=3 * unit
+    )
+    found = queue.waiting_time(unit * t).sf(2 * unit)
+    assert_allclose(found, [day.delay_sf(True, a, 2) for a in t], rtol=0, atol=1e-10)
+    found = queue.waiting_time(unit * 4.25, until=unit * 5).sf(2 * unit)
+    assert_allclose(found, day.window_sf(True, 4.25, 5, 2), rtol=0, atol=1e-10)
+
+
 def test_the_atom_of_a_sojourn_survives_a_long_day():
     queue = gi.PiecewiseMG1([10000, 3], [0.5, 0], 0.1, speeds=[1, 2])
     assert_allclose(queue.sojourn_time(9950).cdf(0.1), 0.95, rtol=0, atol=1e-10)

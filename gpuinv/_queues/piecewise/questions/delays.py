@@ -44,8 +44,8 @@ from .workload import Workload
 _MOST_EXACT_SHIFTS, _MOST_SHIFTS = 4096, 64
 #: Quantiles of the work are found this much more accurately, as a slow server stretches errors.
 _STRETCH = 4.0
-#: P(W >= x) is read this part of x further left: past the rounding of a lattice's phases, and
-#: with an effect far below round-off where the tail has no jump.
+#: P(W >= x) is read this part of x, or of a lattice's step, further left. That is past the rounding
+#: of the lattice's phases, and has next to no effect where the tail has no jump.
 _JUST_BEFORE = 2e-12
 #: The first pieces of an integral over the delay are this many service times long; tuned.
 _FIRST_PIECE = 8.0
@@ -190,7 +190,8 @@ class Delay(Law):
         empty = np.where(is_off, self._chances_of_no_work(rows), 0)
         is_plain, is_edge = (empty == 0) | ((empty == 1) & (work > 0)), (empty > 0) & (empty < 1)
         is_plain &= (work > 0) | ~is_off
-        before = work - _JUST_BEFORE * work - 4 * self.clock.schedule.work_rounding(rows)
+        margin = _JUST_BEFORE * np.maximum(work, self.workload.lattice_step or 0)
+        before = work - np.minimum(margin, work / 2) - 4 * self.clock.schedule.work_rounding(rows)
         work = self.clock.past_ties(scenarios, t + x, work)
         points = np.where(empty == 1, before, work)
         parts = [(is_plain, self.work.at(kind, rows[is_plain], points[is_plain], goal))]

@@ -138,7 +138,7 @@ class Workload(Dispatcher):
         return self.method == "march" and not self._several_backlogs
 
     @cached_property
-    def _lattice_step(self) -> float | None:
+    def lattice_step(self) -> float | None:
         if self.method != "march" or self.job or self.solution:
             return None
         if isinstance(self.initial, Periodic):
@@ -148,12 +148,12 @@ class Workload(Dispatcher):
 
     @property
     def has_chain(self) -> bool:
-        return self._lattice_step is not None
+        return self.lattice_step is not None
 
     @cached_property
     def _later(self) -> Law:
         """The law at times t > 0 of the whole schedule."""
-        initial, step = self.initial, self._lattice_step
+        initial, step = self.initial, self.lattice_step
         if several := self._several_backlogs:
             laws = (replace(self, initial=constant(value))._later for value in several[0])
             return Blend(tuple(zip(several[1], laws, strict=True)))
@@ -215,8 +215,8 @@ class Workload(Dispatcher):
         if self.solution:
             return Spells(self.problem, self.solution, sites, signed)
         assert self.chain_sizes
-        assert self._lattice_step
-        return ChainSpells(schedule, self._lattice_step, self.chain_sizes, sites, signed)
+        assert self.lattice_step
+        return ChainSpells(schedule, self.lattice_step, self.chain_sizes, sites, signed)
 
     @property
     def reads_spells(self) -> bool:
@@ -229,13 +229,13 @@ class Workload(Dispatcher):
         """
         scenarios, stops, _ = renumbered(sites)
         is_empty = not isinstance(self.initial, Periodic) and constant_of(self.initial) == 0
-        if not (self._lattice_step and is_empty) or scenarios.size > _MOST_CHAINED_SCENARIOS:
+        if not (self.lattice_step and is_empty) or scenarios.size > _MOST_CHAINED_SCENARIOS:
             return None
         reaches, sizes = self.reaches(sites, math.log(floor)).table.max(axis=1), {}
         for scenario, stop, reach in zip(scenarios, stops, reaches, strict=True):
             own = self.schedule.until(np.array([scenario]), np.array([stop]))
             times = np.union1d(own.edges[0], np.minimum(marks + self.elapsed, stop))
-            size = own.active_laws and Size.of(Epochs(own, self._lattice_step), times, reach, floor)
+            size = own.active_laws and Size.of(Epochs(own, self.lattice_step), times, reach, floor)
             if not size:
                 return None
             sizes[int(scenario)] = size
