@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -205,4 +206,8 @@ def blended(kind: Kind, terms: list[tuple[Host, Estimate]]) -> Estimate:
     if kind == "logsf":
         return log_sum([part._replace(value=part.value + np.log(weight)) for weight, part in terms])
     found = weighted_sum(terms)
-    return found if kind == "density" else found._replace(value=np.minimum(found.value, 1))
+    if kind == "density":
+        return found
+    # Rounding must not lift a mixture above 1. An excess that its parts have is theirs to clip.
+    most = reduce(np.maximum, (part.value for _, part in terms), 1.0)
+    return found._replace(value=np.minimum(found.value, most))

@@ -73,6 +73,16 @@ def test_a_job_that_would_begin_just_at_closing_never_does(unit):
     assert_allclose(found, day.window_sf(True, 4.25, 5, 2), rtol=0, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::gpuinv.AccuracyWarning")
+def test_attempts_that_overshoot_zero_do_not_count_as_agreeing():
+    """In so short a window, a sojourn exceeds two services only behind two jobs or more."""
+    rate, length = 0.61, 2.0**-11
+    queue = gi.PiecewiseMG1([3.5, 2, 2.5], [rate, 0.57, 0.74], 1, speeds=[1, 0, 1])
+    found = queue.sojourn_time(0, until=length).sf(2, full_output=True)
+    expected = integrate.quad(lambda t: stats.poisson.sf(1, rate * t), 0, length)[0] / length
+    assert abs(found.value - expected) <= max(found.error, 1e-10)
+
+
 def test_the_atom_of_a_sojourn_survives_a_long_day():
     queue = gi.PiecewiseMG1([10000, 3], [0.5, 0], 0.1, speeds=[1, 2])
     assert_allclose(queue.sojourn_time(9950).cdf(0.1), 0.95, rtol=0, atol=1e-10)

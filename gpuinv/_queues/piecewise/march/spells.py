@@ -97,7 +97,10 @@ class Spells:
         return _Transforms(states, sums, table[:, :-1], to_host(table[:, -1]), totals, errors, laws)
 
     def at(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        """The tail of the sums `rows` at any x, up to the farthest unless the tail is bounded."""
+        """The tail of the sums `rows` at any x, up to the farthest unless the tail is bounded.
+
+        It is not clipped to [0, 1], so that attempts can be compared.
+        """
         least, job = self.solution.least, self.problem.job
         floor = math.exp(self.solution.reaches.log_floor)
         is_far, is_near = x > self.solution.farthest, (x > 0) & (x < least)
@@ -110,7 +113,8 @@ class Spells:
             parts.append((is_zero, Estimate(1 - empty + empty * value, empty * error)))
         if is_near.any():
             parts.append((is_near, self._near_zero(rows[is_near], x[is_near], goal)))
-        return convert("sf", kind, scatter(x.shape, parts, 1.0))
+        found = scatter(x.shape, parts, 1.0)
+        return found if kind == "sf" else convert("sf", kind, found)
 
     def _near_zero(self, rows: Host, x: Host, goal: Goal) -> Estimate:
         """Below the least x that the line resolves, the tail is straight to within its bend."""

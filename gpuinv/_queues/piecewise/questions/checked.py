@@ -25,6 +25,7 @@ from ..march.solution import Solution
 from ..march.states import States
 from .aims import Aim, Planned, Planner
 from .answering import reading_of
+from .reading import OverTime
 from .workload import Workload
 
 #: The answers with some numbers, from a law, to a goal.
@@ -87,7 +88,8 @@ class Checked(Crossed):
         inner = goal.through(domain, kind)
 
         def ask(law: Law, numbers: Host, goal: Goal) -> Estimate:
-            return law.pairs(domain, rows[numbers], x[numbers], goal)
+            assert isinstance(law, OverTime)
+            return law.unclipped(domain, rows[numbers], x[numbers], goal)
 
         aim = self._planner.for_probabilities(domain, x, inner)
         return convert(domain, kind, self._answers(_Call(rows, ask, aim, inner)))

@@ -21,7 +21,7 @@ from ...._backend.elementary import mean_decay
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.grouping import distinct_with_places, padded_groups
 from ...._base.types import EPS, TINY, Host
-from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, only_where, scatter
+from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, only_where, scatter
 from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
 from ...._inversion.refinement import improve
 from ...scheduled.attempts import TYPICAL_TAIL
@@ -31,7 +31,7 @@ from ...scheduled.members import Members
 from ...scheduled.question import TYPICAL_COUNT
 from ...scheduled.sites import site
 from .past import Past
-from .reading import NEGLIGIBLE_TAIL, in_blocks, reach_and_rest
+from .reading import NEGLIGIBLE_TAIL, OverTime, in_blocks, reach_and_rest
 from .workload import Workload
 
 #: At x = 0 most laws make the tail singular, so the pieces there are short. The first has this many
@@ -76,7 +76,7 @@ class Formula(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QueueLength(Crossed):
+class QueueLength(OverTime, Crossed):
     workload: Workload
     clock: Clock
     #: The probability of each scenario, if they are pooled.
@@ -96,9 +96,8 @@ class QueueLength(Crossed):
         np.maximum.at(largest, members.owners, np.where(has_jobs & (most > 0), np.inf, most > 0))
         return fewest, largest
 
-    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+    def unclipped(self, domain: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         """As a table, with all counts of a row side by side."""
-        domain: Kind = "density" if kind == "density" else "sf"
         distinct, row = distinct_with_places(rows)
         table, is_real = padded_groups(row)
         n = x[table]
@@ -110,12 +109,10 @@ class QueueLength(Crossed):
         is_0, is_1 = (n == 0).astype(float), (n == 1).astype(float)
         fixed, of_busy = (0 * n, is_0) if domain == "sf" else (is_0, is_1 - is_0)
         formula = Formula(fixed, of_busy, weights, n.max(axis=1))
-        found = self._sums(distinct, formula, goal.through(domain, kind))
-        if kind == "logsf":
-            found = found._replace(error=found.error + SMALLEST_FLOAT)
+        found = self._sums(distinct, formula, goal)
         most = self.support(distinct)[1][:, None]
         found = only_where(n < most if domain == "sf" else n < most + 1, found).take(is_real)
-        return convert(domain, kind, scatter(x.shape, [(table[is_real], found)], np.nan))
+        return scatter(x.shape, [(table[is_real], found)], np.nan)
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         """The weight is E (M + 2)^k - (M + 1)^k for a Poisson M: a polynomial in Lambda.

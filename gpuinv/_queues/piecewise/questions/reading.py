@@ -1,6 +1,7 @@
 """What the questions share when they read the workload at many points."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -9,7 +10,7 @@ from ...._backend.device import slices
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.progress import track_several
 from ...._base.types import Host
-from ...._distributions.goal import Goal, likeliest_cause
+from ...._distributions.goal import Goal, Kind, convert, likeliest_cause
 from ...._distributions.lattices import lattice_step
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
@@ -30,6 +31,18 @@ MOST_KINKS, MOST_ROUNDED_KINKS = 200, 8
 JOBS_PER_PIECE = 24.0
 #: The finest error that is asked of tails for an integral: ten times their round-off.
 FINEST_TAIL = 1e-12
+
+
+class OverTime(Law):
+    """A law that sums the workload's tail over time."""
+
+    @abstractmethod
+    def unclipped(self, domain: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        """The tail or density with its noise. Two poor attempts would agree if clipped to 0."""
+
+    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+        domain: Kind = "density" if kind == "density" else "sf"
+        return convert(domain, kind, self.unclipped(domain, rows, x, goal.through(domain, kind)))
 
 
 def in_blocks(size: int, weights: Host | None, ask: Callable[[slice], Estimate]) -> Estimate:

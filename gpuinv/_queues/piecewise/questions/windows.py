@@ -16,7 +16,7 @@ import numpy as np
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.grouping import distinct_rows, distinct_with_places, groups_of, places_between
 from ...._base.types import Host
-from ...._distributions.goal import Goal, Kind, by_distinct_row, convert, scatter
+from ...._distributions.goal import Goal, Kind, by_distinct_row, scatter
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._inversion.quadrature import Pieces, integrate, rule_for
@@ -29,7 +29,7 @@ from ..lattice.spells import ChainSpells
 from ..march.spells import Spells
 from .delays import joined_moments, joined_tails
 from .kinks import kinks_of_window
-from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, in_blocks
+from .reading import JOBS_PER_PIECE, NEGLIGIBLE_TAIL, OverTime, in_blocks
 from .workload import Workload
 
 #: The support is taken this part of a span inside its ends, where the delay may jump.
@@ -48,7 +48,7 @@ class Averages(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OverWindows(Law):
+class OverWindows(OverTime):
     """A row is the number of a window, within a site unless pooled. It must have arrivals."""
 
     delay: Law
@@ -109,20 +109,20 @@ class OverWindows(Law):
             return super().masses_at_infinity(rows, goal)
         return self.pairs("sf", rows, np.full(rows.size, np.inf), goal)
 
-    def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
+    def unclipped(self, domain: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         """Rows whose speed holds for long enough are read whole. Others are cut for each x."""
-        if kind == "density":  # an atom of the delay that moves with the arrival adds to it
+        if domain == "density":  # an atom of the delay that moves with the arrival adds to it
             return slopes(self, rows, x, float(self.scales(rows).min()), goal)
-        inner, is_whole, parts = goal.through("sf", kind), np.zeros(x.size, dtype=bool), []
+        is_whole, parts = np.zeros(x.size, dtype=bool), []
         if self.asked is not None:
             row: Host = np.searchsorted(self.asked, rows)
             if (is_whole := x <= self._steady_for[row]).any():
-                parts.append((is_whole, self._read(self._whole, row[is_whole], x[is_whole], inner)))
+                parts.append((is_whole, self._read(self._whole, row[is_whole], x[is_whole], goal)))
         if not is_whole.all():
             own, w = rows[~is_whole], x[~is_whole]
-            found = in_blocks(w.size, self.weights, lambda b: self._by_parts(own[b], w[b], inner))
+            found = in_blocks(w.size, self.weights, lambda b: self._by_parts(own[b], w[b], goal))
             parts.append((~is_whole, found))
-        return convert("sf", kind, scatter(x.shape, parts, np.nan))
+        return scatter(x.shape, parts, np.nan)
 
     @cached_property
     def _asked_spans(self) -> Spans:
