@@ -13,7 +13,7 @@ from .._base.grouping import groups_of
 from .._base.types import EPS, Array, Host
 from .._inversion.coefficients import coefficients
 from .._inversion.tensor import Transform
-from .goal import ONE_ROW, Goal, Kind, convert
+from .goal import ONE_ROW, Goal, Kind, convert, plain_domain
 from .law import Law
 from .single import SingleLaw, solved_mass_at_zero, solved_tail_transform
 from .smooth import NO_TILT
@@ -183,7 +183,7 @@ class Generated(SingleLaw):
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         """Coefficients of the generating function of the pmf, or of that of the tail."""
-        domain: Kind = "density" if kind == "density" else "sf"
+        domain = plain_domain(kind)
         inner = goal.through(domain, kind)
         indices, place = np.unique(np.minimum(x, _FARTHEST_INDEX), return_inverse=True)
         (value, error, cause), _ = coefficients(

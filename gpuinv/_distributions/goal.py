@@ -117,6 +117,11 @@ class Goal:
         return max(self._misses, key=lambda miss: miss.error).cause if self._misses else ""
 
 
+def plain_domain(kind: Kind) -> Kind:
+    """What is computed for `kind` without a tilt: the density, or else the tail."""
+    return "density" if kind == "density" else "sf"
+
+
 def convert_values(device: Device, domain: Kind, kind: Kind, value: Array) -> Array:
     """Values of `kind` from those of `domain`, clipped to their range."""
     xp = device.xp

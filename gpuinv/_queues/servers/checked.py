@@ -14,7 +14,7 @@ from ..._base.accuracy import Estimate
 from ..._base.grouping import groups_of
 from ..._base.progress import track_several
 from ..._base.types import Host
-from ..._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, scatter
+from ..._distributions.goal import SMALLEST_FLOAT, Goal, Kind, convert, plain_domain, scatter
 from ..._distributions.law import Law
 from ..._distributions.single import SingleLaw
 from ..._inversion.refinement import better, refine
@@ -98,12 +98,14 @@ class Checked(Crossed):
         return self.limits.support(rows)
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        domain: Kind = "density" if kind == "density" else "sf"
+        domain = plain_domain(kind)
         distinct, row = np.unique(rows, return_inverse=True)
         least, most = (end[row] for end in self.support(distinct))
-        # A wait has an atom where the servers return, and x may miss that time by rounding.
-        latest = time_of(self.question.latest_sites(distinct)).max(initial=0)
-        rounding = 0 if self.is_discrete else 2 * ROUNDING * (latest + x)
+        rounding: Host = 0
+        if not self.is_discrete:
+            # A wait has an atom where the servers return, and x may miss that time by rounding.
+            latest = time_of(self.question.latest_sites(distinct)).max(initial=0)
+            rounding = 2 * ROUNDING * (latest + x)
         is_below = x + rounding < least
         is_inside = ~is_below & ((x <= most) if domain == "density" else (x < most))
         inner, own = goal.through(domain, kind), x[is_inside]

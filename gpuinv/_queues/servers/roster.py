@@ -211,9 +211,8 @@ class Roster:
         desk = self.desk(scenarios, intervals)
         payoffs = desk.late(np.maximum(w - (starts - t), 0), includes_service)[:, None]
         if not is_served:
-            return self._backwards(stays, NEVER_SERVED, payoffs + NEVER_SERVED.steady(desk, True))[
-                0
-            ]
+            late_or_lost = payoffs + NEVER_SERVED.steady(desk, True)
+            return self._backwards(stays, NEVER_SERVED, late_or_lost)[0]
         if self.may_leave_unserved:
             # A job that is still waiting at t + w is served or not by the changes after that.
             rest, (_, excess, _) = (

@@ -17,7 +17,7 @@ from ...._backend.kernels.picks import picked_products
 from ...._base.accuracy import Estimate
 from ...._base.checks import to_host
 from ...._base.types import Array, Host
-from ...._distributions.goal import Goal, Kind, convert, scatter
+from ...._distributions.goal import Goal, Kind, scatter
 from ...._distributions.single import SingleLaw
 from . import moments
 from .inverter import kink_strengths
@@ -101,6 +101,7 @@ class Spells:
 
         It is not clipped to [0, 1], so that attempts can be compared.
         """
+        assert kind == "sf"
         least, job = self.solution.least, self.problem.job
         floor = math.exp(self.solution.reaches.log_floor)
         is_far, is_near = x > self.solution.farthest, (x > 0) & (x < least)
@@ -113,8 +114,7 @@ class Spells:
             parts.append((is_zero, Estimate(1 - empty + empty * value, empty * error)))
         if is_near.any():
             parts.append((is_near, self._near_zero(rows[is_near], x[is_near], goal)))
-        found = scatter(x.shape, parts, 1.0)
-        return found if kind == "sf" else convert("sf", kind, found)
+        return scatter(x.shape, parts, 1.0)
 
     def _near_zero(self, rows: Host, x: Host, goal: Goal) -> Estimate:
         """Below the least x that the line resolves, the tail is straight to within its bend."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._base.accuracy import Estimate
 from ...._base.types import Host
-from ...._distributions.goal import Block, Goal, Kind, convert, scatter
+from ...._distributions.goal import Block, Goal, Kind, convert, plain_domain, scatter
 from ...._distributions.law import Law
 from ...._inversion.refinement import better
 from ...scheduled.clock import Clock
@@ -84,7 +84,7 @@ class Checked(Crossed):
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         if not self.question.is_integral:
             return self.direct.pairs(kind, rows, x, goal)
-        domain: Kind = "density" if kind == "density" else "sf"
+        domain = plain_domain(kind)
         inner = goal.through(domain, kind)
 
         def ask(law: Law, numbers: Host, goal: Goal) -> Estimate:

@@ -10,7 +10,7 @@ from ...._backend.device import slices
 from ...._base.accuracy import Estimate, Tolerance
 from ...._base.progress import track_several
 from ...._base.types import Host
-from ...._distributions.goal import Goal, Kind, convert, likeliest_cause
+from ...._distributions.goal import Goal, Kind, convert, likeliest_cause, plain_domain
 from ...._distributions.lattices import lattice_step
 from ...._distributions.law import Law
 from ...._distributions.single import SingleLaw
@@ -41,7 +41,7 @@ class OverTime(Law):
         """The tail or density with its noise. Two poor attempts would agree if clipped to 0."""
 
     def pairs(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
-        domain: Kind = "density" if kind == "density" else "sf"
+        domain = plain_domain(kind)
         return convert(domain, kind, self.unclipped(domain, rows, x, goal.through(domain, kind)))
 
 
