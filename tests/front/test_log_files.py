@@ -32,7 +32,7 @@ REQUEST = '10.0.0.1 - - [01/May/2024:08:{}:00 +0200] "GET /a?b=[1] HTTP/1.1" {} 
 #: Each has jobs at 08:01, 08:25 and 08:07 that take 0.5, 1.5 and 4 minutes.
 SAME_JOBS = {
     "plain": (PLAIN, TOOK),
-    "gzip": (gzip.compress(PLAIN.encode("utf-16")), TOOK),
+    "gzip": (gzip.compress(PLAIN.encode("utf-16"), mtime=0), TOOK),
     "title": (
         "Calls in May 2024\n\n" + PLAIN.upper().replace(",", ";").replace("0\n", "0,0\n"),
         TOOK,
@@ -145,7 +145,8 @@ def test_a_job_without_a_service_time_still_arrives():
         (log("time,service_end", "8:01,8:02", "8:03,8:02"), {}, "row 3.*before"),
         (log('{"time": "8:01"}', "", '{"time": "8:0'), {"service": 1}, "row 3.*JSON"),
         (log(*[REQUEST.format(10, 200, 1)] * 3, "oops"), {"service": 1}, "row 4.*not a request"),
-        (gzip.compress(PLAIN.encode())[:-9], TOOK, "damaged gzip"),
+        # The id would hold these bytes, which differ between systems.
+        pytest.param(gzip.compress(PLAIN.encode(), mtime=0)[:-9], TOOK, "damaged gzip", id="gzip"),
     ],
 )
 def test_a_fault_is_named(text, options, message):
