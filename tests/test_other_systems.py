@@ -101,7 +101,7 @@ import os, pathlib
 os.environ["NUMBA_CACHE_DIR"] = {str(tmp_path)!r}
 from gpuinv._backend.kernels import loops, numba_host
 helpers = [f for f in vars(loops).values() if hasattr(f, "__code__")]
-assert {{f.__module__ for f in helpers}} == {{loops.__name__}}
+assert {{f.__module__ for f in helpers}} == {{loops.__name__, "typing"}}
 for _ in range(2):
     numba_host._kernel(loops.fill_sums, "c3 f1 c2", "c3", True)
     (index,) = pathlib.Path({str(tmp_path)!r}).rglob("*.nbi")

@@ -42,7 +42,7 @@ def _describe_numba() -> str:
         return "not installed; the `fast` extra speeds up long schedules"
     if failure := numba_host.load():
         return f"{version}, not usable: {failure}"
-    return version if numba_host.loaded() else f"{version}, switched off by GPUINV_NUMBA=0"
+    return version if numba_host.loaded("march") else f"{version}, switched off by GPUINV_NUMBA=0"
 
 
 def show_config() -> None:

@@ -59,6 +59,11 @@ def basis(u: Array, order: int) -> Array:
     return xp.reshape(xp.concat(rows), (order, *u.shape))
 
 
+def polynomials(u: Host, order: int) -> Host:
+    """`basis` for a few points on the host, without its loop over the degrees."""
+    return np.cos(np.multiply.outer(np.arange(order), np.arccos(np.clip(u, -1, 1))))
+
+
 @cache
 def _in_two_levels(order: int, side: int) -> Host:
     """From values at the nodes to the coefficients of T_(side a) T_b, for b < side."""

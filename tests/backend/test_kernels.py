@@ -286,7 +286,7 @@ from gpuinv._backend.kernels import numba_host
 numba_host._WORTH_LOADING = numba_host._WORTH_COMPILING = 1
 for intervals in (1440, 3000):
     queue = gi.PiecewiseMG1([1] * intervals, [0.5] * intervals, gi.Exponential(mean=1))
-    print(queue.workload(intervals).sf(2), bool(numba_host.loaded()))
+    print(queue.workload(intervals).sf(2), bool(numba_host.loaded("march")))
 """
 
 

@@ -47,7 +47,7 @@ class Births:
         Those are (chains, steps, rows, width). An edge's state is that after the change of servers.
         """
         device, (chains, steps), width = self.device, self.arrivals.shape, start.shape[1]
-        if not (kernels := fused_kernels(device)):
+        if not (kernels := fused_kernels(device, "births")):
             return self.by_arrays(start)
         states = device.zeros((chains, 1 if self.end_weights is None else steps + 1, width))
         readings = device.zeros((chains, steps, len(self.weights), width))

@@ -23,14 +23,14 @@ _ROWS_FOR_ONE_MATRIX = 1.0
 
 def cauchy_sum(device: Device, weights: Array, heights: Array, points: Array) -> Array:
     """S for weights (batch, rows, k), heights (k,) and points (batch, n): (batch, rows, n)."""
-    if (kernels := fused_kernels(device)) and weights.shape[1] <= _MOST_FUSED_ROWS:
+    if (kernels := fused_kernels(device, "cauchy")) and weights.shape[1] <= _MOST_FUSED_ROWS:
         return kernels.cauchy(weights, heights, points)
     return portable_sum(device, weights, heights, points)
 
 
-def fused_kernels(device: Device) -> Any:
-    """The kernels that `device` can use without a wait, or None."""
-    return device.kernels or (numba_host.loaded() if device.is_host else None)
+def fused_kernels(device: Device, name: str) -> Any:
+    """The kernels of `device`, if it can use the one of that `name` without a wait; or None."""
+    return device.kernels or (numba_host.loaded(name) if device.is_host else None)
 
 
 class Reciprocals(NamedTuple):
@@ -53,7 +53,7 @@ class Reciprocals(NamedTuple):
         real = 1.0 * device.xp.real(squared) + (heights * heights)[:, None]
         reciprocal = real * real
         reciprocal += imag * imag
-        reciprocal **= -1
+        reciprocal = 1 / reciprocal
         real *= reciprocal
         return cls(device, heights, points, imag, real, reciprocal)
 
@@ -66,13 +66,13 @@ class Reciprocals(NamedTuple):
         """S for weights (..., rows, k)."""
         xp, rows = self.device.xp, weights.shape[-2]
         if rows > _ROWS_FOR_ONE_MATRIX * self.heights.shape[0]:
-            return as_complex(as_real(weights) @ self._as_one_matrix())
+            return as_complex(as_real(weights) @ self.as_one_matrix())
         doubled = 2 * weights
         parts = xp.concat([xp.real(doubled), self.heights * xp.imag(doubled)], axis=-2)
         sums = compose(parts @ self.real, (parts @ self.reciprocal) * self.imag)
         return self.points * sums[..., :rows, :] + sums[..., rows:, :]
 
-    def _as_one_matrix(self) -> Array:
+    def as_one_matrix(self) -> Array:
         """The real matrix (..., 2 k, 2 n) that acts on weights and gives sums, as real pairs."""
         xp = self.device.xp
         terms = compose(self.real, self.reciprocal * self.imag)

@@ -5,13 +5,23 @@ from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
 
-from ..._base.types import Array
+from ..._base.types import Array, Host
 from ..device import slices
+from .loops import PROBES
 
 #: The name of each kernel's file, and of its function.
-KERNELS = {"cauchy": "cauchy_sum"} | {
-    name: name for name in ("births", "boundaries", "evolve", "march", "picks", "roots")
-}
+_FILES = (
+    "births",
+    "boundaries",
+    "evolve",
+    "fronts",
+    "march",
+    "mixtures",
+    "picks",
+    "reduced",
+    "roots",
+)
+KERNELS = {"cauchy": "cauchy_sum"} | {name: name for name in _FILES}
 #: Threads in a block: THREADS in common.cu.
 _THREADS = 128
 #: About the threads that a large card runs at once. Fewer points share their sums out.
@@ -25,6 +35,9 @@ _PROCESSORS, _INSTRUCTIONS_PER_LAUNCH = 14, 1.2e9
 #: Those instructions for one term of a Cauchy sum with two rows of weights, and with three; for one
 #: count at one node of a tridiagonal solve; and for moving one count when a server leaves.
 _PER_PAIR, _PER_TRIPLE, _PER_BIRTH, _PER_MOVE = 19, 27, 45, 15
+#: For one product in a reduced march, with its share of padding; for one term of a Poisson mixture;
+#: and for one step of a front, with its three roots and four divisions.
+_PER_PRODUCT, _PER_MIXED_TERM, _PER_FRONT = 1.5, 3, 80
 #: The secant steps that the slowest root of a block usually takes.
 _STEPS_OF_A_ROOT = 16
 #: Beyond these, one block would outlast a launch, and the work is shared out by Cauchy sums.
@@ -130,6 +143,34 @@ class CudaKernels:
         sizes = steps, edges, width, nodes, rows, width + leaving
         arrays = [*arrays, states, readings, work, ends]
         self._launch_steps("births", chains, steps, cost, arrays, *sizes)
+
+    def reduced(
+        self, arrays: Sequence[Array], outputs: Array, dropped: Array, products: Host
+    ) -> None:
+        """`products` has those of one scenario at each edge."""
+        _, choices, *_, lost, _, _, rates, starts = arrays
+        (count, steps), inputs = rates.shape, lost.shape[1]
+        work = self._cupy.empty((2 * inputs + PROBES, count))
+        sizes = count, steps, inputs, outputs.shape[1], starts.shape[1], len(choices), len(starts)
+        cost = _WARP * _PER_PRODUCT * (products.max() + inputs)
+        arrays, blocks = [*arrays, outputs, dropped, work], math.ceil(count / _WARP)
+        self._launch_steps("reduced", blocks, steps + 1, cost, arrays, *sizes)
+
+    def fronts(self, rates: Array, intervals: Array, constants: Array) -> Array:
+        (count, steps), out = rates.shape, self._cupy.empty((3, rates.shape[0]))
+        cost, arrays = _THREADS * _PER_FRONT * steps, (rates, intervals, constants, out)
+        self._launch("fronts", _blocks_for(count), cost, arrays, count, steps)
+        return out
+
+    def mixtures(self, masses: Array, means: Array, firsts: Array, counts: int) -> Array:
+        (rows, nodes), out = masses.shape, self._cupy.zeros((masses.shape[0], counts))
+        reciprocals = self._cupy.asarray([1 / n for n in range(1, counts + 1)])
+        cost, arrays = (
+            _THREADS * _PER_MIXED_TERM * nodes * counts,
+            (masses, means, firsts, reciprocals, out),
+        )
+        self._launch("mixtures", _blocks_for(rows), cost, arrays, rows, nodes, counts)
+        return out
 
 
 def _blocks_for(threads: int) -> int:

@@ -1,8 +1,11 @@
-"""The Cauchy sum of `cauchy.py`, and the steps of `stretches.py` and `births.py`, for Numba.
+"""The loops of the kernels that have a twin in Numba.
 
 They share one file, since Numba renews its cache only when the file of the compiled function
 changes, and not when that of a helper does.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +17,11 @@ ROWS = 3
 VECTOR = 8
 #: Added to each probability, since processors are slow on subnormal numbers.
 ABOVE_UNDERFLOW = 1e-300
+#: The random projections that measure what a reduced step drops. Their root mean square is within
+#: a factor 2 of the norm in nine steps of ten, and the sum over the steps is far closer.
+PROBES = 6
+#: The scenarios that take a reduced step together, while its table is in the cache; tuned.
+BLOCK = 64
 
 
 def prefer_wide_vectors() -> None:
@@ -237,3 +245,189 @@ def fill_births(
                     end[i] = share * ((servers - gone - busy) * end[i] + above * end[i + 1])
             for n in range(max(first, later_low), min(low + size, later_low + later_size)):
                 states[chain, step + 1, n - later_low] = end[n - first]
+
+
+Four = tuple[float, float, float, float]
+
+
+def plus_multiple(sums: Four, factor: float, values: Four) -> Four:
+    return (
+        sums[0] + factor * values[0],
+        sums[1] + factor * values[1],
+        sums[2] + factor * values[2],
+        sums[3] + factor * values[3],
+    )
+
+
+def four_products(products: Host, entries: Host, results: Host) -> None:
+    """results = products (4, rows) times the transpose of entries (columns, rows).
+
+    Sixteen sums at a time stay in registers, which is twice as fast as BLAS at these sizes.
+    """
+    prefer_wide_vectors()
+    for column in range(0, len(entries), 4):
+        a = b = c = d = (0.0, 0.0, 0.0, 0.0)
+        own = entries[column : column + 4]
+        for row in range(entries.shape[1]):
+            values = own[0, row], own[1, row], own[2, row], own[3, row]
+            a = plus_multiple(a, products[0, row], values)
+            b = plus_multiple(b, products[1, row], values)
+            c = plus_multiple(c, products[2, row], values)
+            d = plus_multiple(d, products[3, row], values)
+        for k in range(4):
+            results[0, column + k], results[1, column + k] = a[k], b[k]
+            results[2, column + k], results[3, column + k] = c[k], d[k]
+
+
+class Packed(NamedTuple):
+    """The tables of `reduced.py`, end to end."""
+
+    #: For each table: its first entry and first pair, its rows and columns, and its highest degree.
+    layout: Host
+    pairs: Host
+    entries: Host
+    lost: Host
+    spans: Host
+
+
+class Block(NamedTuple):
+    """The scenarios that go through the tables together, and room to work in."""
+
+    y: Host
+    rates: Host
+    #: The squares of what has been dropped at this edge.
+    squares: Host
+    polynomials: Host
+    products: Host
+    results: Host
+
+
+def apply_table(tables: Packed, n: int, members: Host, block: Block) -> None:
+    """Fill a row of results for each of some `members`, and count what the table leaves out."""
+    prefer_wide_vectors()
+    layout, lost, y, polynomials = tables.layout[n], tables.lost[n], block.y, block.polynomials
+    rows, columns = layout[2], -(-layout[3] // 4) * 4
+    entries = tables.entries[layout[0] : layout[0] + columns * rows].reshape(columns, rows)
+    pairs, products, last = tables.pairs[layout[1] :], block.products, members.size - 1
+    for m in range(members.size):
+        given = (block.rates[members[m]] - tables.spans[n, 0]) * tables.spans[n, 1]
+        u = polynomials[1, m] = min(max(given, -1.0), 1.0)
+        own, total = y[members[m]], (given - u) * (given - u)
+        for i in range(lost.size):
+            total += lost[i] * own[i] * own[i]
+        block.squares[members[m]] += total
+    for k in range(2, layout[4] + 1):
+        first, before, latest = polynomials[1], polynomials[k - 2], polynomials[k - 1]
+        for m in range(members.size):
+            polynomials[k, m] = 2 * first[m] * latest[m] - before[m]
+    for m in range(0, members.size, 4):
+        a, b = y[members[m]], y[members[min(m + 1, last)]]
+        c, d = y[members[min(m + 2, last)]], y[members[min(m + 3, last)]]
+        own = polynomials[:, m:]
+        for row in range(rows):
+            # Unsigned indices spare Numba's test for those that count from the end.
+            degree, at = np.uint64(pairs[row, 0]), np.uint64(pairs[row, 1])
+            products[0, row], products[1, row] = own[degree, 0] * a[at], own[degree, 1] * b[at]
+            products[2, row], products[3, row] = own[degree, 2] * c[at], own[degree, 3] * d[at]
+        four_products(products, entries, block.results[m:])
+
+
+def take_steps(tables: Packed, pending: Host, members: Host, block: Block) -> None:
+    """Each scenario takes the table that `pending` has for it. Those of one table go together."""
+    prefer_wide_vectors()
+    for leader in range(pending.size):
+        n, size = pending[leader], 0
+        if n < 0:
+            continue
+        for s in range(leader, pending.size):
+            if pending[s] == n:
+                members[size], pending[s] = s, -1
+                size += 1
+        apply_table(tables, n, members[:size], block)
+        for m in range(size):
+            later, result = block.y[members[m], 1:], block.results[m]
+            for probe in range(PROBES):
+                block.squares[members[m]] += result[probe] * result[probe]
+            coordinates = result[PROBES : tables.layout[n, 3]]
+            for i in range(later.size):
+                later[i] = coordinates[i] if i < coordinates.size else 0.0
+
+
+def fill_reduced(
+    layout: Host,
+    choices: Host,
+    first_readings: Host,
+    readings: Host,
+    pairs: Host,
+    entries: Host,
+    lost: Host,
+    spans: Host,
+    factors: Host,
+    rates: Host,
+    starts: Host,
+    outputs: Host,
+    dropped: Host,
+    start: int,
+    stop: int,
+) -> None:
+    """Take the scenarios start..stop-1 of `reduced.py` through all edges, a block at a time."""
+    prefer_wide_vectors()
+    tables, steps = Packed(layout, pairs, entries, lost, spans), rates.shape[1]
+    rows, columns, degrees = 0, 0, 2
+    for n in range(len(layout)):
+        rows, columns = max(rows, layout[n, 2]), max(columns, layout[n, 3] + 4)
+        degrees = max(degrees, layout[n, 4] + 1)
+    block = Block(
+        np.empty((BLOCK, lost.shape[1])),
+        np.empty(BLOCK),
+        np.empty(BLOCK),
+        np.empty((degrees, BLOCK)),
+        np.empty((4, rows)),
+        np.empty((BLOCK, columns)),
+    )
+    members, pending = np.empty(BLOCK, np.int64), np.empty(BLOCK, np.int64)
+    for s in range(BLOCK):
+        for k in range(degrees):
+            block.polynomials[k, s] = 1.0
+    for first in range(start, stop, BLOCK):
+        count = min(BLOCK, stop - first)
+        for s in range(count):
+            block.y[s, 0], given = 1.0, starts[(first + s) % len(starts)]
+            for i in range(lost.shape[1] - 1):
+                block.y[s, 1 + i] = given[i] if i < given.size else 0.0
+        for edge in range(steps + 1):
+            for s in range(count):
+                block.rates[s], block.squares[s] = rates[first + s, min(edge, steps - 1)], 0.0
+                row = first + s if len(choices) > 1 else 0
+                members[s], pending[s] = s, choices[row, edge] if edge < steps else -1
+            for reading in range(first_readings[edge], first_readings[edge + 1]):
+                n, is_per_job = readings[reading, 0], readings[reading, 2]
+                apply_table(tables, n, members[:count], block)
+                for s in range(count):
+                    factor = factors[reading] * (block.rates[s] if is_per_job else 1.0)
+                    output, result = outputs[first + s, readings[reading, 1] :], block.results[s]
+                    for column in range(layout[n, 3]):
+                        output[column] += factor * result[column]
+            take_steps(tables, pending[:count], members, block)
+            for s in range(count):
+                before = dropped[first + s, edge - 1] if edge else 0.0
+                dropped[first + s, edge] = before + math.sqrt(block.squares[s])
+
+
+def fill_mixtures(
+    masses: Host, means: Host, firsts: Host, out: Host, start: int, stop: int
+) -> None:
+    """The rows start..stop-1 of the table of `mixtures.py`."""
+    prefer_wide_vectors()
+    nodes = masses.shape[1]
+    size = -(-nodes // VECTOR) * VECTOR
+    own_masses, own_means, chances = np.zeros(size), np.zeros(size), np.zeros(size)
+    for row in range(start, stop):
+        for k in range(nodes):
+            own_masses[k], own_means[k], chances[k] = masses[row, k], means[row, k], firsts[row, k]
+        for n in range(out.shape[1]):
+            total, reciprocal = 0.0, 1.0 / (n + 1)
+            for k in range(chances.size):
+                total += own_masses[k] * chances[k]
+                chances[k] = chances[k] * own_means[k] * reciprocal + ABOVE_UNDERFLOW
+            out[row, n] = total

@@ -49,7 +49,7 @@ class Leg:
         """The states (scenarios, 1 + steps, nodes), and B (scenarios, steps, xi_nodes)."""
         device, (scenarios, steps) = self.carrier.device, self.order.shape
         nodes, xi_nodes = start.shape[1], self.xi_weights.shape[0]
-        kernels = fused_kernels(device)
+        kernels = fused_kernels(device, "march")
         if scenarios * steps and not kernels and self._pairs <= MOST_PAIRS_OF_A_TABLE:
             return self.by_tables(start)
         outlasts_a_launch = not device.is_host and self._pairs > MOST_PAIRS_OF_A_BLOCK
@@ -90,14 +90,12 @@ class Leg:
         states, boundaries = zip(*parts, strict=True)
         return device.join(list(states)), device.join(list(boundaries))
 
-    def images(self, states: Array, feeds: Array) -> Array:
-        """What each kind of step makes of all `states`, with `feeds` (states, 1)."""
-        device, every = self.carrier.device, np.arange(self.laws.size)
-        kept, parts = self._kept_tables, []
+    def images(self, states: Array, feeds: Array) -> Iterator[Array]:
+        """What each kind makes of all `states`, with `feeds` (states, 1), a few kinds at a time."""
+        device, every, kept = self.carrier.device, np.arange(self.laws.size), self._kept_tables
         for part in device.tiles(every.size, self._pairs):
             tables = kept.take(every[part]) if kept else self._tables(every[part])
-            parts.append(tables.step(states[None, ...], feeds[None, ...])[0])
-        return device.join(parts)
+            yield tables.step(states[None, ...], feeds[None, ...])[0]
 
     @property
     def _pairs(self) -> int:

@@ -2,14 +2,13 @@
 
 import os
 import pickle
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,76 +27,96 @@ _TERMS_PER_THREAD = 5e5
 _PIECES_PER_THREAD = 4
 #: One count at one node of a tridiagonal solve takes as long as this many terms; measured.
 _TERMS_PER_BIRTH = 3
+#: The same for one multiplication in a table of the reduced march.
+TERMS_PER_PRODUCT = 0.05
 _FLAGS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 
-@dataclass(frozen=True)
+class _Loop(NamedTuple):
+    """A function of `loops.py`. Each array has a letter for its type, and its number of axes."""
+
+    function: Callable[..., None]
+    inputs: str
+    outputs: str
+
+
+_LOOPS = {
+    "cauchy": _Loop(loops.fill_sums, "c3 f1 c2", "c3"),
+    "march": _Loop(loops.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", "c3 c3"),
+    "births": _Loop(loops.fill_births, "f3 i3 c1 c2", "f3 f4"),
+    "reduced": _Loop(loops.fill_reduced, "i2 i2 i1 i2 i2 f1 f2 f2 f1 f2 f2", "f2 f2"),
+    "mixtures": _Loop(loops.fill_mixtures, "f2 f2 f2", "f2"),
+}
+#: The loops that have been compiled or read from the disk.
+_compiled: dict[str, Callable[..., None]] = {}
+#: For each loop, the terms that this process would have given it.
+_terms_so_far: defaultdict[str, float] = defaultdict(float)
+
+
+def _bound(name: str, inputs: Sequence[Host], *outputs: Host) -> Callable[[int, int], None]:
+    return partial(_compiled[name], *map(np.ascontiguousarray, inputs), *outputs)
+
+
 class NumbaKernels:
-    fill_sums: Callable[..., None]
-    fill_march: Callable[..., None]
-    fill_births: Callable[..., None]
-    #: Array code finds the roots faster on a CPU, from the law's own formula.
-    roots = None
+    """Each may be called once `loaded` has given this for its name."""
 
     def cauchy(self, weights: Host, heights: Host, points: Host) -> Host:
         out = np.empty((*weights.shape[:2], points.shape[1]), dtype=complex)
-        fill = partial(self.fill_sums, *map(np.ascontiguousarray, (weights, heights, points)), out)
+        fill = _bound("cauchy", (weights, heights, points), out)
         _in_threads(fill, points.size, out.size * heights.size / 2)
         return out
 
     def march(self, arrays: Sequence[Host], states: Host, boundaries: Host) -> None:
-        fill = partial(self.fill_march, *map(np.ascontiguousarray, arrays), states, boundaries)
+        fill = _bound("march", arrays, states, boundaries)
         _in_threads(fill, states.shape[0], 2 * boundaries.size * states.shape[2])
 
     def births(self, arrays: Sequence[Host], states: Host, readings: Host, _: int) -> None:
-        fill = partial(self.fill_births, *map(np.ascontiguousarray, arrays), states, readings)
+        fill = _bound("births", arrays, states, readings)
         values = readings.shape[0] * readings.shape[1] * readings.shape[3] * arrays[2].size
         _in_threads(fill, states.shape[0], _TERMS_PER_BIRTH * values)
 
+    def reduced(self, arrays: Sequence[Host], outputs: Host, dropped: Host, products: Host) -> None:
+        fill = _bound("reduced", arrays, outputs, dropped)
+        _in_threads(fill, len(outputs), TERMS_PER_PRODUCT * len(outputs) * products.sum())
 
-_kernels: NumbaKernels | None = None
-_terms_so_far = 0.0
+    def mixtures(self, masses: Host, means: Host, firsts: Host, counts: int) -> Host:
+        out = np.empty((len(masses), counts))
+        fill = _bound("mixtures", (masses, means, firsts), out)
+        _in_threads(fill, len(out), 2 * TERMS_PER_PRODUCT * masses.size * counts)
+        return out
 
 
 def _enabled() -> bool:
     return os.environ.get("GPUINV_NUMBA") != "0"
 
 
-def loaded() -> NumbaKernels | None:
-    """The kernels, if using them costs no wait."""
-    return _kernels if _kernels and _enabled() else None
+def loaded(name: str) -> NumbaKernels | None:
+    """The kernels, if using the one of that `name` costs no wait."""
+    return NumbaKernels() if name in _compiled and _enabled() else None
 
 
-def expect(terms: float, *, may_compile: bool = False) -> None:
-    """Load the kernels once the work of this process, with `terms` more, repays the wait.
+def expect(names: Sequence[str], terms: float, *, may_compile: bool = False) -> None:
+    """Load some kernels once the work of this process, with `terms` more, repays the wait.
 
     Unless the caller `may_compile`, they are only taken from the disk, if they are there.
     """
-    global _terms_so_far
-    _terms_so_far += terms
-    if _kernels or not _enabled():
-        return
-    if may_compile and _terms_so_far >= _WORTH_COMPILING:
-        load()
-    elif _terms_so_far >= _WORTH_LOADING:
-        load(may_compile=False)
+    for name in names if _enabled() else ():
+        _terms_so_far[name] += terms
+        if may_compile and _terms_so_far[name] >= _WORTH_COMPILING:
+            _load(name, True)
+        elif _compiled or _terms_so_far[name] >= _WORTH_LOADING:  # most of that wait is the import
+            _load(name, False)
+
+
+def load() -> str:
+    """Read all kernels from the disk cache, or compile them. Return why not, or ""."""
+    return next(filter(None, (_load(name, True) for name in _LOOPS)), "")
 
 
 @cache
-def load(*, may_compile: bool = True) -> str:
-    """Read the kernels from the disk cache, or compile them. Return why not, or ""."""
-    global _kernels
+def _load(name: str, may_compile: bool) -> str:
     try:
-        _kernels = _kernels or NumbaKernels(
-            _kernel(loops.fill_sums, "c3 f1 c2", "c3", may_compile),
-            _kernel(
-                loops.fill_march,
-                "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1",
-                "c3 c3",
-                may_compile,
-            ),
-            _kernel(loops.fill_births, "f3 i3 c1 c2", "f3 f4", may_compile),
-        )
+        _compiled[name] = _compiled.get(name) or _kernel(*_LOOPS[name], may_compile)
     except Exception as error:  # a broken Numba must not stop the NumPy path
         return f"{type(error).__name__}: {error}"
     return ""
@@ -107,30 +126,31 @@ def load(*, may_compile: bool = True) -> str:
 def _numba() -> Any:
     """Numba, once it knows the helpers of the kernels."""
     import numba
-    from numba.extending import intrinsic, overload, register_jitable
+    from numba.extending import lower_builtin, register_jitable, type_callable
 
-    def wide_vectors(_: Any) -> Any:
-        def mark(context: Any, builder: Any, *_: Any) -> Any:
-            # llvmlite has no name for this attribute, and prints whatever its set holds.
-            set.add(builder.function.attributes, '"prefer-vector-width"="512"')
-            return context.get_dummy_value()
+    def widen(context: Any, builder: Any, *_: Any) -> Any:
+        # llvmlite has no name for this attribute, and prints whatever its set holds.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
 
-        return numba.void(), mark
-
-    widen = intrinsic(wide_vectors)
-    overload(loops.prefer_wide_vectors, inline="always")(lambda: lambda: widen())
-    for helper in (loops.split_weight, loops.padded, loops.three_sums):
+    # Not an inlined overload: after one, Numba takes writes through a named tuple for dead code.
+    type_callable(loops.prefer_wide_vectors)(lambda _: lambda: numba.void)
+    lower_builtin(loops.prefer_wide_vectors)(widen)
+    for helper in (loops.split_weight, loops.padded, loops.three_sums, loops.plus_multiple):
         register_jitable(forceinline=True, **_FLAGS)(helper)
-    for helper in (loops.solve_step, loops.invert_step):  # type: ignore[assignment]
-        register_jitable(**_FLAGS)(helper)
+    for called in (
+        loops.solve_step,
+        loops.invert_step,
+        loops.four_products,
+        loops.apply_table,
+        loops.take_steps,
+    ):
+        register_jitable(**_FLAGS)(called)
     return numba
 
 
 def _kernel(function: Any, inputs: str, outputs: str, may_compile: bool) -> Any:
-    """`function` for one fixed signature, so that no later call waits for the compiler.
-
-    `inputs` and `outputs` have a type letter and a number of axes for each array.
-    """
+    """`function` for one fixed signature, so that no later call waits for the compiler."""
     numba = _numba()
     types = {"c": numba.complex128, "f": numba.float64, "i": numba.int64}
     arrays = [numba.types.Array(types[a[0]], int(a[1]), "C", readonly=True) for a in inputs.split()]

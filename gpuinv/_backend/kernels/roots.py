@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._base.types import Array, Host
 from ..device import device_of
-from .cauchy import fused_kernels
 from .cuda_launch import MOST_NODES_OF_A_ROOT
 from .stretches import Carrier
 
@@ -94,13 +93,11 @@ def roots_on_line(
 ) -> tuple[Array, Array]:
     """`busy_root` for xi (kinds, nodes), with hc from its values `tails[laws]` on the line."""
     device, weighted = line.device, tails * line.weights
-    if (
-        (kernels := fused_kernels(device))
-        and kernels.roots
-        and tails.shape[1] <= MOST_NODES_OF_A_ROOT
-    ):
+    if device.kernels and tails.shape[1] <= MOST_NODES_OF_A_ROOT:
         numbers = device.put(rates), device.put(laws.astype(np.int64)), line.constants
-        found: tuple[Array, Array] = kernels.roots(xi, weighted, line.heights, line.known, *numbers)
+        found: tuple[Array, Array] = device.kernels.roots(
+            xi, weighted, line.heights, line.known, *numbers
+        )
         return found
     rows = device.take(weighted, laws)[:, None, :]
     loads = device.put_complex(rates[:, None])

@@ -4,13 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._base.types import Array
+from ..._base.types import Array, Host
 from ..device import Device
 from .births import Births
 from .bundles import Bundles
 from .cauchy import cauchy_sum
+from .fronts import largest_fronts
+from .loops import PROBES
 from .march import Leg
+from .mixtures import poisson_mixtures
 from .picks import picked_products
+from .reduced import Readings, ReducedMarch, Table
 from .roots import roots_on_line
 from .stretches import Carrier, Stretches
 
@@ -86,6 +90,31 @@ def _births(device: Device) -> list[Array]:
     return [*chain.run(device.put(np.full((1, 6), 1 / 6)))]
 
 
+def _waves(*shape: int) -> Host:
+    """Numbers from 0 to 1 with no pattern that a wrong index would keep."""
+    return np.cos(np.arange(1.0, 1 + np.prod(shape)) ** 2).reshape(shape) ** 2
+
+
+def _reduced(device: Device) -> list[Array]:
+    """A step to more coordinates than a block takes at once, one back, and a reading."""
+    pairs = np.array([[0, 0], [0, 2], [1, 1], [3, 0], [3, 2]])
+    tables = [Table(pairs, _waves(5, n), _waves(3), 0.5, 2.2) for n in (PROBES + 30, PROBES + 2, 3)]
+    choices = (3 * _waves(_NODES, 3)).astype(int) - 1
+    edges, firsts = np.array([0, 2, 2, 3]), np.arange(4)
+    readings = Readings(edges, np.full(4, 2), firsts, _waves(4), firsts > 1, 6)
+    march = ReducedMarch(device, tables, choices, readings)
+    return [*march.run(device.put(_waves(_NODES, 3)), device.put(_waves(1, 2)))]
+
+
+def _fronts(device: Device) -> list[Array]:
+    return [largest_fronts(device, device.put(2 * _waves(_NODES, 5)), _waves(5, 4), _waves(4))]
+
+
+def _mixtures(device: Device) -> list[Array]:
+    masses = device.put(_waves(_NODES, 7))
+    return [poisson_mixtures(device, masses, 9 * masses, 5)]
+
+
 #: For the name of each kernel, its results on a device.
 TRIALS: dict[str, Callable[[Device], list[Array]]] = {
     "cauchy": _cauchy,
@@ -95,4 +124,7 @@ TRIALS: dict[str, Callable[[Device], list[Array]]] = {
     "evolve": _evolve,
     "picks": _picks,
     "births": _births,
+    "reduced": _reduced,
+    "fronts": _fronts,
+    "mixtures": _mixtures,
 }

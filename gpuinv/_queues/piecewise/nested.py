@@ -185,7 +185,7 @@ class Nested(Marched):
                     return
                 at_most("terms", nesting.work, effort.REFUSED, 'Use method="march".')
                 if goal.device.is_host:
-                    numba_host.expect(nesting.work)
+                    numba_host.expect(("cauchy",), nesting.work)
                 value = nesting.run(goal.device, domain == "density")
                 yield Estimate(np.where(wanted, value, 0), np.full(value.shape, _NOISE))
 

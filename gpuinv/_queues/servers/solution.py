@@ -56,7 +56,9 @@ class Solution:
         if device.is_host:
             is_long = plan.servers.size > numba_host.STEPS_OF_A_DAY
             in_calls = _TERMS_LOST_PER_STEP * plan.chain.schedule.size
-            numba_host.expect(_TERMS_LOST_PER_VALUE * plan.values + in_calls, may_compile=is_long)
+            numba_host.expect(
+                ("births",), _TERMS_LOST_PER_VALUE * plan.values + in_calls, may_compile=is_long
+            )
         if start:
             first, is_by_matrix = _placed(plan, start.pmf), False
         else:
@@ -128,7 +130,9 @@ class Solution:
         plan, chain, (scenarios, steps) = self.plan, self.plan.chain, at
         width = int(plan.envelope.sizes[at].max())
         if self.device.is_host:
-            numba_host.expect(_TERMS_LOST_PER_VALUE * lengths.size * width * nodes.size)
+            numba_host.expect(
+                ("births",), _TERMS_LOST_PER_VALUE * lengths.size * width * nodes.size
+            )
         rates = chain.schedule.rates[at], chain.service_rates[steps], chain.impatience
         columns = [(rate * lengths)[:, None] for rate in rates]
         columns += [a[at][:, None].repeat(2, 1) for a in (plan.servers, *plan.envelope[:2])]
@@ -240,7 +244,7 @@ def _periodic_start(plan: Plan, device: Device) -> tuple[Host, bool]:
     checks.at_most("operations", work, effort.REFUSED / 10, _SLOW_CYCLE)
     if device.is_host:
         values = plan.values / len(state) * sizes[pending].sum()
-        numba_host.expect(_TERMS_LOST_PER_VALUE * values, may_compile=True)
+        numba_host.expect(("births",), _TERMS_LOST_PER_VALUE * values, may_compile=True)
     for scenario in pending.tolist():
         state[scenario, : sizes[scenario, 0]] = _fixed_point(plan, device, scenario)
     return state, True

@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._backend.device import Device
+from ...._backend.device import Device, device_of
 from ...._backend.elementary import as_complex, as_real
+from ...._backend.kernels.loops import PROBES
 from ...._backend.kernels.march import Leg
+from ...._backend.kernels.reduced import Readings, ReducedMarch, Table
 from ...._base.checks import to_host
-from ...._base.grouping import groups_of
-from ...._base.progress import track
-from ...._base.types import Array, Host
-from ...._inversion import chebyshev
+from ...._base.types import HUGE, Array, Host
 from .families import Families
 from .read import Origins
 from .scaling import Kinds
+from .series import RateSeries
 from .step import March
 
 #: A basis is tried from this many scenarios. Fewer are marched about as quickly in full; measured.
@@ -37,12 +37,14 @@ _FIRST_SKETCH, _WIDEST_SKETCH, _SPARE = 64, 256, 8
 #: Directions are kept down to this part of the error that is allowed for a step; tuned so that few
 #: scenarios miss. No direction below the second value is more than round-off.
 _CUT_OFF, _ROUND_OFF = 0.4, 1e-14
-#: The random projections that measure what a step drops. Their root mean square is within a
-#: factor 2 of the norm in nine steps of ten, and the sum over the steps is far closer.
-_PROBES = 6
+#: The random states that are sent through the kinds of step to widen a basis: in all, and through
+#: each kind at the least; tuned.
+_TRIAL_STEPS, _LEAST_TRIALS = 400, 2
+#: A row of a table is kept if it adds this part of the least direction that is kept; tuned.
+_ROW_CUT_OFF = 0.03
 #: The largest change in a tail, over the norm of the change in its weighted transform. It was
 #: below 3 on all batches that were tried.
-_TAIL_PER_NORM = 4.0
+TAIL_PER_NORM = 4.0
 
 
 @dataclass(frozen=True)
@@ -74,40 +76,61 @@ class Basis:
         return as_complex(coordinates @ self.vectors)
 
 
-class Reduced(NamedTuple):
-    """In a basis: `coordinates` (edges, scenarios, rank) and `dropped` (scenarios, edges).
+class StepsInBasis(NamedTuple):
+    """A basis on the host, and the series of its steps. Their first `PROBES` columns probe."""
 
-    `dropped` estimates the error that the basis has made in the tail, up to each edge.
-    """
+    vectors: Host
+    #: The usual size of each input of a series, and the least that a row of its table must add.
+    sizes: Host
+    least: float
+    #: One for each family, or for each of its rates if they are not interpolated.
+    series: list[RateSeries]
 
-    basis: Basis
-    coordinates: Array
-    dropped: Host
-    families: Families
+    @classmethod
+    def of(
+        cls, march: March, families: Families, scenarios: Host, starts: Array, allowed: float
+    ) -> "StepsInBasis | None":
+        """For `scenarios` with weighted `starts`, to the error `allowed`. None at a high rank."""
+        march, (pilots, intervals) = march.on_host, families.fluid.pilots()
+        leg = _pilot_leg(march, families, scenarios, (pilots, intervals))
+        states = leg.run(to_host(device_of(starts).take(starts, pilots[:, 0])))[0]
+        snapshots = as_real(states.reshape(-1, states.shape[2]))
+        least = max(_CUT_OFF * allowed / march.schedule.size, _ROUND_OFF)
+        if (directions := _directions(snapshots, least)) is None:
+            return None
+        if (directions := _directions(_widened(leg, *directions, len(snapshots)), least)) is None:
+            return None
+        vectors, sizes = directions
+        sizes = np.append(1, sizes / math.sqrt(len(snapshots)))
+        return cls(vectors, sizes, _ROW_CUT_OFF * least, _series(leg, families, vectors))
+
+    @property
+    def states(self) -> Host:
+        """The inputs of a series as transforms: an empty queue, and then the vectors."""
+        return as_complex(np.pad(self.vectors, [(1, 0), (0, 0)]))
+
+    def tables(self) -> list[Table]:
+        return [series.table(self.sizes, self.least) for series in self.series]
+
+    def recording(self, device: Device, choices: Host) -> ReducedMarch:
+        """The march whose outputs are the coordinates at each edge."""
+        rank, edges = len(self.vectors), np.arange(choices.shape[1] + 1)
+        identity = RateSeries(0, HUGE, np.eye(rank + 1)[None, :, 1:]).table(np.ones(rank + 1), 0)
+        copies, ones = np.full(edges.size, len(self.series)), np.ones(edges.size)
+        readings = Readings(edges, copies, rank * edges, ones, ones == 0, rank * edges.size)
+        return ReducedMarch(device, [*self.tables(), identity], choices, readings)
+
+    def projected(self, device: Device, states: Array) -> tuple[Array, Array]:
+        """The coordinates of weighted transforms, and the norm of what that leaves out."""
+        vectors, xp = device.put(self.vectors), device.xp
+        coordinates = as_real(states) @ xp.matrix_transpose(vectors)
+        outside = as_real(states) - coordinates @ vectors
+        return coordinates, xp.sqrt(xp.vecdot(outside, outside))
 
 
-def in_basis(march: March, scenarios: Host, starts: Array, allowed: float) -> Reduced | None:
-    """March `scenarios` from their weighted `starts`. None if a basis does not pay."""
-    device = march.device
-    families = Families.of(march.steps, scenarios, march.resolution.digits)
-    if families is None:
-        return None
-    pilots, intervals = families.fluid.pilots()
-    leg = _pilot_leg(march, families, scenarios, (pilots, intervals))
-    states = leg.run(device.take(starts, pilots[:, 0]))[0]
-    snapshots = as_real(device.xp.reshape(states, (-1, states.shape[2])))
-    least = max(_CUT_OFF * allowed / march.schedule.size, _ROUND_OFF)
-    if (directions := _directions(device, snapshots, least)) is None:
-        return None
-    # Sending the pilots' states through every kind of step adds what other days would meet.
-    vectors, sizes = directions
-    images = to_host(_images(leg, Basis(device, device.put(vectors))))
-    typical = np.append(sizes / math.sqrt(snapshots.shape[0]), 1)[:, None]
-    further = np.vstack([sizes[:, None] * vectors, *(typical * images)])
-    if (directions := _directions(device, device.put(further), least)) is None:
-        return None
-    basis = Basis(device, device.put(directions[0]))
-    return _sweep(march, scenarios, starts, families, basis, _images(leg, basis))
+def probes_of(size: int) -> Host:
+    """Random directions (size, PROBES). A vector's products with them have about its own norm."""
+    return np.random.default_rng(1).normal(size=(size, PROBES)) / math.sqrt(PROBES)
 
 
 def _pilot_leg(march: March, families: Families, scenarios: Host, at: tuple[Host, Host]) -> Leg:
@@ -126,7 +149,7 @@ def _pilot_leg(march: March, families: Families, scenarios: Host, at: tuple[Host
     return Leg(line, stretches[kinds], march.xi_weights, tails, laws[kinds], order, *factors)
 
 
-def _directions(device: Device, snapshots: Array, least: float) -> tuple[Host, Host] | None:
+def _directions(snapshots: Host, least: float) -> tuple[Host, Host] | None:
     """The right singular vectors of `snapshots` whose values exceed `least`, and those values.
 
     They are found from a few random combinations (Halko, Martinsson and Tropp 2011). None if
@@ -134,8 +157,7 @@ def _directions(device: Device, snapshots: Array, least: float) -> tuple[Host, H
     """
     width, generator = _FIRST_SKETCH, np.random.default_rng(0)
     while width <= _WIDEST_SKETCH:
-        mixing = generator.normal(size=(width, snapshots.shape[0])) / math.sqrt(width)
-        sketch = to_host(device.put(mixing) @ snapshots)
+        sketch = generator.normal(size=(width, len(snapshots))) @ snapshots / math.sqrt(width)
         if not np.isfinite(sketch).all():
             return None
         columns, sizes, _ = np.linalg.svd(sketch.T, full_matrices=False)
@@ -146,73 +168,39 @@ def _directions(device: Device, snapshots: Array, least: float) -> tuple[Host, H
     return None
 
 
-def _images(leg: Leg, basis: Basis) -> Array:
-    """What each kind of step makes of `basis.states`: (kinds, rank + 1, 2 nodes)."""
-    feeds = basis.device.put_complex(np.eye(basis.rank + 1)[:, -1:])
-    return as_real(leg.images(basis.states, feeds))
+def _widened(leg: Leg, vectors: Host, sizes: Host, snapshots: int) -> Host:
+    """The directions of the pilots, and what every kind of step makes of states like theirs.
 
-
-def _matrices(families: Families, basis: Basis, images: Array) -> tuple[Array, Array]:
-    """The projection of a state, and the matrix of each kind of step.
-
-    Past the coordinates, both have a few columns that measure the error. Some project the part
-    of a state that lies outside the basis. The others project the last terms of an
-    interpolant in the rate, where its order rests on a guess.
+    That adds what other days would meet.
     """
-    device, xp, vectors = basis.device, basis.device.xp, to_host(basis.vectors)
-    probes = np.random.default_rng(1).normal(size=(vectors.shape[1], _PROBES)) / math.sqrt(_PROBES)
-    outside = probes
+    trials = max(_TRIAL_STEPS // leg.laws.size, _LEAST_TRIALS)
+    mixing = np.random.default_rng(2).normal(size=(trials, sizes.size + 1)) / math.sqrt(trials)
+    states = as_complex(mixing[:, 1:] * sizes / math.sqrt(snapshots) @ vectors)
+    images = np.concatenate(list(leg.images(states, mixing[:, :1] + 0j)))
+    return np.vstack([sizes[:, None] * vectors, *as_real(images)])
+
+
+def _series(leg: Leg, families: Families, vectors: Host) -> list[RateSeries]:
+    """The steps, by (17) in docs/method.md.
+
+    The probes project the part of a new state that lies outside the basis. Where the order in the
+    rate rests on a guess, they also project the last terms of the series.
+    """
+    probes = outside = probes_of(vectors.shape[1])
     for _ in range(2):  # twice, since little of a state lies outside
         outside = outside - vectors.T @ (vectors @ outside)
-    projection = device.put(np.hstack([vectors.T, outside, 0 * probes]))
-    last_terms = np.zeros((families.firsts[-1],) * 2)
+    projection, kinds = np.hstack([outside, vectors.T]), families.kinds
+    states, feeds = as_complex(np.pad(vectors, [(1, 0), (0, 0)])), np.eye(len(vectors) + 1, 1) + 0j
+    matrices = np.concatenate([as_real(part) @ projection for part in leg.images(states, feeds)])
+    matrices *= np.exp(kinds.shifts * kinds.lengths)[:, None, None]
+    found = []
     for family, nodes in enumerate(families.nodes):
-        if nodes.is_for_light_load:
-            own = families.of_family(family)
-            last_terms[own, own] = chebyshev.analysis(nodes.rates.size)[:, -2:].sum(axis=1)
-    probed = xp.reshape(images @ device.put(probes), (len(last_terms), -1))
-    unseen = xp.reshape(device.put(last_terms) @ probed, (*images.shape[:2], _PROBES))
-    return projection, xp.concat([images @ projection[:, :-_PROBES], unseen], axis=2)
-
-
-def _sweep(
-    march: March, scenarios: Host, starts: Array, families: Families, basis: Basis, images: Array
-) -> Reduced:
-    """All scenarios through all steps, by (17) in docs/method.md."""
-    device, xp, rank = march.device, march.device.xp, basis.rank
-    projection, matrices = _matrices(families, basis, images)
-    steps = march.steps
-    factors = device.put(np.stack([steps.carries[scenarios].T, steps.feeds[scenarios].T], axis=2))
-    rates = steps.kinds((scenarios, slice(None))).rates
-    is_taken = march.is_taken[scenarios].any(axis=0)  # else all queues are still empty
-    found = [as_real(starts) @ projection]
-    for step in track(range(march.schedule.size), "intervals"):
-        if not is_taken[step]:
-            found.append(device.zeros(found[-1].shape))
+        own = matrices[families.of_family(family)]
+        if nodes.ends is None:
+            found += [RateSeries(r, r, m[None]) for r, m in zip(nodes.rates, own, strict=True)]
             continue
-        carried = factors[step, :, :1] * found[-1][:, :rank]
-        state = xp.concat([carried, factors[step, :, 1:]], axis=1)
-        found.append(_step(march, families, matrices, step, rates[:, step], state))
-    stacked = xp.stack(found)
-    norms = np.sqrt(to_host(xp.vecdot(stacked[..., rank:], stacked[..., rank:])))
-    dropped = _TAIL_PER_NORM * np.cumsum(norms.T, axis=1)
-    return Reduced(basis, stacked[..., :rank], dropped, families)
-
-
-def _step(
-    march: March, families: Families, matrices: Array, step: int, rates: Host, states: Array
-) -> Array:
-    """One step of all scenarios, family by family. One that has ended takes any."""
-    device, numbers, parts = march.device, np.maximum(families.numbers[:, step], 0), []
-    groups = groups_of(numbers)
-    for members in groups:
-        family = numbers[members[0]]
-        nodes, kinds = families.nodes[family], families.of_family(family)
-        own = np.where(families.numbers[members, step] < 0, nodes.rates[0], rates[members])
-        # At one time of day the rates span a narrow range, so fewer nodes do than for all.
-        length, digits = families.kinds.lengths[kinds.start], march.resolution.digits
-        nodes, tables = nodes.narrowed(device, matrices[kinds, ...], own, length, digits)
-        if len(groups) == 1:
-            return nodes.apply(device, tables, own, states)
-        parts.append(nodes.apply(device, tables, own, device.take(states, members)))
-    return device.take(device.join(parts), np.argsort(np.concatenate(groups)))
+        found.append(series := RateSeries.through(*nodes.ends, own))
+        if nodes.is_for_light_load:
+            last_terms = series.terms[-2:, :, PROBES:].sum(axis=0)
+            series.terms[0, :, :PROBES] += last_terms @ (vectors @ probes)
+    return found

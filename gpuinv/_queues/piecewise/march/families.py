@@ -1,5 +1,6 @@
 """Which kinds of step a basis needs, and which steps its pilots take."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ _PILOTS = 3
 #: with the highest backlog, a margin around that, and a few steps from all over.
 _LONGEST_PILOT, _MARGIN, _SCATTERED = 200, 8, 48
 #: Sending a basis through one kind of step costs about this many single steps; measured.
-_STEPS_PER_KIND = 6
+STEPS_PER_KIND = 6
 #: A step forgets its start if its load is below the first value, and if it lasts the second many
 #: times as long as the queue takes to relax; tuned. A mistake shows in what the basis drops.
 _LIGHT_LOAD, _RELAXATIONS = 0.85, 50.0
@@ -81,7 +82,7 @@ class Families(NamedTuple):
         is_real = every.lengths > 0
         real, forgets, loads = every.take(is_real), fluid.forgets[is_real], fluid.loads[is_real]
         pilots, intervals = fluid.pilots()
-        affordable = (real.rates.size / 2 - pilots.size * intervals.size) / _STEPS_PER_KIND
+        affordable = (real.rates.size / 2 - pilots.size * intervals.size) / STEPS_PER_KIND
         examples, family = distinct_rows(real.lengths, real.shifts, real.speeds, real.laws, forgets)
         if examples.size > affordable:
             return None
@@ -90,14 +91,49 @@ class Families(NamedTuple):
             own = family == number
             load = loads[own].max() if forgets[example] else None
             nodes.append(RateNodes.of(real.rates[own], real.lengths[example], digits, load))
-        counts = [own.rates.size for own in nodes]
-        if sum(counts) > affordable:
+        if sum(own.rates.size for own in nodes) > affordable:
             return None
         numbers = np.full(is_real.shape, -1)
         numbers[is_real] = family
+        return cls._with_nodes(fluid, numbers, nodes, real.take(examples))
+
+    @classmethod
+    def spanning(cls, steps: Steps, lows: Host, highs: Host, digits: float) -> "Families | None":
+        """For the intervals that the scenarios of `steps` share, at any rates within the ranges."""
+        first = np.zeros(1, dtype=int)
+        top = replace(steps.schedule.of_scenarios(first), rates=highs[None, :])
+        heaviest = Fluid.of(Steps.damped(top, steps.abscissa), first)
+        (forgets,), (loads,), every = heaviest.forgets, heaviest.loads, steps.kinds(0)
+        examples, family = distinct_rows(every.lengths, every.speeds, every.laws, forgets)
+        nodes = []
+        for number, example in enumerate(examples):
+            own, length = family == number, every.lengths[example]
+            load = loads[own].max() if forgets[example] else None
+            found = RateNodes.between(lows[own].min(), highs[own].max(), length, digits, load)
+            if not found:
+                return None
+            nodes.append(found)
+        fluid = Fluid.of(steps, np.arange(steps.schedule.scenarios))
+        numbers = np.broadcast_to(family, fluid.loads.shape)
+        return cls._with_nodes(fluid, numbers, nodes, every.take(examples))
+
+    @classmethod
+    def _with_nodes(
+        cls, fluid: Fluid, numbers: Host, nodes: list[RateNodes], examples: Kinds
+    ) -> "Families":
+        counts = [own.rates.size for own in nodes]
         rates = np.concatenate([own.rates for own in nodes])
-        kinds = real.take(np.repeat(examples, counts))._replace(rates=rates)
+        kinds = examples.take(np.repeat(np.arange(len(nodes)), counts))._replace(rates=rates)
         return cls(fluid, numbers, nodes, kinds, np.cumsum([0, *counts]))
+
+    def series_of(self, rates: Host) -> Host:
+        """For the `rates` of all steps, the number of each one's series in `StepsInBasis`."""
+        found, first = np.full(rates.shape, -1), 0
+        for family, nodes in enumerate(self.nodes):
+            own = self.numbers == family
+            found[own] = first + (0 if nodes.ends else np.searchsorted(nodes.rates, rates[own]))
+            first += 1 if nodes.ends else nodes.rates.size
+        return found
 
     def of_family(self, family: int) -> slice:
         """Its place among the kinds."""

@@ -35,15 +35,23 @@ class RateNodes(NamedTuple):
     ) -> "RateNodes":
         """For steps of one `length`. If they forget their start, `load` is that at the top rate."""
         distinct = np.unique(rates)
-        low, high = float(distinct[0]), float(distinct[-1])
-        jobs = _WIDER * (high - low) * length / 2
-        order = for_any_step = _poisson_order(jobs, digits, distinct.size)
-        if load and high > low:
+        nodes = cls.between(float(distinct[0]), float(distinct[-1]), length, digits, load)
+        return nodes if nodes and nodes.rates.size < distinct.size else cls(distinct, None)
+
+    @classmethod
+    def between(
+        cls, low: float, high: float, length: float, digits: float, load: float | None = None
+    ) -> "RateNodes | None":
+        """As `of`, for any rates in a range. None if that takes too many nodes."""
+        if low == high:
+            return cls(np.array([low]), None)
+        order = for_any_step = _poisson_order(_WIDER * (high - low) * length / 2, digits)
+        if load:
             # Such a step is analytic up to the load 1, which bounds a Bernstein ellipse.
             farthest = (2 * high / load - low - high) / (high - low)
             order = min(order, math.ceil((digits + _SPARE_DIGITS) / math.acosh(farthest)) + 2)
-        if order >= distinct.size:
-            return cls(distinct, None)
+        if order >= _MOST_NODES:
+            return None
         nodes = low + (high - low) * chebyshev.fractions(order)
         return cls(nodes, (low, high), is_for_light_load=order < for_any_step)
 
@@ -53,20 +61,8 @@ class RateNodes(NamedTuple):
             return np.where(rates[:, None] == self.rates, 1.0, 0)
         (low, high), order = self.ends, self.rates.size
         u = np.clip((2 * rates - low - high) / (high - low), -1, 1)
-        polynomials = chebyshev.basis(u, order) if u.size > order else _few_polynomials(u, order)
+        polynomials = (chebyshev.basis if u.size > order else chebyshev.polynomials)(u, order)
         return (chebyshev.analysis(order) @ polynomials).T
-
-    def narrowed(
-        self, device: Device, matrices: Array, rates: Host, length: float, digits: float
-    ) -> tuple["RateNodes", Array]:
-        """Fewer nodes, which serve only `rates`, and the `matrices` (nodes, any, any) at those."""
-        if self.ends is None or rates.size == 1:
-            return self, matrices
-        fewer, xp = RateNodes.of(rates, length, digits), device.xp
-        if fewer.rates.size >= self.rates.size:
-            return self, matrices
-        flat = device.put(self.weights(fewer.rates)) @ xp.reshape(matrices, (self.rates.size, -1))
-        return fewer, xp.reshape(flat, (-1, *matrices.shape[1:]))
 
     def apply(self, device: Device, matrices: Array, rates: Host, vectors: Array) -> Array:
         """Each row of `vectors` times the matrix at its own rate."""
@@ -86,18 +82,13 @@ class RateNodes(NamedTuple):
         return device.take(products, places_in_table(members, is_real))
 
 
-def _poisson_order(jobs: float, digits: float, enough: int) -> int:
-    """The nodes for any step, or `enough` if that is fewer.
+def _poisson_order(jobs: float, digits: float) -> int:
+    """The nodes for any step, up to `_MOST_NODES`.
 
     A step is a Poisson mixture in the rate, whose Chebyshev terms fall like I_k(R) exp(-R). Here R
     is `jobs`, half of the range of the expected number of arrivals.
     """
     bound = math.ceil(digits + math.sqrt(2 * digits * jobs))
-    orders = np.arange(2, min(enough, bound, _MOST_NODES))
+    orders = np.arange(2, min(bound + 1, _MOST_NODES))
     is_small = special.ive(orders, jobs) < math.exp(-digits)
-    return int(orders[np.argmax(is_small)]) if is_small.any() else enough
-
-
-def _few_polynomials(u: Host, order: int) -> Host:
-    """`chebyshev.basis` without its loop over the degrees."""
-    return np.cos(np.arange(order)[:, None] * np.arccos(u))
+    return int(orders[np.argmax(is_small)]) if is_small.any() else _MOST_NODES

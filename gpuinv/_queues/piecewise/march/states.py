@@ -11,10 +11,12 @@ from ...._backend.device import slices, sums_on
 from ...._backend.kernels import numba_host
 from ...._backend.kernels.march import MOST_PAIRS_OF_A_TABLE
 from ...._backend.memory import reserve
+from ...._base.checks import to_host
 from ...._base.grouping import distinct_rows, groups_of, padded_groups
 from ...._base.types import Array, Host
 from ...scheduled.sites import scenario_of
-from .basis import LEAST_PAIRS, LEAST_SCENARIOS, LEAST_STEPS, Basis, in_basis
+from .basis import LEAST_PAIRS, LEAST_SCENARIOS, LEAST_STEPS, TAIL_PER_NORM, Basis, StepsInBasis
+from .families import Families
 from .inverter import Inverter
 from .rates import RateNodes
 from .read import Origins
@@ -24,7 +26,7 @@ from .step import March
 
 #: The part of the accuracy that a basis may drop. The rest is for the comparison of attempts. At
 #: the default tolerance, the round-off of a day's pilots alone may take half of this; measured.
-_DROPPED_SHARE = 0.25
+DROPPED_SHARE = 0.25
 #: The states that are solved and kept together, in tiles of the device: on the host, 64 MiB.
 _TILES_OF_STATES = 32
 #: The rank that is assumed when a batch is divided to fit in that memory.
@@ -262,7 +264,7 @@ def solve(solver: Solver, march: March, members: Host) -> Iterator[States]:
     if march.device.is_host:
         steps = members.size * march.schedule.size
         terms = 2 * steps * march.line.omega.size * march.contour.weights.size
-        numba_host.expect(terms, may_compile=steps > numba_host.STEPS_OF_A_DAY)
+        numba_host.expect(("march", "cauchy"), terms, may_compile=steps > numba_host.STEPS_OF_A_DAY)
     for block in _blocks(members, budget // each):
         is_kept = solver.needed_edges[block]
         kept = march.through(block, _starts(solver, march, block), is_kept)
@@ -298,18 +300,29 @@ def _reduced(
     solver: Solver, march: March, inverter: Inverter, members: Host
 ) -> tuple[States | None, Host]:
     """The members that a basis serves, and the others."""
-    allowed = _DROPPED_SHARE * solver.basis_accuracy
-    if not (found := in_basis(march, members, _starts(solver, march, members), allowed)):
+    device, steps, allowed = march.device, march.steps, DROPPED_SHARE * solver.basis_accuracy
+    if not (families := Families.of(steps, members, march.resolution.digits)):
         return None, members
-    ends = march.schedule.sizes[members]
-    is_served = found.dropped[np.arange(members.size), ends] <= allowed
+    starts = _starts(solver, march, members)
+    if not (found := StepsInBasis.of(march, families, members, starts, allowed)):
+        return None, members
+    rates, rank = steps.kinds((members, slice(None))).rates, len(found.vectors)
+    choices = np.where(march.is_taken[members], families.series_of(rates), -1)
+    first, outside = found.projected(device, starts)
+    outputs, norms = found.recording(device, choices).run(device.put(rates), first)
+    # The kernel counts a step at the edge where it begins, and a reading at that where it ends.
+    norms = np.pad(to_host(norms)[:, :-1], [(0, 0), (1, 0)])
+    dropped = TAIL_PER_NORM * (to_host(outside)[:, None] + norms)
+    is_served = dropped[:, -1] <= allowed
     if not is_served.any():
         return None, members
-    edges, count, rank = found.coordinates.shape
-    kept = march.device.xp.reshape(found.coordinates, (edges * count, rank))
-    rows = np.arange(edges) * count + np.flatnonzero(is_served)[:, None]
-    served, dropped = members[is_served], found.dropped[is_served]
-    fluid = found.families.fluid
-    light_loads = np.where(fluid.forgets, fluid.loads, 0)[is_served]
-    states = States(solver, march, inverter, served, kept, rows, found.basis, dropped, light_loads)
+    scales = np.pad(steps.final_scales[members], [(0, 0), (1, 0)]).reshape(-1, 1)
+    kept = device.xp.reshape(outputs, (-1, rank))
+    kept *= device.put(np.exp(-scales))
+    rows = np.arange(dropped.size).reshape(dropped.shape)[is_served]
+    light_loads = np.where(families.fluid.forgets, families.fluid.loads, 0)[is_served]
+    basis, served = Basis(device, device.put(found.vectors)), members[is_served]
+    states = States(
+        solver, march, inverter, served, kept, rows, basis, dropped[is_served], light_loads
+    )
     return states, members[~is_served]

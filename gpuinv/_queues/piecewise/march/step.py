@@ -6,7 +6,7 @@ on the state. Nothing here looks at a result on the device.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -71,10 +71,16 @@ class March:
         self.steps, self.line, self.resolution, self.device = steps, line, resolution, line.device
         self.schedule, self.contour = steps.schedule, resolution.step_contour
         self.xi_weights = self.device.put(self.contour.weights_at(HOST, np.ones(1))[0])
-        self.is_taken = self.schedule.durations > 0
+        self._starts_empty, self.is_taken = starts_empty, self.schedule.durations > 0
         if starts_empty:  # an empty queue stays so until jobs come
             self.is_taken = self.is_taken & np.logical_or.accumulate(steps.feeds > 0, axis=1)
         self._last_tails: tuple[tuple[int, ...], Array] = (), None
+
+    @cached_property
+    def on_host(self) -> "March":
+        if self.device.is_host:
+            return self
+        return March(self.steps, Line(HOST, self.line.layout), self.resolution, self._starts_empty)
 
     def tails(self, laws: tuple[int, ...]) -> Array:
         """hc on the line, of shape (laws, nodes). Mostly the same laws are asked for again."""
@@ -172,7 +178,7 @@ class March:
             unit, after = given[0, :][:, None], given[2, :][:, None]
             return after + unit * xi_nodes, device.zeros((laws.size, nodes), is_complex=True)
         is_dear = any(law.cost > _DEAREST_FORMULA for law in self.schedule.laws)
-        from_line = is_dear or (device.kernels and device.kernels.roots)
+        from_line = is_dear or device.kernels
         spare = self.resolution.digits + self.resolution.step_shift + _SPARE_ROOT_DIGITS
         # Roots that are interpolated in the rate must be smooth to round-off.
         tolerance = _FINEST_ROOT if is_interpolated else max(math.exp(-spare), _FINEST_ROOT)

@@ -1,0 +1,115 @@
+// ReducedMarch of reduced.py. A block takes 32 scenarios through some of their edges.
+//
+// Each lane of a warp has a scenario, so a warp reads one entry of a table at a time, as a
+// broadcast. The warps share out the columns. `work` (2 inputs + PROBES, scenarios) holds y, and
+// below it the result of a step.
+
+#define LANES 32
+#define WARPS (THREADS / LANES)
+#define PROBES 6
+#define COLUMNS 8
+
+struct Table {
+    const double *entries, *lost;
+    const long long* pairs;
+    int rows, columns;
+    double u, excess;
+
+    // The columns from `first` on. Rows come by ascending degree, so T_k needs no storage.
+    __device__ void apply(int first, const double* y, long long stride, double* sums) const
+    {
+        const double* column[COLUMNS];
+#pragma unroll
+        for (int c = 0; c < COLUMNS; ++c) {
+            column[c] = entries + (long long)min(first + c, columns - 1) * rows;
+            sums[c] = 0.0;
+        }
+        double polynomial = 1.0, before = u;
+        for (int row = 0, degree = 0; row < rows; ++row) {
+            for (; degree < pairs[2 * row]; ++degree) {
+                const double next = 2.0 * u * polynomial - before;
+                before = polynomial;
+                polynomial = next;
+            }
+            const double product = polynomial * y[pairs[2 * row + 1] * stride];
+#pragma unroll
+            for (int c = 0; c < COLUMNS; ++c) sums[c] += product * column[c][row];
+        }
+    }
+    __device__ double missing(const double* y, long long stride, int inputs) const
+    {
+        double squares = excess * excess;
+        for (int i = 0; i < inputs; ++i) squares += lost[i] * y[i * stride] * y[i * stride];
+        return squares;
+    }
+};
+
+extern "C" __global__ void reduced(
+    const long long* layout, const long long* choices, const long long* first_readings,
+    const long long* readings, const long long* pairs, const double* entries, const double* lost,
+    const double* spans, const double* factors, const double* rates, const double* starts,
+    double* outputs, double* dropped, double* work,
+    long long count, long long steps, long long inputs, long long width, long long rank,
+    long long choice_rows, long long start_rows,
+    long long first_edge, long long stop_edge, long long first_block)
+{
+    const long long scenario = (first_block + blockIdx.x) * LANES + threadIdx.x % LANES;
+    const int warp = threadIdx.x / LANES;
+    const bool is_real = scenario < count;
+    double *y = work + scenario, *later = y + inputs * count;
+    double sums[COLUMNS];
+
+    for (int i = warp; is_real && first_edge == 0 && i < inputs; i += WARPS)
+        y[i * count] = i == 0 ? 1.0 : i <= rank ? starts[scenario % start_rows * rank + i - 1] : 0.0;
+    __syncthreads();
+
+    for (long long edge = first_edge; edge < stop_edge; ++edge) {
+        const double rate = is_real ? rates[scenario * steps + min(edge, steps - 1)] : 0.0;
+        const auto table_of = [&](long long n) -> Table {
+            const long long* own = layout + 5 * n;
+            const double given = (rate - spans[2 * n]) * spans[2 * n + 1];
+            const double u = fmin(fmax(given, -1.0), 1.0);
+            const int rows = own[2], columns = own[3];
+            return {entries + own[0], lost + n * inputs, pairs + 2 * own[1], rows, columns, u, given - u};
+        };
+        double squares = 0.0;
+
+        for (long long n = first_readings[edge]; n < first_readings[edge + 1]; ++n) {
+            const Table table = table_of(readings[3 * n]);
+            const double factor = readings[3 * n + 2] ? factors[n] * rate : factors[n];
+            double* output = outputs + scenario * width + readings[3 * n + 1];
+            for (int first = warp * COLUMNS; is_real && first < table.columns; first += WARPS * COLUMNS) {
+                table.apply(first, y, count, sums);
+#pragma unroll
+                for (int c = 0; c < COLUMNS; ++c)
+                    if (first + c < table.columns) output[first + c] += factor * sums[c];
+            }
+            if (is_real && warp == 0) squares += table.missing(y, count, inputs);
+            __syncthreads();  // another warp may add to the same output next
+        }
+
+        const bool has_step = is_real && edge < steps;
+        const long long choice = has_step ? choices[scenario % choice_rows * steps + edge] : -1;
+        const Table table = table_of(max(choice, 0LL));
+        if (choice >= 0) {
+            for (int first = warp * COLUMNS; first < table.columns; first += WARPS * COLUMNS) {
+                table.apply(first, y, count, sums);
+#pragma unroll
+                for (int c = 0; c < COLUMNS; ++c) {
+                    if (first + c < PROBES) squares += sums[c] * sums[c];
+                    else if (first + c < table.columns) later[(first + c) * count] = sums[c];
+                }
+            }
+            if (warp == 0) squares += table.missing(y, count, inputs);
+        }
+        __syncthreads();
+
+        for (int i = 1 + warp; choice >= 0 && i < inputs; i += WARPS)
+            y[i * count] = PROBES + i <= table.columns ? later[(PROBES + i - 1) * count] : 0.0;
+        if (is_real && warp == 0) {
+            double* total = dropped + scenario * (steps + 1) + edge;
+            *total = (edge ? total[-1] : 0.0) + sqrt(squares);
+        }
+        __syncthreads();
+    }
+}

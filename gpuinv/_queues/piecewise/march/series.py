@@ -1,0 +1,52 @@
+"""A linear map of the coordinates as a Chebyshev series in the arrival rate, and its table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backend.kernels.reduced import Table
+from ...._base.types import Host
+from ...._inversion import chebyshev
+
+#: A range of one rate is given this width, so that any other rate falls outside of it.
+_NARROWEST = 1e-100
+
+
+class RateSeries(NamedTuple):
+    """For rates from `low` to `high`. The first of its inputs is the constant 1."""
+
+    low: float
+    high: float
+    #: (degrees, inputs, columns).
+    terms: Host
+
+    @classmethod
+    def through(cls, low: float, high: float, matrices: Host) -> "RateSeries":
+        """From its values (nodes, inputs, columns) at the Chebyshev nodes of the range."""
+        return cls(low, high, _mixed(chebyshev.analysis(len(matrices)).T, matrices))
+
+    def narrowed(self, low: float, high: float) -> "RateSeries":
+        """The same polynomial on a part of the range, where its terms fall faster."""
+        order = len(self.terms)
+        if order == 1:
+            return self
+        rates = low + (high - low) * chebyshev.fractions(order)
+        u = (2 * rates - self.low - self.high) / (self.high - self.low)
+        change = chebyshev.polynomials(u, order) @ chebyshev.analysis(order)
+        return RateSeries(low, high, _mixed(change.T[: order if high > low else 1], self.terms))
+
+    def table(self, sizes: Host, least: float, norms: Host | None = None) -> Table:
+        """Without the rows that add less than `least` for inputs of the usual `sizes`.
+
+        `norms` (degrees, inputs) measures the rows, by default as vectors.
+        """
+        norms = np.sqrt(np.vecdot(self.terms, self.terms)) if norms is None else norms
+        is_kept = norms * sizes > least
+        lost = np.sum(norms * norms, axis=0, where=~is_kept)
+        scale = 2 / (self.high - self.low or _NARROWEST)
+        middle = (self.low + self.high) / 2
+        return Table(np.argwhere(is_kept), self.terms[is_kept], lost, middle, scale)
+
+
+def _mixed(weights: Host, matrices: Host) -> Host:
+    return (weights @ matrices.reshape(len(matrices), -1)).reshape(-1, *matrices.shape[1:])
