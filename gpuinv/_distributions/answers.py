@@ -1,7 +1,8 @@
-"""From a public call to a law's hooks: default tolerances, odd points, order and warnings."""
+"""From a public call to a law's hooks: odd points, order and warnings."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,22 +11,13 @@ from .._backend.canvas import Canvas
 from .._backend.device import HOST, device_of
 from .._backend.memory import reserve
 from .._base import checks
-from .._base.accuracy import Estimate, Tolerance, exact, named_range
+from .._base.accuracy import Estimate, exact, named_range
 from .._base.grouping import distinct_with_places
 from .._base.types import Array, Host
 from .._inversion.panels import distinct
 from .goal import ONE_ROW, Goal, Kind, RowNamer, scatter
 from .law import Law
-
-#: The default tolerances, as listed in docs/accuracy.md. The absolute ones of densities, quantiles
-#: and moments are in units of the law's scale.
-_PROBABILITY, _LOG_TAIL = Tolerance(1e-10), Tolerance(1e-8, 1e-13)
-#: These keep a digit or two of margin over what the probabilities behind them can give.
-_DENSITY, _SUMMARY, _TRANSFORM = (
-    Tolerance(1e-9, 1e-9),
-    Tolerance(1e-10, 1e-8),
-    Tolerance(1e-10, 1e-10),
-)
+from .statistic import Statistic
 
 Values = tuple[Array, Array | None]
 
@@ -34,21 +26,41 @@ class Answers:
     """One call on `law`, whose index is the coordinate `index` ("" if it has none)."""
 
     def __init__(
-        self, law: Law, call: Call, index: str = "", name_rows: RowNamer | None = None
+        self,
+        law: Law,
+        statistic: Statistic,
+        call: Call,
+        index: str = "",
+        name_rows: RowNamer | None = None,
     ) -> None:
-        self.law, self.index, self.call = law, index, call
+        self.law, self.statistic, self.index, self.call = law, statistic, index, call
         self.rows = call.points[index] if index else ONE_ROW
         self.name_rows = name_rows or (lambda rows: named_range(index, rows.real + rows.imag))
         law.check_rows(self.rows)
         self.known = ~np.isnan(self.rows)
         self.name = next((name for name in call.points if name != index), "")
         self.x = call.points.get(self.name, ONE_ROW)
+        self.tolerance = call.tolerance or statistic.default_tolerance(law.is_discrete, self._scale)
 
-    def _goal(self, default: Tolerance) -> Goal:
-        self.tolerance = self.call.tolerance or default
-        return Goal(self.call.device, self.tolerance.allowed, self.call.wants_error)
+    def values(self) -> Values:
+        law, goal = self.law, Goal(self.call.device, self.tolerance.allowed, self.call.wants_error)
+        match self.statistic.name:
+            case "ppf" | "isf" as name:
+                return self._quantiles(name == "isf", goal)
+            case "moment":
+                return self._by_row(goal, partial(_moments, law, self.statistic.order))
+            case "var":
+                return self._by_row(goal, law.variances)
+            case "std":
+                return self._by_row(goal, partial(_deviations, law))
+            case "transform":
+                return self._by_row(goal, partial(_transforms, law, self.x))
+            case "mass_at_infinity":
+                return self._by_row(goal, law.masses_at_infinity)
+            case kind:
+                return self._probabilities(kind, goal)
 
-    def scale(self) -> float:
+    def _scale(self) -> float:
         return float(self.law.scales(self.rows[self.known]).min()) if self.known.any() else 1.0
 
     def _answer(self, goal: Goal, value: Array, error: Array) -> Values:
@@ -58,17 +70,13 @@ class Answers:
         value = device_of(value).xp.reshape(value, shape)
         return value, error.reshape(shape) if self.call.wants_error else None
 
-    def pairs(self) -> tuple[Host, Host]:
+    def _pairs(self) -> tuple[Host, Host]:
         if self.call.paired:
             return self.rows, self.x
         return np.repeat(self.rows, self.x.size), np.tile(self.x, self.rows.size)
 
-    def probabilities(self, kind: Kind) -> Values:
+    def _probabilities(self, kind: Kind, goal: Goal) -> Values:
         """NaN where a coordinate is NaN. A grid is filled a block at a time, and pairs at once."""
-        default = _LOG_TAIL if kind == "logsf" else _PROBABILITY
-        if kind == "density" and not self.law.is_discrete:
-            default = Tolerance(_DENSITY.atol / self.scale(), _DENSITY.rtol)
-        goal = self._goal(default)
         if not self.call.paired:
             return self._answer(goal, *self._streamed_grid(kind, goal))
         rows, x = self.rows[self.known], self.x[self.known]
@@ -118,12 +126,11 @@ class Answers:
                 errors.write(targets[chosen], error, within)
         return values.array, errors.array
 
-    def quantiles(self, upper: bool) -> Values:
+    def _quantiles(self, upper: bool, goal: Goal) -> Values:
         """`isf` if `upper`, else `ppf`. Levels 0 and 1 give the ends of the support."""
         q = self.x
         checks.require(self.name, q, ~((q < 0) | (q > 1)), "a probability, from 0 to 1")
-        law, goal = self.law, self._goal(Tolerance(_SUMMARY.atol * self.scale(), _SUMMARY.rtol))
-        rows, q = self.pairs()
+        law, (rows, q) = self.law, self._pairs()
         known = ~np.isnan(rows) & ~np.isnan(q)
         ends, inner = known & ((q == 0) | (q == 1)), known & (q > 0) & (q < 1)
         parts = []
@@ -139,50 +146,6 @@ class Answers:
             value = value.astype(np.int64)
         return self._answer(goal, value, error)
 
-    def summary(self, order: int, hook: Callable[[Host, Goal], Estimate]) -> Values:
-        """A statistic with the dimension of x^order."""
-        default = Tolerance(_SUMMARY.atol * self.scale() ** order, _SUMMARY.rtol)
-        return self._by_row(self._goal(default), hook)
-
-    def masses_at_infinity(self) -> Values:
-        return self._by_row(self._goal(_PROBABILITY), self.law.masses_at_infinity)
-
-    def moment(self, order: int) -> Values:
-        def hook(rows: Host, goal: Goal) -> Estimate:
-            return self.law.moments(rows, order, goal) if order else exact(np.ones(rows.size))
-
-        return self.summary(order, hook)
-
-    def deviation(self) -> Values:
-        """The root of the variance, whose error e makes one of min(sqrt(e), e / root) here."""
-
-        def hook(rows: Host, goal: Goal) -> Estimate:
-            def allowed(variance: Host) -> Host:
-                root = np.sqrt(np.abs(variance))
-                return goal.allowed(root) * np.maximum(root, goal.allowed(root))
-
-            variance, error, cause = self.law.variances(rows, replace(goal, allowed=allowed))
-            root = np.sqrt(variance)
-            return Estimate(root, np.fmin(np.sqrt(error), error / root), cause)
-
-        return self.summary(1, hook)
-
-    def transform(self) -> Values:
-        """E exp(-s X), which is exactly 1 at s = 0, and NaN where s is not finite."""
-        s = self.x
-        wanted = np.isfinite(s) & (s != 0)
-
-        def hook(rows: Host, goal: Goal) -> Estimate:
-            parts = []
-            if wanted.any():
-                reserve(100 * rows.size * s.size, f"A table of {rows.size:,} by {s.size:,} values")
-                found = self.law.stieltjes_table(rows, s[wanted], goal)
-                parts.append(((slice(None), wanted), found))
-            limits = np.where(s == 0, 1, np.nan).astype(complex)
-            return scatter((rows.size, s.size), parts, limits)
-
-        return self._by_row(self._goal(_TRANSFORM), hook)
-
     def _by_row(self, goal: Goal, hook: Callable[[Host, Goal], Estimate]) -> Values:
         """Run `hook` on the distinct rows; it gives a number for each, or one for each x."""
         rows, source = distinct_with_places(self.rows[self.known])
@@ -197,3 +160,28 @@ class Answers:
         shape = (self.rows.size, self.x.size) if is_grid else self.rows.shape
         value, error, _ = scatter(shape, parts, complex(np.nan) if is_table else np.nan)
         return self._answer(goal, value, error)
+
+
+def _moments(law: Law, order: int, rows: Host, goal: Goal) -> Estimate:
+    return law.moments(rows, order, goal) if order else exact(np.ones(rows.size))
+
+
+def _deviations(law: Law, rows: Host, goal: Goal) -> Estimate:
+    """The root of the variance, whose error e makes one of min(sqrt(e), e / root) here."""
+
+    def allowed(variance: Host) -> Host:
+        root = np.sqrt(np.abs(variance))
+        return goal.allowed(root) * np.maximum(root, goal.allowed(root))
+
+    variance, error, cause = law.variances(rows, replace(goal, allowed=allowed))
+    root = np.sqrt(variance)
+    return Estimate(root, np.fmin(np.sqrt(error), error / root), cause)
+
+
+def _transforms(law: Law, s: Host, rows: Host, goal: Goal) -> Estimate:
+    """E exp(-s X), which is exactly 1 at s = 0, and NaN where s is not finite."""
+    wanted, parts = np.isfinite(s) & (s != 0), []
+    if wanted.any():
+        reserve(100 * rows.size * s.size, f"A table of {rows.size:,} by {s.size:,} values")
+        parts.append(((slice(None), wanted), law.stieltjes_table(rows, s[wanted], goal)))
+    return scatter((rows.size, s.size), parts, np.where(s == 0, 1, np.nan).astype(complex))

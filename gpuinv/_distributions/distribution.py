@@ -1,17 +1,16 @@
 """The public face of every distribution. The work is done by the `Law` behind it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Unpack, final
 
 from .._backend.calls import Options, compute
 from .._base import checks
 from .._base.frozen import Frozen
-from .answers import Answers, Values
-from .goal import Kind
+from .answers import Answers
 from .law import Law
 from .single import SingleLaw
+from .statistic import Statistic
 
 #: A limit on input: factorials of higher orders overflow before they can cancel.
 _HIGHEST_MOMENT = 100
@@ -36,7 +35,7 @@ class Distribution(Frozen, ABC):
         >>> print(f"{gi.Exponential(mean=1).sf(50, rtol=1e-9):.6e}")
         1.928750e-22
         """
-        return self._probabilities("sf", x, options)
+        return self._ask(Statistic("sf"), {"x": x}, options)
 
     def cdf(self, x: Any, **options: Unpack[Options]) -> Any:
         """P(X <= x), by default to atol=1e-10.
@@ -44,7 +43,7 @@ class Distribution(Frozen, ABC):
         >>> gi.Uniform(low=0, high=4).cdf([1, 5])
         array([0.25, 1.  ])
         """
-        return self._probabilities("cdf", x, options)
+        return self._ask(Statistic("cdf"), {"x": x}, options)
 
     def logsf(self, x: Any, **options: Unpack[Options]) -> Any:
         """log P(X > x), by default to atol=1e-8, also where `sf` underflows.
@@ -52,7 +51,7 @@ class Distribution(Frozen, ABC):
         >>> print(round(gi.Exponential(mean=1).logsf(2000), 6))
         -2000.0
         """
-        return self._probabilities("logsf", x, options)
+        return self._ask(Statistic("logsf"), {"x": x}, options)
 
     def pdf(self, x: Any, **options: Unpack[Options]) -> Any:
         """The density of the part without atoms, by default to 1e-9 of its typical size.
@@ -62,7 +61,7 @@ class Distribution(Frozen, ABC):
         """
         if self._is_count:
             raise TypeError("This distribution is discrete and has no `pdf`; use `pmf`.")
-        return self._probabilities("density", x, options)
+        return self._ask(Statistic("density"), {"x": x}, options)
 
     def pmf(self, n: Any, **options: Unpack[Options]) -> Any:
         """P(X = n) for a count, by default to atol=1e-10.
@@ -72,7 +71,7 @@ class Distribution(Frozen, ABC):
         """
         if not self._is_count:
             raise TypeError("This distribution is not a count and has no `pmf`; use `pdf` or `sf`.")
-        return self._ask(lambda answers: answers.probabilities("density"), {"n": n}, options)
+        return self._ask(Statistic("density"), {"n": n}, options)
 
     def ppf(self, q: Any, **options: Unpack[Options]) -> Any:
         """The least x with P(X <= x) >= q, by default to rtol=1e-8.
@@ -80,7 +79,7 @@ class Distribution(Frozen, ABC):
         >>> print(gi.Empirical(samples=[1, 2, 3, 10]).ppf(0.75))
         3.0
         """
-        return self._ask(lambda answers: answers.quantiles(upper=False), {"q": q}, options)
+        return self._ask(Statistic("ppf"), {"q": q}, options)
 
     def isf(self, q: Any, **options: Unpack[Options]) -> Any:
         """The least x with P(X > x) <= q, by default to rtol=1e-8.
@@ -88,7 +87,7 @@ class Distribution(Frozen, ABC):
         >>> print(round(gi.Exponential(mean=1).isf(1e-9), 6))
         20.723266
         """
-        return self._ask(lambda answers: answers.quantiles(upper=True), {"q": q}, options)
+        return self._ask(Statistic("isf"), {"q": q}, options)
 
     def mean(self, **options: Unpack[Options]) -> Any:
         """E X, by default to rtol=1e-8.
@@ -106,8 +105,7 @@ class Distribution(Frozen, ABC):
         """
         order = checks.count("k", k)
         checks.require("k", order, order <= _HIGHEST_MOMENT, f"at most {_HIGHEST_MOMENT}")
-
-        return self._ask(lambda answers: answers.moment(order), {}, options)
+        return self._ask(Statistic("moment", order), {}, options)
 
     def var(self, **options: Unpack[Options]) -> Any:
         """The variance, or inf.
@@ -115,7 +113,7 @@ class Distribution(Frozen, ABC):
         >>> print(gi.Gamma(mean=2, scv=0.5).var())
         2.0
         """
-        return self._ask(lambda answers: answers.summary(2, answers.law.variances), {}, options)
+        return self._ask(Statistic("var", 2), {}, options)
 
     def std(self, **options: Unpack[Options]) -> Any:
         """The standard deviation, or inf.
@@ -123,7 +121,7 @@ class Distribution(Frozen, ABC):
         >>> print(gi.Exponential(mean=3).std())
         3.0
         """
-        return self._ask(Answers.deviation, {}, options)
+        return self._ask(Statistic("std"), {}, options)
 
     def transform(self, s: Any, **options: Unpack[Options]) -> Any:
         """E exp(-s X), as complex numbers. For a count, s = -log z gives E z^X.
@@ -131,15 +129,10 @@ class Distribution(Frozen, ABC):
         >>> print(gi.Exponential(mean=1).transform(1j).round(9))
         (0.5-0.5j)
         """
-        return self._ask(Answers.transform, {"s": s}, options)
+        return self._ask(Statistic("transform"), {"s": s}, options)
 
-    def _probabilities(self, kind: Kind, x: Any, options: Options) -> Any:
-        return self._ask(lambda answers: answers.probabilities(kind), {"x": x}, options)
-
-    def _ask(
-        self, question: Callable[[Answers], Values], points: dict[str, Any], options: Options
-    ) -> Any:
-        return compute(lambda call: question(Answers(self._law, call)), points, options)
+    def _ask(self, statistic: Statistic, points: dict[str, Any], options: Options) -> Any:
+        return compute(lambda call: Answers(self._law, statistic, call).values(), points, options)
 
     @property
     @abstractmethod
@@ -179,4 +172,4 @@ def law_of(distribution: Distribution) -> SingleLaw:
 
 def mass_at_infinity(distribution: Distribution, options: Options) -> Any:
     """P(X = inf), with the options and the shapes of any other answer."""
-    return distribution._ask(Answers.masses_at_infinity, {}, options)
+    return distribution._ask(Statistic("mass_at_infinity"), {}, options)

@@ -1,6 +1,5 @@
 """A family of laws at the index values that the user gave, such as ``workload(t)``."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, final
@@ -18,6 +17,7 @@ from .distribution import Distribution
 from .goal import ONE_ROW, Goal, Kind
 from .law import Law
 from .single import SOLVED_COST, SingleLaw, solved_mass_at_zero, solved_tail_transform
+from .statistic import Statistic
 
 
 @final
@@ -45,11 +45,9 @@ class Family(Distribution):
     def _key(self) -> tuple[Any, ...]:
         return self._members, contents(self._points)
 
-    def _ask(
-        self, question: Callable[[Answers], Values], points: dict[str, Any], options: Options
-    ) -> Any:
+    def _ask(self, statistic: Statistic, points: dict[str, Any], options: Options) -> Any:
         def answer(call: Call) -> Values:
-            return question(Answers(self._members, call, self._name))
+            return Answers(self._members, statistic, call, self._name).values()
 
         return compute(answer, {self._name: self._points} | points, options)
 

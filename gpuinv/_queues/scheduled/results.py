@@ -1,8 +1,7 @@
 """The distribution that a question gives: a family over scenarios and times."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, final
 
 import numpy as np
@@ -11,9 +10,9 @@ from ..._backend.arguments import contents, is_lazy, to_check
 from ..._backend.calls import Call, Options, compute
 from ..._base import checks
 from ..._base.types import Host
-from ..._distributions.answers import Answers, Values
 from ..._distributions.distribution import Distribution
 from ..._distributions.family import Member, only_row
+from ..._distributions.statistic import Statistic
 from .question import Question
 from .scenarios import Scenarios
 from .setting import Setting
@@ -63,17 +62,10 @@ class ScheduleResult(Distribution):
             )
         return Member(self._setting.as_input(law), only_row("t", rows))
 
-    def _ask(
-        self, question: Callable[[Answers], Values], points: dict[str, Any], options: Options
-    ) -> Any:
-        """Put `question` to the law of each call's own scenarios, which may be one chunk."""
+    def _ask(self, statistic: Statistic, points: dict[str, Any], options: Options) -> Any:
+        """Each call has its own scenarios, which may be one chunk."""
         setting = self._setting
-
-        def answer(call: Call) -> Values:
-            law, rows, name_rows = setting.bind(self._question, call.scenarios, call.points["t"])
-            copies = rows.size // max(call.points["t"].size, 1) if call.paired else 1
-            own = {name: np.tile(values, copies) for name, values in call.points.items()}
-            return question(Answers(law, replace(call, points=own | {"t": rows}), "t", name_rows))
+        answer = partial(setting.answer, self._question, statistic)
 
         def work(call: Call) -> float:
             t = np.append(call.points["t"].real, call.points["t"].imag)

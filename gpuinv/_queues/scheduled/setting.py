@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend.calls import Call
 from ..._base import checks
 from ..._base.accuracy import named_range
 from ..._base.frozen import Frozen
 from ..._base.types import Host
+from ..._distributions.answers import Answers, Values
 from ..._distributions.goal import RowNamer
 from ..._distributions.law import Law
 from ..._distributions.single import SingleLaw
+from ..._distributions.statistic import Statistic
 from ..stability import require_stable
 from .question import Question
 from .scenarios import name_scenarios, require_usable
@@ -115,6 +118,16 @@ class Setting(Frozen, ABC):
         rows[~is_known] = np.nan
         name_rows = partial(self._name_rows, scenarios["numbers"][:, 0], question.starts)
         return Bound(law, rows, name_rows)
+
+    def answer(self, question: Question, statistic: Statistic, call: Call) -> Values:
+        return self.answers(question, statistic, call).values()
+
+    def answers(self, question: Question, statistic: Statistic, call: Call) -> Answers:
+        """`call`, put to the law of its scenarios."""
+        law, rows, name_rows = self.bind(question, call.scenarios, call.points["t"])
+        copies = rows.size // max(call.points["t"].size, 1) if call.paired else 1
+        own = {name: np.tile(values, copies) for name, values in call.points.items()}
+        return Answers(law, statistic, replace(call, points=own | {"t": rows}), "t", name_rows)
 
     def _name_rows(self, numbers: Host, starts: Host | None, rows: Host) -> list[str]:
         t = rows.real if self.weights is not None else time_of(rows)
