@@ -18,6 +18,9 @@ class Canvas:
         """Set the ascending `rows` to those of `block`, or to its rows `source`."""
         device = self._device
         block = device.adopt(block)
+        if source is None and device.has_views and rows.size and rows[-1] - rows[0] >= rows.size:
+            device.with_rows(self.array, rows, block)
+            return
         for part in device.tiles(rows.size, block.shape[1] // 16):
             lines = block[part, :] if source is None else device.take(block, source[part])
             # The array API has no scatter, so runs of consecutive rows are set as slices.

@@ -44,7 +44,9 @@ class Device:
         if self.is_host:
             return np.asarray(values)
         with self.active():
-            return self.xp.asarray(np.array(values, order="C"), device=self.handle)
+            # CuPy copies anyway. Other libraries may share the memory of an array on the host.
+            own = np.array(values, order="C", copy=None if self.name == "cupy" else True)
+            return self.xp.asarray(own, device=self.handle)
 
     def put_complex(self, values: Host) -> Array:
         values = np.asarray(values, dtype=complex)
@@ -64,6 +66,15 @@ class Device:
         if self.is_host:
             return array.take(indices, axis)
         return self.xp.take(array, self.put(indices), axis=axis)
+
+    def with_rows(self, array: Array, rows: Host, others: Array) -> Array:
+        """`array` with `others` in the place of its distinct `rows`. It may be overwritten."""
+        if self.has_views:
+            array[self.put(rows), ...] = others
+            return array
+        places = np.arange(array.shape[0])  # the array API has no scatter
+        places[rows] = places.size + np.arange(rows.size)
+        return self.take(self.join([array, others]), places)
 
     def join(self, arrays: list[Array], axis: int = 0) -> Array:
         return arrays[0] if len(arrays) == 1 else self.xp.concat(arrays, axis=axis)

@@ -44,6 +44,12 @@ def distinct_numbers(numbers: Host) -> tuple[Host, Host]:
     return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[numbers]
 
 
+def rounded_to_bits(values: Host, bits: int) -> Host:
+    """With so many significant bits, which makes most values equal that differ by rounding."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.round(fractions * 2.0**bits), exponents - bits)
+
+
 def fingerprints(*columns: Host) -> Host:
     """A 64-bit hash of each row. Two of a million rows collide once in 40 million calls."""
     mixed = np.zeros(columns[0].shape, dtype=np.uint64)

@@ -12,7 +12,7 @@ Allowed = Callable[[Host], Host]
 
 #: Near a kink the error falls only like 1 / resolution. It is then twice the last change, or
 #: little more than that change with the long strides that are taken when kinks are expected.
-_SAFETY, _ROUGH_SAFETY = 2.5, 1.5
+SAFETY, _ROUGH_SAFETY = 2.5, 1.5
 #: The error of a rough function oscillates, so three attempts can meet by chance. They rarely
 #: do so this far below the tolerance; tuned on the sweep of random models.
 _ROUGH_AIM = 8.0
@@ -75,7 +75,7 @@ def refine(
     remembered: Host = 0.0  # the largest of all changes, each halved for every attempt since
     for attempt in iterator:
         change = np.where(attempt.value == value, 0.0, np.abs(attempt.value - value))
-        estimate = (_ROUGH_SAFETY if rough else _SAFETY) * change + attempt.error
+        estimate = (_ROUGH_SAFETY if rough else SAFETY) * change + attempt.error
         if (rough or wary) and earlier_change is not None:
             estimate = np.fmax(estimate, earlier_change / 2)
         # A finer rule may reach nodes where the transform overflows; keep what we had.

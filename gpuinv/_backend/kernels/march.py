@@ -98,6 +98,11 @@ class Leg:
             yield tables.step(states[None, ...], feeds[None, ...])[0]
 
     @property
+    def terms(self) -> int:
+        """Those of the two Cauchy sums of all steps."""
+        return int(2 * self.order.size * self._pairs)
+
+    @property
     def _pairs(self) -> int:
         return int(self.carrier.nodes.shape[0] * self.xi_weights.shape[0])
 

@@ -7,6 +7,7 @@ Each term comes from the one before by the factor mean / n, so exp(-mean) must n
 
 from ..._base.types import Array
 from ..device import Device
+from . import numba_host
 from .cauchy import fused_kernels
 from .loops import ABOVE_UNDERFLOW
 
@@ -17,6 +18,8 @@ LARGEST_MEAN = 500.0
 def poisson_mixtures(device: Device, masses: Array, means: Array, counts: int) -> Array:
     """The table (rows, counts) for `masses` and `means` of the shape (rows, nodes)."""
     firsts = device.xp.exp(-means)
+    if device.is_host:
+        numba_host.expect(("mixtures",), means.size * counts, may_compile=True)
     if kernels := fused_kernels(device, "mixtures"):
         return kernels.mixtures(masses, means, firsts, counts)
     return portable_mixtures(device, masses, means, firsts, counts)

@@ -17,8 +17,11 @@ from ..threads import allowed_threads
 from . import loops
 
 #: Terms of Cauchy sums on which NumPy loses about the time that Numba takes to read its kernels
-#: from the disk, and the time that it takes to compile them; both measured.
-_WORTH_LOADING, _WORTH_COMPILING = 2e8, 3e9
+#: from the disk; measured.
+_WORTH_LOADING = 2e8
+#: A kernel is compiled once NumPy has lost a quarter of the time that this takes: so many terms for
+#: each second. The wait is paid once in an install, and not in each process.
+_WORTH_A_SECOND = 2.5e8
 #: A job with no more steps than this never waits for Numba to compile: a day by the minute.
 STEPS_OF_A_DAY = 2000
 #: Terms that repay the start of a thread several times: about half a millisecond.
@@ -38,14 +41,16 @@ class _Loop(NamedTuple):
     function: Callable[..., None]
     inputs: str
     outputs: str
+    #: The time that it takes to compile; measured.
+    seconds: float
 
 
 _LOOPS = {
-    "cauchy": _Loop(loops.fill_sums, "c3 f1 c2", "c3"),
-    "march": _Loop(loops.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", "c3 c3"),
-    "births": _Loop(loops.fill_births, "f3 i3 c1 c2", "f3 f4"),
-    "reduced": _Loop(loops.fill_reduced, "i2 i2 i1 i2 i2 f1 f2 f2 f1 f2 f2", "f2 f2"),
-    "mixtures": _Loop(loops.fill_mixtures, "f2 f2 f2", "f2"),
+    "cauchy": _Loop(loops.fill_sums, "c3 f1 c2", "c3", 4),
+    "march": _Loop(loops.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", "c3 c3", 8),
+    "births": _Loop(loops.fill_births, "f3 i3 c1 c2", "f3 f4", 2),
+    "reduced": _Loop(loops.fill_reduced, "i2 i2 i1 i2 i2 f1 f2 f2 f1 f2 f2", "f2 f2", 5),
+    "mixtures": _Loop(loops.fill_mixtures, "f2 f2 f2", "f2", 1),
 }
 #: The loops that have been compiled or read from the disk.
 _compiled: dict[str, Callable[..., None]] = {}
@@ -102,7 +107,7 @@ def expect(names: Sequence[str], terms: float, *, may_compile: bool = False) -> 
     """
     for name in names if _enabled() else ():
         _terms_so_far[name] += terms
-        if may_compile and _terms_so_far[name] >= _WORTH_COMPILING:
+        if may_compile and _terms_so_far[name] >= _WORTH_A_SECOND * _LOOPS[name].seconds:
             _load(name, True)
         elif _compiled or _terms_so_far[name] >= _WORTH_LOADING:  # most of that wait is the import
             _load(name, False)
@@ -116,7 +121,7 @@ def load() -> str:
 @cache
 def _load(name: str, may_compile: bool) -> str:
     try:
-        _compiled[name] = _compiled.get(name) or _kernel(*_LOOPS[name], may_compile)
+        _compiled[name] = _compiled.get(name) or _kernel(*_LOOPS[name][:3], may_compile)
     except Exception as error:  # a broken Numba must not stop the NumPy path
         return f"{type(error).__name__}: {error}"
     return ""

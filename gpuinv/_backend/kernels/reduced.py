@@ -25,7 +25,7 @@ from .loops import PROBES, VECTOR
 #: The columns of a table are padded to a multiple of this, which the kernels take at a time.
 _COLUMNS_AT_ONCE = 4
 #: Array code loses this many times the time of the Numba twin; measured.
-_SLOWER_IN_ARRAYS = 4.0
+_SLOWER_IN_ARRAYS = 2.0
 
 
 class Table(NamedTuple):
@@ -74,16 +74,20 @@ class ReducedMarch:
         reading = np.bincount(self.readings.edges, sizes[self.readings.tables], stepping.size)
         return stepping + reading
 
+    def expect(self, count: int) -> None:
+        """Tell Numba of so many scenarios, which may then repay the wait for its kernel."""
+        if self.device.is_host:
+            terms = _SLOWER_IN_ARRAYS * numba_host.TERMS_PER_PRODUCT * count * self.products.sum()
+            is_long = count * self.choices.shape[1] > numba_host.STEPS_OF_A_DAY
+            numba_host.expect(("reduced",), terms, may_compile=is_long)
+
     def run(self, rates: Array, starts: Array) -> tuple[Array, Array]:
         """The outputs, and the summed norm of what was dropped up to the step after each edge.
 
         `rates` is (scenarios, steps), and `starts` holds y_1, y_2... as (scenarios or 1, rank).
         """
         device, (count, steps) = self.device, rates.shape
-        if device.is_host:
-            terms = numba_host.TERMS_PER_PRODUCT * count * self.products.sum()
-            is_long = count * steps > numba_host.STEPS_OF_A_DAY
-            numba_host.expect(("reduced",), _SLOWER_IN_ARRAYS * terms, may_compile=is_long)
+        self.expect(count)
         if not (kernels := fused_kernels(device, "reduced")):
             return self.by_arrays(rates, starts)
         outputs, dropped = (device.zeros((count, n)) for n in (self.readings.outputs, steps + 1))

@@ -1,15 +1,21 @@
 """The setting of one server, which builds the laws that answer for it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ..._backend.calls import Call
 from ..._base.types import Host
+from ..._distributions.answers import Values
 from ..._distributions.law import Law
+from ..._distributions.statistic import Statistic
 from ..scheduled.clock import Clock
 from ..scheduled.question import Question
 from ..scheduled.schedule import Schedule
 from ..scheduled.setting import Setting
+from .batch.solved import Solutions
+from .batch.way import Batch
 from .march.starts import Periodic
 from .questions.checked import Checked
 from .questions.workload import Workload
@@ -33,6 +39,16 @@ class OneServer(Setting):
         if self.method == "nested":
             raise ValueError('A queue built by `from_rate` needs method="march".')
         return Varying(self.rate_function, self.laws[0], self.initial, question)
+
+    @cached_property
+    def _solutions(self) -> Solutions:
+        return Solutions()
+
+    def answer(self, question: Question, statistic: Statistic, call: Call) -> Values:
+        batch = Batch(self, self._solutions, question, statistic, call)
+        if self.method == "march" and not self.rate_function and batch.fits:
+            return batch.values()
+        return super().answer(question, statistic, call)
 
     def check_method(self, t: Host) -> None:
         """Meet the limits of the method at once, on a schedule without arrivals."""

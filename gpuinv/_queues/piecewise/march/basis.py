@@ -13,6 +13,7 @@ import numpy as np
 
 from ...._backend.device import Device, device_of
 from ...._backend.elementary import as_complex, as_real
+from ...._backend.kernels import numba_host
 from ...._backend.kernels.loops import PROBES
 from ...._backend.kernels.march import Leg
 from ...._backend.kernels.reduced import Readings, ReducedMarch, Table
@@ -80,6 +81,7 @@ class StepsInBasis(NamedTuple):
     """A basis on the host, and the series of its steps. Their first `PROBES` columns probe."""
 
     vectors: Host
+    singular_values: Host
     #: The usual size of each input of a series, and the least that a row of its table must add.
     sizes: Host
     least: float
@@ -93,6 +95,7 @@ class StepsInBasis(NamedTuple):
         """For `scenarios` with weighted `starts`, to the error `allowed`. None at a high rank."""
         march, (pilots, intervals) = march.on_host, families.fluid.pilots()
         leg = _pilot_leg(march, families, scenarios, (pilots, intervals))
+        numba_host.expect(("march",), leg.terms)
         states = leg.run(to_host(device_of(starts).take(starts, pilots[:, 0])))[0]
         snapshots = as_real(states.reshape(-1, states.shape[2]))
         least = max(_CUT_OFF * allowed / march.schedule.size, _ROUND_OFF)
@@ -100,9 +103,9 @@ class StepsInBasis(NamedTuple):
             return None
         if (directions := _directions(_widened(leg, *directions, len(snapshots)), least)) is None:
             return None
-        vectors, sizes = directions
-        sizes = np.append(1, sizes / math.sqrt(len(snapshots)))
-        return cls(vectors, sizes, _ROW_CUT_OFF * least, _series(leg, families, vectors))
+        vectors, values = directions
+        sizes = np.append(1, values / math.sqrt(len(snapshots)))
+        return cls(vectors, values, sizes, _ROW_CUT_OFF * least, _series(leg, families, vectors))
 
     @property
     def states(self) -> Host:

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...._base.types import TINY, Host
+from ...._backend.device import HOST, Device
+from ...._backend.kernels.fronts import largest_fronts
+from ...._base.types import TINY, Array, Host
 from ...._distributions.single import SingleLaw
 from ...._inversion.refinement import stride
 from ...._laws.gamma import GammaLaw
@@ -116,6 +118,21 @@ def predict(
     is_rough = is_capped | problem.is_rough
     columns = np.minimum(space, WIDEST), np.minimum(time, WIDEST), extent, is_rough, unresolved
     return [Demand(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+
+
+def fronts_of(device: Device, shared: "Problem", rates: Array) -> Array:
+    """What ranks scenarios by their demand without a tilt: see `largest_fronts`.
+
+    They have `rates`, and are otherwise like the first of `shared`.
+    """
+    schedule, initial = shared.schedule, shared.start.law
+    s, step = _stencil(1.0, schedule.decay, schedule.scales.max())
+    laws = np.arange(len(schedule.laws))
+    moments = _cumulants(lambda s: -s * schedule.tails(HOST, laws, s[None, :] + 0j).real, s, step)
+    intervals = schedule.durations[0], schedule.speeds[0], *np.array(moments)[:, schedule.which[0]]
+    start = _spread(initial, 1.0) if initial else (0.0, 0.0)
+    constants = np.array([*start, (_SHARPEST * schedule.scales.min()) ** 2, _DEVIATIONS])
+    return largest_fronts(device, rates, np.column_stack(intervals), constants)
 
 
 class _Moves(NamedTuple):

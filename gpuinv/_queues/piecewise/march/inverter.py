@@ -21,6 +21,9 @@ from .step import March
 
 #: The points on which a range's kinks are fitted. A kink between two leaves 1e-7 of its effect.
 _POINTS_PER_RANGE = 1024
+#: The line reaches at least this many times above 1 / x, for any x that is read from it. The part
+#: of a tail that lies beyond is then far below the tolerance, unless the tail is singular at 0.
+_LEAST_HEADROOM = 1e4
 
 
 class Rows(NamedTuple):
@@ -40,6 +43,13 @@ class Inverter:
         self.solver, self.line, self.resolution = solver, march.line, march.resolution
         self._laws = march.schedule.laws
         self._last: tuple[bytes, Rows] | None = None
+
+    @property
+    def least_x(self) -> float:
+        """The least x > 0 that is resolved. A smooth law's rows get a line of their own."""
+        if self.solver.demand.is_rough:
+            return self.solver.lengths.least
+        return _LEAST_HEADROOM / float(self.line.omega[-1])
 
     @cached_property
     def busy(self) -> Host:

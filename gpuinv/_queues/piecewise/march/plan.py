@@ -8,6 +8,7 @@ from ...._backend.memory import in_units
 from ...._base.types import TINY
 from ...._inversion.contours import Contour, window_contour
 from ...._inversion.line import Band
+from ...._inversion.quadrature import Rule, degree_for, gauss
 from ...._inversion.refinement import stride
 from .demand import Demand
 
@@ -52,6 +53,9 @@ _CARRIER_TAPER = 10.0
 _ROUGH_DENSITY = 0.85
 #: Stretches up to this part of their interval take a shorter contour. A third one saved no more.
 SHORT = 0.25
+#: The bandwidth that one node of a quadrature stands for; tuned so that real days need no third
+#: attempt on its account.
+_BAND_PER_GAUSS_NODE = 6.5
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,16 @@ class Resolution:
         It keeps the frequencies of the whole interval, which takes a rough law fewer nodes.
         """
         return self._reading_contour(max(SHORT * self.time, self.smooth_time))
+
+    def rule(self, jobs: float) -> Rule:
+        """For pieces of time of up to so many `jobs`, over which x grows by a factor 4 at most.
+
+        Its order rises with the band, so comparing attempts checks the quadrature too.
+        """
+        band = self.smooth_space + 2 * self.digits
+        usual, sharpness = math.ceil(band / _BAND_PER_GAUSS_NODE), band / self.digits
+        degree = degree_for(self.digits, sharpness * jobs, 2 * usual)
+        return gauss(math.ceil(degree / 2) + self.attempt)
 
     def _reading_contour(self, band: float) -> Contour:
         aliasing, shift = self.digits + _READING_MARGIN, _shift(self.digits)

@@ -8,7 +8,7 @@ from ...._backend.elementary import as_real
 from ...._backend.kernels.picks import picked_products
 from ...._base.accuracy import Estimate
 from ...._base.checks import to_host
-from ...._base.grouping import distinct_rows, padded_groups, places_in_table
+from ...._base.grouping import distinct_rows, padded_groups, places_in_table, rounded_to_bits
 from ...._base.types import Array, Host
 from ...._distributions.jumps import hidden_error
 from ...._inversion.quadrature import Rule
@@ -48,8 +48,7 @@ class Segments(NamedTuple):
 
     def merged(self) -> "Segments":
         """With values of x that differ by rounding made equal."""
-        fractions, exponents = np.frexp([self.near, self.far])
-        near, far = np.ldexp(np.round(fractions * 2.0**_BITS_OF_X), exponents - _BITS_OF_X)
+        near, far = rounded_to_bits(np.array([self.near, self.far]), _BITS_OF_X)
         return self._replace(near=near, far=far)
 
 

@@ -1,6 +1,5 @@
 """Where a reading gets its states: from the attempt at hand, or from a comparison of its own."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,20 +9,13 @@ import numpy as np
 from ...._base.accuracy import Estimate
 from ...._base.types import Host
 from ...._distributions.goal import Goal, scatter
-from ...._inversion.quadrature import Rule, degree_for, gauss
+from ...._inversion.quadrature import Rule
 from ...scheduled.sites import scenario_of
 from .compare import compared
 from .problem import Problem
 from .reach import Reaches
 from .solver import Needs, Places, solvers
 from .states import States
-
-#: The line reaches at least this many times above 1 / x, for any x that is read from it. The part
-#: of a tail that lies beyond is then far below the tolerance, unless the tail is singular at 0.
-_LEAST_HEADROOM = 1e4
-#: The bandwidth that one node of a quadrature stands for; tuned so that real days need no third
-#: attempt on its account.
-_BAND_PER_NODE = 6.5
 
 #: Values and their round-off at places within some states. The last argument numbers the places
 #: among all the sites that were asked for.
@@ -43,18 +35,12 @@ class Solution:
     @cached_property
     def least(self) -> float:
         """The least x > 0 that is resolved. A smooth law's rows get a line of their own."""
-        return max(map(_least_x, self.parts))
+        return max(states.inverter.least_x for states in self.parts)
 
     def rule(self, jobs: float) -> Rule:
-        """For pieces of up to so many `jobs`, over which x grows by a factor 4 at most.
-
-        Its order rises with the band, so comparing attempts checks the quadrature too.
-        """
-        resolution = max((s.march.resolution for s in self.parts), key=lambda r: r.smooth_space)
-        band = resolution.smooth_space + 2 * resolution.digits
-        usual, sharpness = math.ceil(band / _BAND_PER_NODE), band / resolution.digits
-        degree = degree_for(resolution.digits, sharpness * jobs, 2 * usual)
-        return gauss(math.ceil(degree / 2) + resolution.attempt)
+        """That of the finest part."""
+        resolutions = (states.march.resolution for states in self.parts)
+        return max(resolutions, key=lambda resolution: resolution.smooth_space).rule(jobs)
 
     def covers(self, x: Host) -> Host:
         return (x == 0) | ((x >= self.least) & (x <= self.farthest))
@@ -72,12 +58,6 @@ class Solution:
             for states, numbers in self.split(sites)
         ]
         return scatter((sites.size, *parts[0][1].value.shape[1:]), parts, 0.0)
-
-
-def _least_x(states: States) -> float:
-    if states.solver.demand.is_rough:
-        return states.solver.lengths.least
-    return _LEAST_HEADROOM / float(states.march.line.omega[-1])
 
 
 def answer(

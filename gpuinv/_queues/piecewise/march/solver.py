@@ -53,7 +53,7 @@ _CARRIER_HEADROOM = 1e7
 #: attempt stays below this work. On longer schedules kinks leave more error than jumps do; tuned.
 _MOST_DENSITY, _CHEAP_ATTEMPT = 12.0, effort.PATIENCE / 100
 #: A basis is tried down to this accuracy. Below it, the round-off of its steps is too large a part.
-_FINEST_IN_A_BASIS = 2e-11
+FINEST_IN_A_BASIS = 2e-11
 #: The scenarios that tell whether a basis is likely to pay; enough to repay a hundred kinds.
 _SCENARIOS_SAMPLED = 128
 
@@ -195,7 +195,7 @@ class Solver:
     @property
     def may_reduce(self) -> bool:
         """Whether a basis can meet the accuracy."""
-        return not self.needs.theta and self.basis_accuracy >= _FINEST_IN_A_BASIS
+        return not self.needs.theta and self.basis_accuracy >= FINEST_IN_A_BASIS
 
     @property
     def expects_basis(self) -> bool:
@@ -270,6 +270,12 @@ class Solver:
 
 def solvers(problem: Problem, needs: Needs) -> list[Solver]:
     """A solver for each group of the scenarios in which `needs` has sites."""
+    whole, demands = joint_solver(problem, needs)
+    return [whole.take(own, joint(demands[s] for s in own)) for own in _groups(whole, demands)]
+
+
+def joint_solver(problem: Problem, needs: Needs) -> tuple[Solver, list[Demand]]:
+    """One solver for all of those scenarios, and the demand of each."""
     scenarios = scenario_of(needs.sites[run_starts(needs.sites.real)])
     problem, sites = problem.restricted(needs.sites)
     needs = needs._replace(sites=sites)
@@ -302,7 +308,7 @@ def solvers(problem: Problem, needs: Needs) -> list[Solver]:
     if problem.is_rough and x.size:
         demands = _denser(whole, demands)
         whole = replace(whole, demand=joint(demands))
-    return [whole.take(own, joint(demands[s] for s in own)) for own in _groups(whole, demands)]
+    return whole, demands
 
 
 def _lengths(problem: Problem, steps: Steps, needs: Needs, longest: float) -> Lengths:

@@ -56,7 +56,7 @@ class Checked(Crossed):
         return reading_of(self.question, self.workload, self.clock)
 
     @cached_property
-    def _planner(self) -> Planner:
+    def planner(self) -> Planner:
         return Planner(self.question, self.workload, self.clock)
 
     @property
@@ -91,7 +91,7 @@ class Checked(Crossed):
             assert isinstance(law, OverTime)
             return law.unclipped(domain, rows[numbers], x[numbers], goal)
 
-        aim = self._planner.for_probabilities(domain, x, inner)
+        aim = self.planner.for_probabilities(domain, x, inner)
         return convert(domain, kind, self._answers(_Call(rows, ask, aim, inner)))
 
     def quantiles(self, upper: bool, rows: Host, q: Host, goal: Goal) -> Estimate:
@@ -101,7 +101,7 @@ class Checked(Crossed):
         def ask(law: Law, numbers: Host, goal: Goal) -> Estimate:
             return law.quantiles(upper, rows[numbers], q[numbers], goal)
 
-        aim = self._planner.for_quantiles(rows, q if upper else 1 - q, goal)
+        aim = self.planner.for_quantiles(rows, q if upper else 1 - q, goal)
         return self._answers(_Call(rows, ask, aim, goal))
 
     def crossings(self, rows: Host, levels: Host, goal: Goal) -> Estimate:
@@ -109,7 +109,7 @@ class Checked(Crossed):
             assert isinstance(law, Crossed)
             return law.crossings(rows[numbers], levels[numbers], goal)
 
-        return self._answers(_Call(rows, ask, self._planner.for_crossings(levels), goal))
+        return self._answers(_Call(rows, ask, self.planner.for_crossings(levels), goal))
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:
         if self._is_balance:
@@ -118,7 +118,7 @@ class Checked(Crossed):
         def ask(law: Law, numbers: Host, goal: Goal) -> Estimate:
             return law.moments(rows[numbers], order, goal)
 
-        return self._answers(_Call(rows, ask, self._planner.for_moments(rows, order, goal), goal))
+        return self._answers(_Call(rows, ask, self.planner.for_moments(rows, order, goal), goal))
 
     def variances(self, rows: Host, goal: Goal) -> Estimate:
         if not (self.question.is_integral or self._is_stretched):
@@ -141,7 +141,7 @@ class Checked(Crossed):
     def _answers(self, call: _Call) -> Estimate:
         """Each way in turn, for the answers that those before it have missed."""
         rows, goal, parts = call.rows, call.goal, []
-        for block in self._planner.blocks(rows):
+        for block in self.planner.blocks(rows):
             found = Estimate(np.zeros(block.size), np.full(block.size, np.inf))
             missed = np.arange(block.size)
             for number, way in enumerate(self._ways(call, rows[block])):
@@ -160,7 +160,7 @@ class Checked(Crossed):
         """The march serves nearly all calls. The chain is exact on a lattice. Small tails get their
         digits from a finer march, and the smallest from tilts, which are far slower.
         """
-        planned = self._planner.plan(rows, call.aim)
+        planned = self.planner.plan(rows, call.aim)
 
         def by_chain(numbers: Host) -> Estimate:
             assert planned
@@ -180,7 +180,7 @@ class Checked(Crossed):
         else:
             yield by_march
         if not planned.is_rough and (aim := call.aim.for_smallest(call.goal)):
-            finer = self._planner.plan(rows, aim)
+            finer = self.planner.plan(rows, aim)
             if finer and not finer.is_rough:  # a rough march does not get near round-off
                 yield partial(self._by_march, call._replace(aim=aim), finer)
         if call.aim.is_relative or not planned.is_rough:

@@ -27,6 +27,9 @@ from .workload import Workload
 
 #: The intervals that the integral may run back through the cycles of a periodic queue.
 _MOST_INTERVALS_BACK = 2**16
+#: At x = 0 most laws make the tail singular, so the pieces there are short. The first has this many
+#: service times, or the second value for errors below the third; tuned.
+_FIRST_PIECE, _SHORT_PIECE, _TIGHT = 2.0, 1 / 8, 1e-9
 #: Near x = 0 and near the start of an interval, pieces grow by this ratio.
 _GRADING = 4.0
 #: The root of the number of arrivals has the deviation 1/2, and a piece spans 12 of those.
@@ -129,8 +132,9 @@ class Past:
     def _starts(self) -> Host:
         return self.clock.schedule.edges[self.ranges.scenarios, self.ranges.intervals]
 
-    def pieces(self, least_x: float) -> Pieces:
-        """The ranges, cut at kinks and graded towards x = 0, down to `least_x`."""
+    def pieces_for(self, accuracy: float) -> Pieces:
+        """The ranges, cut at kinks and graded towards x = 0."""
+        least_x = self.clock.finest_scale * (_SHORT_PIECE if accuracy < _TIGHT else _FIRST_PIECE)
         ranges = self.ranges
         cleared = self._starts + ranges.tops - self.workload.cleared[ranges.scenarios]
         every = np.arange(ranges.tops.size)

@@ -34,9 +34,6 @@ from .past import Past
 from .reading import NEGLIGIBLE_TAIL, OverTime, in_blocks, reach_and_rest
 from .workload import Workload
 
-#: At x = 0 most laws make the tail singular, so the pieces there are short. The first has this many
-#: service times, or the second value for errors below the third; tuned.
-_FIRST_PIECE, _SHORT_PIECE, _TIGHT = 2.0, 1 / 8, 1e-9
 #: The part of the tolerance that the workload gets, and its least error: for a probability, and for
 #: a moment, whose integral sums many tails. All were tuned.
 _FOR_TAILS, _FOR_MOMENTS = (1 / 2, 1e-13), (1 / 200, 1e-12)
@@ -176,7 +173,7 @@ class QueueLength(OverTime, Crossed):
         busy = self._busy(past.members, formula.of_busy.any(axis=1), for_workload)
         error = np.abs(formula.of_busy) * busy.error[:, None] + EPS * formula.fixed.real
         value = formula.fixed + formula.of_busy * busy.value[:, None]
-        owners, pieces = past.members.owners[past.ranges.members], self._pieces(past, accuracy)
+        owners, pieces = past.members.owners[past.ranges.members], past.pieces_for(accuracy)
         farthest = np.ones(rows.size)
         np.maximum.at(farthest, owners[pieces.ranges], past.arrivals(pieces.ranges, pieces.high))
         known = Estimate(value, error + rest[:, None] * formula.heaviest(farthest), busy.cause)
@@ -196,10 +193,6 @@ class QueueLength(OverTime, Crossed):
         """For pieces of up to so many `jobs` or service times."""
         solution = self.workload.solution
         return solution.rule(jobs) if solution else rule_for(accuracy, jobs)
-
-    def _pieces(self, past: Past, accuracy: float) -> Pieces:
-        service_times = _SHORT_PIECE if accuracy < _TIGHT else _FIRST_PIECE
-        return past.pieces(self.clock.finest_scale * service_times)
 
     def _past(self, rows: Host, largest: Host | None, atol: float, goal: Goal) -> tuple[Past, Host]:
         """The past of `rows`, and for each a bound on what lies before it."""
@@ -247,7 +240,7 @@ class QueueLength(OverTime, Crossed):
         for_workload = goal.to(Tolerance(accuracy))
         past, rest = self._past(distinct, None, accuracy, for_workload)
         busy = self._busy(past.members, np.ones(distinct.size, dtype=bool), for_workload)
-        pieces = self._pieces(past, accuracy)
+        pieces = past.pieces_for(accuracy)
         rule = self._rule(past.jobs(pieces), accuracy)
         mixture = _PoissonMixture.of(past, pieces, rule, for_workload)
         parts = []
