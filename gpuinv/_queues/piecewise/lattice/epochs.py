@@ -1,11 +1,13 @@
 """The work that arrives between the epochs of the chains, in whole steps."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...._base.types import Host
 from ...scheduled.schedule import Schedule, per_work
+from ...scheduled.totals import Totals
 from ...whole_steps import compound_poisson, sizes_in_steps
 
 
@@ -53,32 +55,46 @@ class Epochs:
         whole, fractions = np.divmod(schedule.integral_at(schedule.speeds, sites) / self.step, 1)
         return Instants(at[1], whole, fractions, np.where(schedule.speeds[at] == 0, offsets, 0))
 
-    def jobs_between(self, scenarios: Host, early: Instants, late: Instants) -> Host:
-        """The expected jobs of each size, along a new first axis. None if `early` is later."""
-        schedule = self.schedule
-        first, last = (scenarios, early.intervals), (scenarios, late.intervals)
+    def jobs_between(
+        self, scenarios: Host, early: Instants, late: Instants, *, is_paced: bool = False
+    ) -> Host:
+        """The expected jobs of each size, along a new first axis. None if `early` is later.
+
+        If `is_paced`, all scenarios have the speeds of the first, and share the instants.
+        """
+        schedule, clocks = self.schedule, 0 if is_paced else scenarios
+        first, last = (clocks, early.intervals), (clocks, late.intervals)
         following = np.minimum(early.intervals + 1, late.intervals)
         is_across = early.intervals < late.intervals
         # The time that passes in the first interval, and that in the last if it is another.
         within = (late.whole - early.whole) + (late.fractions - early.fractions)
-        steps = np.where(is_across, -early.past(self._edges[scenarios, following]), within)
+        steps = np.where(is_across, -early.past(self._edges[clocks, following]), within)
         stalled = np.where(is_across, schedule.durations[first], late.stalled) - early.stalled
         head = np.where(schedule.speeds[first] > 0, steps * self._time_per_step[first], stalled)
         tail = late.past(self._edges[last]) * self._time_per_step[last] + late.stalled
         head = np.where(early.intervals > late.intervals, 0, head)
         tail = np.where(is_across, tail, 0)
         counts = []
-        for number in self.laws:
-            rates = np.where(schedule.which == number, schedule.rates, 0)
-            between = schedule.totals(rates).between(scenarios, following, late.intervals)
-            counts.append(np.maximum(rates[first] * head + between + rates[last] * tail, 0))
-        return np.tensordot(self.probs.T, np.reshape(counts, (-1, *head.shape)), 1)
+        for rates, totals in self._arrivals_by_law:
+            count = totals.between(scenarios, following, late.intervals)
+            count += (
+                rates[scenarios, early.intervals] * head + rates[scenarios, late.intervals] * tail
+            )
+            counts.append(np.maximum(count, 0))
+        shape = np.broadcast_shapes(np.shape(scenarios), head.shape)
+        return np.tensordot(self.probs.T, np.reshape(counts, (-1, *shape)), 1)
 
-    def jobs_per_epoch(self, interval: int) -> Host:
-        """The expected jobs of each size, within an interval of the first scenario."""
+    @cached_property
+    def _arrivals_by_law(self) -> list[tuple[Host, Totals]]:
         schedule = self.schedule
-        jobs = schedule.rates[0, interval] / schedule.speeds[0, interval] * self.step
-        return jobs * (np.equal(self.laws, schedule.which[0, interval]) @ self.probs)
+        rates = (np.where(schedule.which == number, schedule.rates, 0) for number in self.laws)
+        return [(own, schedule.totals(own)) for own in rates]
+
+    def jobs_per_epoch(self, intervals: Host, scenarios: Host = 0) -> Host:
+        """The expected jobs of each size within the intervals, along a new last axis."""
+        schedule, at = self.schedule, (scenarios, intervals)
+        jobs = schedule.rates[at] / schedule.speeds[at] * self.step
+        return jobs[..., None] * (np.equal(self.laws, schedule.which[at][..., None]) @ self.probs)
 
     def arrivals(self, scenarios: Host, epochs: slice, phases: Host, terms: int) -> Host:
         """P(A = a) for the work that arrives in each epoch, as (epochs, phases, terms)."""

@@ -32,13 +32,16 @@ def most_jobs(schedule: Schedule, step: float) -> Host:
 
 
 def phase_cuts(schedule: Schedule, step: float, backlog: float) -> Host:
-    """Phases from 0 to 1, between which one scenario's chain is analytic, and varies slowly."""
+    """Phases from 0 to 1, between which the chain is analytic, and varies slowly.
+
+    All scenarios must have the same speeds.
+    """
     is_running = schedule.speeds[0] > 0
-    loads = schedule.job_rates[0, is_running] / schedule.speeds[0, is_running]
+    loads = schedule.job_rates[:, is_running] / schedule.speeds[0, is_running]
     jobs = np.minimum(loads * step, MOST_JOBS)
     most = jobs.max(initial=0)
     # Each change of rate adds to the speed at which a chain varies, but old ones fade; tuned.
-    pieces = math.ceil(most + min(np.abs(np.diff(jobs)).sum() / 8, 4 * most)) or 1
+    pieces = math.ceil(most + min(np.abs(np.diff(jobs)).sum(axis=1).max() / 8, 4 * most)) or 1
     done = schedule.integral_at(schedule.speeds, schedule.edge_sites[0, :-1])
     cuts = np.append(np.append(done, backlog) / step % 1, np.linspace(0, 1, pieces + 1))
     return np.unique(np.round(cuts / PHASE_UNIT)) * PHASE_UNIT

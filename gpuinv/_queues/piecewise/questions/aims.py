@@ -16,7 +16,7 @@ from ...scheduled.crossings import LEVEL_ACCURACY
 from ...scheduled.question import Question
 from ...scheduled.sites import scenario_of, site, time_of
 from ...scheduled.totals import reflected
-from ..lattice.spells import Size
+from ..lattice.integrals import Size
 from ..march import moments
 from ..march.faint import Leeway
 from ..march.law import SLOPE_LOSS
@@ -103,7 +103,7 @@ class Planned(NamedTuple):
     farthest: float
     is_bounded: bool
     prefers_chain: bool
-    chain_sizes: dict[int, Size] | None
+    chain_sizes: list[Size]
 
     @property
     def is_rough(self) -> bool:
@@ -240,10 +240,13 @@ class Planner:
         is_pooled = self.question.weights is not None
         if is_pooled and sum(map(bytes_of_states, planned)) > _MOST_POOLED_BYTES:
             return None
-        chain_sizes = None
+        chain_sizes = []
         if self.question.starts is not None and self.workload.has_chain:
             marks = self.question.times(rows)
             chain_sizes = self.workload.sizes_of_chains(sites, marks, _FOR_THE_CHAIN * floor)
+            count = sum(size.scenarios.size for size in chain_sizes)
+            if is_pooled and count < np.unique(sites.real).size:
+                chain_sizes = []
         prefers_chain = self._prefers_chain(aim, planned, bool(chain_sizes))
         return Planned(planned, reaches, farthest, is_bounded, prefers_chain, chain_sizes)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.accuracy import Estimate
+from ...._base.grouping import groups_of
 from ...._base.types import Host
 from ...._distributions.goal import Block, Goal, Kind, convert, plain_domain, scatter
 from ...._distributions.law import Law
@@ -20,6 +21,7 @@ from ...scheduled.clock import Clock
 from ...scheduled.crossings import Crossed
 from ...scheduled.question import Question
 from ...scheduled.sites import scenario_of
+from ..lattice.integrals import Size
 from ..march.compare import compared, compared_together
 from ..march.solution import Solution
 from ..march.states import States
@@ -164,9 +166,13 @@ class Checked(Crossed):
 
         def by_chain(numbers: Host) -> Estimate:
             assert planned
-            workload = replace(self.workload, is_chain_alone=True, chain_sizes=planned.chain_sizes)
-            law = reading_of(self.question, workload, self.clock, np.unique(call.rows[numbers]))
-            return call.ask(law, numbers, call.goal)
+            parts = []
+            for own, sizes in self._by_chain_batch(call.rows[numbers], planned.chain_sizes):
+                workload = replace(self.workload, is_chain_alone=True, chain_sizes=sizes)
+                asked = np.unique(call.rows[numbers[own]])
+                law = reading_of(self.question, workload, self.clock, asked)
+                parts.append((own, call.ask(law, numbers[own], call.goal)))
+            return scatter(numbers.shape, parts, np.nan)
 
         def by_tilts(numbers: Host) -> Estimate:
             return call.ask(self.direct, numbers, call.goal)
@@ -185,6 +191,16 @@ class Checked(Crossed):
                 yield partial(self._by_march, call._replace(aim=aim), finer)
         if call.aim.is_relative or not planned.is_rough:
             yield by_tilts
+
+    def _by_chain_batch(self, rows: Host, sizes: list[Size]) -> list[tuple[Host, list[Size]]]:
+        """The rows of each batch of the chain, whose tables a search then keeps; and the others."""
+        if self.question.weights is not None:
+            return [(np.arange(rows.size), sizes)]
+        batch = np.full(self.clock.schedule.scenarios, len(sizes))
+        for number, size in enumerate(sizes):
+            batch[size.scenarios] = number
+        batch = batch[scenario_of(rows)]
+        return [(own, sizes[batch[own[0]] :][:1]) for own in groups_of(batch)]
 
     def _by_march(self, call: _Call, planned: Planned, numbers: Host) -> Estimate:
         rows = call.rows[numbers]

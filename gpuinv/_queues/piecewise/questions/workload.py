@@ -1,6 +1,7 @@
 """The workload as a family in sites: which method answers where."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -22,9 +23,9 @@ from ...._laws.atoms import ZERO, constant
 from ...scheduled.schedule import ROUNDING, Schedule
 from ...scheduled.sites import renumbered, scenario_of, site, time_of
 from ...whole_steps import common_step
-from ..lattice.epochs import Epochs
+from ..lattice.integrals import Size, batches_of
 from ..lattice.law import FORGOTTEN, OnLattice
-from ..lattice.spells import ChainSpells, Size
+from ..lattice.spells import ChainSpells
 from ..march.law import Marched
 from ..march.problem import Problem
 from ..march.reach import Reaches
@@ -41,8 +42,6 @@ _MOST_BACKLOGS = 32
 _AT_ONCE = 1e-30
 #: Each distinct x takes a row of exponentials. Beyond this many, interpolating is quicker.
 _MOST_DISTINCT_X = 4096
-#: The chain takes its spells one scenario at a time, and keeps their tables; a limit on memory.
-_MOST_CHAINED_SCENARIOS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,8 +60,8 @@ class Workload(Dispatcher):
     solution: Solution | None = None
     #: Whether points that the lattice chain cannot afford are left unanswered.
     is_chain_alone: bool = False
-    #: For each scenario whose spells the chain can afford, its size.
-    chain_sizes: dict[int, Size] | None = None
+    #: The batches in which the chain reads the spells of all scenarios that are asked for.
+    chain_sizes: Sequence[Size] = ()
 
     @classmethod
     def of(
@@ -222,24 +221,18 @@ class Workload(Dispatcher):
     def reads_spells(self) -> bool:
         return bool(self.solution or self.chain_sizes)
 
-    def sizes_of_chains(self, sites: Host, marks: Host, floor: float) -> dict[int, Size] | None:
+    def sizes_of_chains(self, sites: Host, marks: Host, floor: float) -> list[Size]:
         """For spells up to the ascending `sites`, which begin or end at edges or at `marks`.
 
-        None unless the queue starts empty, and the chains of its few scenarios are short.
+        The queue must start empty. Scenarios whose chains are too long are left out.
         """
-        scenarios, stops, _ = renumbered(sites)
         is_empty = not isinstance(self.initial, Periodic) and constant_of(self.initial) == 0
-        if not (self.lattice_step and is_empty) or scenarios.size > _MOST_CHAINED_SCENARIOS:
-            return None
-        reaches, sizes = self.reaches(sites, math.log(floor)).table.max(axis=1), {}
-        for scenario, stop, reach in zip(scenarios, stops, reaches, strict=True):
-            own = self.schedule.until(np.array([scenario]), np.array([stop]))
-            times = np.union1d(own.edges[0], np.minimum(marks + self.elapsed, stop))
-            size = own.active_laws and Size.of(Epochs(own, self.lattice_step), times, reach, floor)
-            if not size:
-                return None
-            sizes[int(scenario)] = size
-        return sizes
+        if not (self.lattice_step and is_empty):
+            return []
+        scenarios, stops, _ = renumbered(sites)
+        marks = np.append(np.minimum(marks + self.elapsed, stops.max()), stops.max())
+        reaches = self.reaches(sites, math.log(floor)).table.max(axis=1)
+        return batches_of(self.schedule, self.lattice_step, scenarios, marks, reaches, floor)
 
     def along(self, segments: Segments, rule: Rule, goal: Goal) -> Estimate:
         """P(W > x) at the nodes of `rule` on each segment.
