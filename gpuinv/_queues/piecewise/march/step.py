@@ -89,12 +89,15 @@ class March:
         return self._last_tails[1]
 
     def _evaluate_tails(self, laws: tuple[int, ...]) -> Array:
-        xp, phase = self.device.xp, self.line.layout.band.resolved_phase
-        tails = self.schedule.tails(self.device, np.array(laws), self.line.nodes[None, :], phase)
-        if len(self.schedule.active_laws) == len(self.schedule.laws):
-            return tails
-        # A law that is never used may not exist this far left.
-        return xp.where(xp.isfinite(tails), tails, xp.zeros_like(tails))
+        """A few closed forms are quicker on the host than the launches that they would take."""
+        is_cheap = sum(self.schedule.laws[n].cost for n in laws) <= _DEAREST_FORMULA
+        device, nodes = (HOST, self.line.host_nodes) if is_cheap else (self.device, self.line.nodes)
+        xp, phase = device.xp, self.line.layout.band.resolved_phase
+        tails = self.schedule.tails(device, np.array(laws), nodes[None, :], phase)
+        if len(self.schedule.active_laws) < len(self.schedule.laws):
+            # A law that is never used may not exist this far left.
+            tails = xp.where(xp.isfinite(tails), tails, xp.zeros_like(tails))
+        return self.device.put(tails) if is_cheap else tails
 
     def through(self, scenarios: Host, starts: Array, is_kept: Host) -> Kept:
         """March `scenarios` from their weighted `starts`, and keep the states at some edges.
