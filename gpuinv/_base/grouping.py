@@ -44,6 +44,11 @@ def distinct_numbers(numbers: Host) -> tuple[Host, Host]:
     return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[numbers]
 
 
+def spread_over(numbers: Host, most: int) -> Host:
+    """At most so many of `numbers`, evenly spaced."""
+    return numbers[np.linspace(0, numbers.size - 1, min(most, numbers.size)).astype(int)]
+
+
 def rounded_to_bits(values: Host, bits: int) -> Host:
     """With so many significant bits, which makes most values equal that differ by rounding."""
     fractions, exponents = np.frexp(values)

@@ -39,6 +39,9 @@ _MOST_NODES, _BYTES_PER_NODE = 2**21, 120
 _FEW_NODES = 2**16
 #: About the nodes that any number of x need: ten octaves of 24.
 _TYPICAL_COLUMNS = 240
+#: Beyond this many scales a log tail may turn sharply from one slope to another. Its panels are
+#: divided at once there, since each further round marches again; tuned on real days.
+_STRAIGHT = 10.0
 NO_TILT = (
     "Small probabilities cannot keep their digits here, because the tail is heavy or the method "
     "has no exponential tilt. Their absolute error is near 1e-13 at best, so ask for `atol`."
@@ -231,6 +234,8 @@ class Smooth(Law):
             Panels.plain(rows) if origins is None else Panels.graded(rows, origins),
             Panels.plain(x) if each or is_few or self.is_discrete else Panels.graded(x),
         ]
+        if domain == "logsf":
+            axes[1] = axes[1].split(axes[1].nodes > _STRAIGHT * self.scales(rows[:1])[0])
         return fit(axes, evaluate, inner.allowed)
 
 

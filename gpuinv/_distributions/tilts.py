@@ -21,7 +21,7 @@ _LEAST_THETA, _MOST_THETA = 1e-5, 2000.0
 #: The ladder ends within exp(-this) of its top, where the transform has few digits left.
 _LAST_RUNG = 30.0
 #: The relative error that a tilt without slack leaves, and the bounds on the slack in nats; tuned.
-_BEST_ERROR, _LEAST_SLACK, _MOST_SLACK = 5e-11, 1.5, 8.0
+_BEST_ERROR, LEAST_SLACK, _MOST_SLACK = 5e-11, 1.5, 8.0
 #: A coarse ladder takes every so many rungs, up to this part of the top and this many times
 #: 1 / scale. Larger thetas would only shorten a reach that is a few service times already.
 _COARSE_STRIDE, _COARSE_TOP, _COARSE_MOST = 6, 0.95, 30.0
@@ -80,21 +80,33 @@ class Chernoff:
         best = np.array([np.searchsorted(row, x) for row in rising])
         return best, np.take_along_axis(self.logs, best, axis=1) - self.thetas[best] * x
 
-    def groups(self, x: Host, wanted: Host, slack: float) -> Iterator[tuple[int, Host]]:
-        """Cover the `wanted` points by tilts that each lose at most a factor exp(slack)."""
-        best, least = self.least(x)
-        limit, pending = least + slack, wanted.copy()
-        while pending.any():
-            # Serve the most tilted point with the least tilt that will do.
-            row, column = np.unravel_index(np.argmax(np.where(pending, best, -1)), best.shape)
-            adequate = self.logs[row] - self.thetas * x[column] <= limit[row, column]
-            choice = int(np.argmax(adequate))
-            served = pending & (self.logs[:, choice, None] - self.thetas[choice] * x <= limit)
-            served[row, column] = True
+    def groups(self, x: Host, wanted: Host, best: Host, limits: Host) -> Iterator[tuple[int, Host]]:
+        """Cover the `wanted` points by the fewest tilts whose bounds stay within their `limits`.
+
+        `best` is as `least` gives it. Each point allows a range of tilts about that, and the range
+        that begins highest is served at its start.
+        """
+        pending = wanted.copy()
+        while (rows := np.flatnonzero(pending.any(axis=1))).size:
+            choice, left, own, limit = -1, pending[rows], best[rows], limits[rows]
+            while left.any():
+                row, column = np.unravel_index(np.argmax(np.where(left, own, -1)), left.shape)
+                is_adequate = self.logs[rows[row]] - self.thetas * x[column] <= limit[row, column]
+                is_adequate[own[row, column]] = True
+                choice = max(choice + 1, int(np.argmax(is_adequate)))
+                is_served = self.logs[rows, choice, None] - self.thetas[choice] * x <= limit
+                left &= ~is_served & (own > choice)
+            served = np.zeros(wanted.shape, dtype=bool)
+            served[rows] = is_served = pending[rows] & (is_served | (own >= choice))
             pending &= ~served
-            yield choice, served
+            yield max(choice, int(own[is_served].min())), served  # that is nearer to all of them
+
+    def cover(self, x: Host, wanted: Host, slack: float) -> Iterator[tuple[int, Host]]:
+        """`groups`, with tilts that each lose at most a factor exp(slack)."""
+        best, least = self.least(x)
+        return self.groups(x, wanted, best, least + slack)
 
 
 def slack_for(allowed: float) -> float:
     """How much of the precision a shared tilt may spend, given the relative error allowed."""
-    return min(max(math.log(max(allowed, TINY) / _BEST_ERROR), _LEAST_SLACK), _MOST_SLACK)
+    return min(max(math.log(max(allowed, TINY) / _BEST_ERROR), LEAST_SLACK), _MOST_SLACK)

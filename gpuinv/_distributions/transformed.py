@@ -95,7 +95,7 @@ class Transformed(Smooth, SingleLaw):
         bounds, parts = self._chernoff(x[:1]), []
         assert bounds
         inner = goal.to(Tolerance(0, goal.relative))
-        for choice, served in bounds.groups(x, (x > 0)[None, :], slack=_SLACK):
+        for choice, served in bounds.cover(x, (x > 0)[None, :], slack=_SLACK):
             theta, log_size = float(bounds.thetas[choice]), float(bounds.logs[0, choice])
             tilted = partial(self._tilted_transform, theta, math.exp(-log_size))
             points = x[served[0]]

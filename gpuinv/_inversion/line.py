@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._backend.device import HOST, Device
+from .._backend.device import Device, slices
 from .._backend.elementary import as_real
 from .._backend.kernels.stretches import Carrier
 from .._backend.threads import quiet_product
@@ -43,6 +43,8 @@ _IMAGES_PER_FLAT, _IMAGES_PER_DEPTH = 2.3, 5.5
 _SPACING_OF_EXTENT = 3.0
 #: A deeper taper would only shut out what is below round-off: -log(eps).
 _DEEPEST = 36.0
+#: The nodes of another line whose rows are moved together, with their kernel in the cache; tuned.
+_NODES_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -225,23 +227,30 @@ class Line:
         height y is that of 2 (omega Im g - i y Re g) / (y^2 - omega^2).
         """
         used, omega = _used(rows), self.omega * self.layout.longest
-        known, total = np.array([self._known.real, omega * self._known.imag]).T, 0.0
-        for part in HOST.tiles(used, omega.size, least=128):
+        known = np.array([self._known.real, omega * self._known.imag]).T
+        real, imag = np.zeros((2, len(rows), omega.size))
+        for part in slices(int(used.max()), _NODES_AT_ONCE):
             y = other.omega[part] * self.layout.longest
             kernel = 1 / ((y[:, None] - omega) * (y[:, None] + omega))
-            real, imag = (kernel @ known).T
-            unit = (imag - 1j * y * real) * (other.host_nodes[part] + self._pole)
-            scaled = rows[:, part] * (other.host_weights[part] / unit)
-            total = total + np.vstack([y * scaled.imag, scaled.real]) @ kernel
-        real, imag = np.split(total, 2)
+            even, odd = (kernel @ known).T
+            unit = (odd - 1j * y * even) * (other.host_nodes[part] + self._pole)
+            own = slice(np.flatnonzero(used > part.start)[-1] + 1)  # a large x has no high frequency
+            scaled = rows[own, part] * (other.host_weights[part] / unit)
+            real[own] += (y * scaled.imag) @ kernel
+            imag[own] += (1.0 * scaled.real) @ kernel
         return real - 1j * omega * imag
 
     def inversion(self, x: Host) -> Host:
         """Rows r such that exp(-abscissa x) f(x) = Re(r @ weighted), for x > 0."""
         window = self.layout.window(x, self.omega)
-        rows = np.zeros(window.shape, dtype=complex)
-        kept = window > 0
-        rows[kept] = 2 * window[kept] * np.exp(1j * (x[:, None] * self.omega)[kept])
+        rows, phases, kept = (
+            np.zeros(window.shape, dtype=complex),
+            x[:, None] * self.omega,
+            window > 0,
+        )
+        np.cos(phases, out=rows.real, where=kept)
+        np.sin(phases, out=rows.imag, where=kept)
+        rows *= 2 * window
         return rows
 
     def moments(self, orders: Host) -> Host:
@@ -260,5 +269,6 @@ class Line:
         return as_real(weighted) @ self.device.xp.matrix_transpose(reader)
 
 
-def _used(rows: Host) -> int:
-    return int(np.flatnonzero(rows.any(axis=0)).max(initial=0)) + 1
+def _used(rows: Host) -> Host:
+    """The length of each row, without the zeros at its end."""
+    return rows.shape[1] - np.argmax(rows.real[:, ::-1] != 0, axis=1)

@@ -170,7 +170,7 @@ class WaitingTime(Transformed):
             bounds, parts = self._chernoff(rows), []
             assert bounds
             inner = goal.to(Tolerance(0, goal.relative))
-            for choice, (served,) in bounds.groups(x, wanted, tilts.slack_for(goal.relative)):
+            for choice, (served,) in bounds.cover(x, wanted, tilts.slack_for(goal.relative)):
                 theta = max(float(bounds.thetas[choice]), self._mild_tilt)
                 scaled = self._table("sf", theta, x[served], inner)
                 parts.append((served, logarithm(scaled, -theta * x[served])))

@@ -33,8 +33,8 @@ class Growth:
         #: The integral of phi, and the log of the bound: (scenarios, edges, thetas).
         self.total = np.cumsum(np.hstack([start, self.exponents * lengths]), axis=1)
         sources = _log_source(self.inflows, self.exponents, lengths) - self.total[:, 1:]
-        terms = np.hstack([start + initial[..., None, :], sources])
-        self.at_edges = self.total + np.logaddexp.accumulate(terms, axis=1)
+        self._terms = np.hstack([start + initial[..., None, :], sources])
+        self.at_edges = self.total + np.logaddexp.accumulate(self._terms, axis=1)
 
     def _logs_and_totals(self, sites: Host) -> tuple[Host, Host]:
         at, offsets = self.schedule.locate(sites)
@@ -46,6 +46,25 @@ class Growth:
     def at(self, sites: Host) -> Host:
         """The log of the bound, of shape (sites, thetas)."""
         return self._logs_and_totals(sites)[0]
+
+    def by_source(self, sites: Host, firsts: Host) -> Host:
+        """`at` for one scenario, as the largest term of its start and of each range of intervals.
+
+        Those begin at `firsts`, and the shape is (1 + ranges, sites, thetas).
+        """
+        at, offsets = self.schedule.locate(sites)
+        terms, grown = self._terms[0], self.total[at] + self.exponents[at] * offsets[:, None]
+        own = np.searchsorted(firsts, at[1], side="right")
+        whole = np.vstack([terms[:1], np.maximum.reduceat(terms[1:], firsts)])[:, None, :] + grown
+        whole[np.arange(len(whole))[:, None] >= own] = -np.inf
+        # In the range of the site itself, only the arrivals so far count.
+        so_far = np.vstack(
+            [np.maximum.accumulate(part) for part in np.split(terms[1:], firsts[1:])]
+        )
+        earlier = np.where((at[1] > firsts[own - 1])[:, None], so_far[at[1] - 1] + grown, -np.inf)
+        latest = _log_source(self.inflows[at], self.exponents[at], offsets[:, None])
+        whole[own, np.arange(sites.size)] = np.maximum(earlier, latest)
+        return np.fmin(whole, np.inf, out=whole)  # NaN becomes inf
 
     def reach(self, log_floor: float) -> Host:
         """For each interval, an x beyond which the tail stays below exp(log_floor)."""
@@ -102,14 +121,17 @@ class Run(NamedTuple):
     scenarios: Host | None
 
 
-def runs(schedule: Schedule, sites: Host, remembered_from: Host) -> Iterator[Run]:
+def runs(
+    schedule: Schedule, sites: Host, remembered_from: Host, *, starts_empty: bool
+) -> Iterator[Run]:
     """Cut out what the ascending `sites` remember. Memories that overlap make one scenario."""
     scenarios, t = scenario_of(sites), time_of(sites)
     starts = np.minimum.accumulate(site(scenarios, remembered_from)[::-1])[::-1]
     is_first = np.append(True, starts[1:] > sites[:-1])
     run, starts = np.cumsum(is_first) - 1, time_of(starts[is_first])
+    has_start = (starts[run] == 0) & (not starts_empty)
     for from_zero in (True, False):
-        if (chosen := np.flatnonzero((starts[run] == 0) == from_zero)).size:
+        if (chosen := np.flatnonzero(has_start == from_zero)).size:
             used, stops, local = renumbered(site(run[chosen], t[chosen]))
             origins = scenarios[is_first][used]
             part = schedule.between(origins, starts[used], stops)

@@ -9,6 +9,7 @@ import numpy as np
 from ...._backend.device import Device, device_of, slices
 from ...._base.accuracy import Tolerance
 from ...._base.checks import to_host
+from ...._base.grouping import spread_over
 from ...._base.progress import track_several
 from ...._base.types import Array, Host
 from ...._inversion.refinement import SAFETY
@@ -16,7 +17,6 @@ from ..march.plan import Resolution, resolutions
 from .program import Program
 from .readers import Reader, Sums
 from .solved import Request, Solutions
-from .survey import spread_over
 
 #: From this many scenarios each edge gets a frame of its own, which is fitted on so many; measured.
 _LEAST_FOR_NARROW, _FITTED = 700, 48

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...._backend.device import Device
 from ...._base.checks import to_host
+from ...._base.grouping import spread_over
 from ...._base.types import Host
 from ...scheduled.clock import Clock
 from ...scheduled.schedule import Schedule
@@ -97,11 +98,6 @@ class Survey:
         if not np.isfinite(table).all():
             raise UnfitError
         return np.minimum(table[0], _FARTHER * table[1:].max())
-
-
-def spread_over(numbers: Host, most: int) -> Host:
-    """At most so many of `numbers`, evenly spaced."""
-    return numbers[np.linspace(0, numbers.size - 1, min(most, numbers.size)).astype(int)]
 
 
 def with_rates(schedule: Schedule, rates: Host) -> Schedule:

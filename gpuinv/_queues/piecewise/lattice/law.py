@@ -105,7 +105,8 @@ class OnLattice(Law):
         scenarios, stops, sites = renumbered(sites)
         schedule = self.schedule.until(scenarios, stops)
         found = Estimate(np.zeros(x.size), np.full(x.size, np.inf), TOO_LONG)
-        for run in runs(schedule, sites, self._remembered_from(schedule, sites, floor)):
+        starts = self._remembered_from(schedule, sites, floor)
+        for run in runs(schedule, sites, starts, starts_empty=not self.backlog):
             backlog = 0.0 if run.scenarios is None else self.backlog
             chosen = np.flatnonzero(np.isin(row, run.chosen))
             local = run.sites[np.searchsorted(run.chosen, row[chosen])]

@@ -111,7 +111,7 @@ def _by_tilts(whole: Problem, all_sites: Host, order: int, goal: Goal) -> Estima
         # The round-off is about f(-theta) / theta^order, which is linear in log theta.
         by_log = Chernoff(np.log(bounds.thetas), bounds.logs)
         wanted = np.ones((sites.size, 1), dtype=bool)
-        for choice, served in by_log.groups(np.array([order]), wanted, _SLACK):
+        for choice, served in by_log.cover(np.array([order]), wanted, _SLACK):
             theta, rows = float(bounds.thetas[choice]), np.flatnonzero(served)
             for run, recent, local in problem.recent(sites[rows], theta):
                 needs = Needs(local, _NONE, accuracy, theta)

@@ -99,6 +99,8 @@ class Problem(Frozen):
         problem, sites = self.restricted(sites)
         growth = problem.growth(np.array([theta]))
         starts = growth.remembered_from(sites, growth.at(sites) + math.log(theta) - _FORGOTTEN)
-        for chosen, schedule, local, scenarios in runs(problem.schedule, sites, starts):
+        for chosen, schedule, local, scenarios in runs(
+            problem.schedule, sites, starts, starts_empty=self.start == EMPTY
+        ):
             start = EMPTY if scenarios is None else problem.start.take(scenarios)
             yield chosen, replace(problem, schedule=schedule, start=start), local
