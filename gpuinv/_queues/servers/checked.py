@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -256,6 +256,7 @@ class _Comparison:
         self.answers = OpenAnswers(numbers.size)
         self.wider, self.patience = 1.0, math.inf
         self.is_by_matrix = False
+        self._planned: tuple[Any, Plan, Start | None] | None = None
 
     def at_rising_resolutions(self) -> Estimate:
         def attempts() -> Iterator[Estimate]:
@@ -297,12 +298,20 @@ class _Comparison:
         found = self.call.ask(law.reading(solution, rows), rows, numbers, inner)
         return self.answers.attempt([(self.answers.is_open, found)])
 
+    def _plan(self, law: Checked, rows: Host, resolution: Resolution) -> tuple[Plan, Start | None]:
+        """The envelope is predicted again only for other answers, or for more counts."""
+        key = self.answers.is_open.tobytes(), resolution.depth, resolution.pieces, self.wider
+        if not self._planned or self._planned[0] != key:
+            self._planned = key, *law.plan(rows, resolution, self.wider)
+        _, plan, start = self._planned
+        return replace(plan, resolution=resolution), start
+
     def _solved(
         self, law: Checked, rows: Host, resolution: Resolution, device: Device
     ) -> Solution | None:
         """With more counts for as long as too much mass is lost."""
         for remaining in range(_MOST_WIDENINGS, -1, -1):
-            plan, start = law.plan(rows, resolution, self.wider)
+            plan, start = self._plan(law, rows, resolution)
             # Effort goes by scenario, so that an answer does not depend on the size of its batch.
             work = plan.work / len(plan.servers) * (plan.width if self.is_by_matrix else 1)
             if math.isinf(self.patience):

@@ -69,11 +69,14 @@ class Resolution:
 
 
 def resolutions(accuracy: float) -> Iterator[Resolution]:
-    """Ever finer attempts, for an absolute error in the probabilities."""
+    """Ever finer attempts, for an absolute error in the probabilities.
+
+    What the counts lose is measured and not compared, so the first two hold the same ones.
+    """
     digits = min(max(-math.log(max(accuracy, TINY) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
     for attempt in count():
         finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
-        yield Resolution(attempt, finer, digits, digits + _DIGITS_GAINED * (attempt + 1))
+        yield Resolution(attempt, finer, digits, digits + _DIGITS_GAINED * max(attempt + 1, 2))
 
 
 def with_small_tails(attempt: int, depth: float) -> Resolution:
