@@ -13,6 +13,7 @@ from ..oracles import exact
 from ..oracles.queue_chain import Chain, erlang, hyperexponential
 from . import corners, servers
 from .draws import Case, Draw
+from .thousands import thousands
 
 
 def phases(draw):
@@ -448,13 +449,14 @@ def smooth_rate(draw):
 FAMILIES = {
     phases: 9,
     days: 2,
-    batches: 3,
+    batches: 2,
+    thousands: 3,
     rounded: 3,
-    planning: 7,
+    planning: 6,
     servers.server_counts: 5,
     servers.server_delays: 8,
     servers.server_formulas: 2,
-    corners.phase_corners: 11,
+    corners.phase_corners: 10,
     corners.constant_corners: 8,
     corners.count_corners: 6,
     corners.two_scales: 3,
