@@ -6,7 +6,7 @@ import numpy as np
 from array_api_compat import is_writeable_array
 
 from .._base.types import Array, Host
-from .device import HOST, Device
+from .device import HOST, Device, device_of
 
 
 class Canvas:
@@ -17,8 +17,13 @@ class Canvas:
     def write(self, rows: Host, block: Array, source: Host | None = None) -> None:
         """Set the ascending `rows` to those of `block`, or to its rows `source`."""
         device = self._device
+        is_run = source is None and rows.size > 0 and rows[-1] - rows[0] < rows.size
+        if is_run and device.is_host and device_of(block).name == "cupy":
+            with block.device:  # straight into its place, without a copy on the host
+                block.get(out=self.array[rows[0] : rows[-1] + 1])
+            return
         block = device.adopt(block)
-        if source is None and device.has_views and rows.size and rows[-1] - rows[0] >= rows.size:
+        if source is None and device.has_views and not is_run:
             device.with_rows(self.array, rows, block)
             return
         for part in device.tiles(rows.size, block.shape[1] // 16):

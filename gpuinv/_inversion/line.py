@@ -234,7 +234,9 @@ class Line:
             kernel = 1 / ((y[:, None] - omega) * (y[:, None] + omega))
             even, odd = (kernel @ known).T
             unit = (odd - 1j * y * even) * (other.host_nodes[part] + self._pole)
-            own = slice(np.flatnonzero(used > part.start)[-1] + 1)  # a large x has no high frequency
+            own = slice(
+                np.flatnonzero(used > part.start)[-1] + 1
+            )  # a large x has no high frequency
             scaled = rows[own, part] * (other.host_weights[part] / unit)
             real[own] += (y * scaled.imag) @ kernel
             imag[own] += (1.0 * scaled.real) @ kernel

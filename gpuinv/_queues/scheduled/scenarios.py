@@ -15,8 +15,8 @@ from ..._base import checks
 from ..._base.frozen import Frozen
 from ..._base.types import Host
 
-#: The bytes that planning keeps for each interval of each scenario; measured.
-_BYTES_PER_INTERVAL = 300
+#: The bytes for each interval of each scenario: a copy of its rate, and of its speed.
+_BYTES_PER_INTERVAL = 16
 #: A warning lists this many scenarios, and counts the rest.
 _MOST_LISTED = 5
 
@@ -137,6 +137,10 @@ def require_usable(
     name: str, values: Host, numbers: Host | None = None, shape: tuple[int, ...] = ()
 ) -> None:
     """Refuse a negative or NaN entry. For a chunk, `numbers` count its rows within `shape`."""
+    if values.ndim and not values.strides[0]:  # one row that is broadcast
+        values = values[:1]
+    if name != "servers" and 0 <= values.min(initial=0) <= values.max(initial=0) < math.inf:
+        return
     is_usable, allowed = np.isfinite(values) & (values >= 0), "finite and at least 0"
     if name == "servers":
         is_usable &= values == np.floor(values)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.calls import Call
+from ..._backend.memory import reserve
 from ..._base import checks
 from ..._base.accuracy import named_range
 from ..._base.frozen import Frozen
@@ -28,6 +29,8 @@ from .sites import scenario_of, site, time_of
 _PAST_THE_END = 1e-12
 #: Scenarios whose work is planned to choose a back end. The others are taken to be like them.
 _SAMPLED = 4
+#: The bytes that planning keeps for each interval of each scenario; measured.
+_BYTES_PER_INTERVAL = 300
 
 
 class Bound(NamedTuple):
@@ -80,7 +83,8 @@ class Setting(Frozen, ABC):
 
     def schedule(self, scenarios: dict[str, Host]) -> Schedule:
         """Checked here too, since the rates of a Dask array are first seen in a task."""
-        numbers = scenarios["numbers"][:, 0]
+        numbers, shape = scenarios["numbers"][:, 0], scenarios["rates"].shape
+        reserve(_BYTES_PER_INTERVAL * math.prod(shape), f"A batch of shape {shape}")
         require_usable("rates", scenarios["rates"], numbers, self.shape)
         require_usable(self.capacity_name, scenarios["speeds"], numbers, self.shape)
         schedule = Schedule.of(self.durations, scenarios["rates"], self.laws, scenarios["speeds"])

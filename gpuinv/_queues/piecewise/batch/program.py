@@ -1,12 +1,13 @@
 """One attempt as tables for the kernel: from the rates of any scenario to its linear answers."""
 
+from collections.abc import Iterator
 from functools import cache, cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ...._backend.device import Device
 from ...._backend.kernels.reduced import Readings, ReducedMarch, Table
 from ...._base.checks import to_host
 from ...._base.grouping import distinct_rows, rounded_to_bits, run_starts
@@ -18,15 +19,21 @@ from ..march.series import RateSeries
 from ..march.solver import HEADROOM
 from .frames import Frame
 from .pullback import series_of
+from .readers import Layout, Reader
 from .solved import Solved
 from .survey import Survey, UnfitError
-from .terms import CERTAIN, Terms
+from .terms import Terms
 
-#: The part of the accuracy that the tables may drop. The rest is for the comparison of attempts.
-_DROPPED_SHARE = 0.5
-#: A distinct term costs the host about a quarter of what one scenario costs without tables;
-#: measured. Up to the first number that does not matter, and the second bounds the memory.
-_TERMS_PER_SCENARIO, _FEW_TERMS, _MOST_DISTINCT_TERMS = 4, 2000, 20_000
+#: The part of the accuracy that the tables may drop. A change between attempts counts 2.5 times.
+_DROPPED_SHARE = 0.3
+#: The tables of the finer attempt drop this many times less, so that the comparison sees what those
+#: of the other drop. A tail has been up to 3.5 times as sensitive as the probes say.
+_FINER_TABLES = 3.0
+#: Up to this many distinct terms cost the host little. Each scenario repays the second number more,
+#: and the third part of the nodes of a quadrature, which it would read one by one; measured.
+_FEW_TERMS, _TERMS_PER_SCENARIO, _PART_OF_NODES = 2000, 4, 1 / 200
+#: The columns of all distinct readings: some 200 MB.
+_MOST_COLUMNS = 20_000
 #: Offsets and workloads that agree in this many bits are one, as equal lags are but for rounding.
 _BITS = 44
 #: Narrow frames are fitted on some scenarios, and on the same with this many times their distance
@@ -55,19 +62,20 @@ class Program:
 
     def __init__(
         self,
-        device: Device,
-        survey: Survey,
+        reader: Reader,
         solved: Solved,
         resolution: Resolution,
-        terms: Terms,
-        outputs: int,
-        accuracy: float,
+        layout: Layout,
         typical: Host | None,
+        *,
+        is_finer: bool,
     ) -> None:
-        self.device, self.survey, self.solved = device, survey, solved
-        self._outputs, self._typical = outputs, typical
+        survey, terms, accuracy = reader.rows.survey, layout.terms, reader.accuracy
+        self.device, self.survey, self.solved = reader.device, survey, solved
+        self._outputs, self._typical = layout.outputs, typical
         self._allowed = _DROPPED_SHARE * accuracy
         self._per_step = self._allowed / TAIL_PER_NORM / survey.envelope.size
+        self._per_step /= _FINER_TABLES if is_finer else 1
         self._fixed_error = solved.solver.noise + solved.start_error + _at_zero(survey, terms)
         if self._fixed_error > accuracy / 2:
             raise UnfitError
@@ -173,33 +181,49 @@ def _readings(
     edges = terms.intervals
     terms = terms._replace(intervals=np.minimum(edges, survey.envelope.size - 1))
     family = solved.family_of[terms.intervals]
-    examples, kind = distinct_rows(family, terms.offsets, terms.x, terms.jobs, terms.is_integral)
-    affordable = _FEW_TERMS + _TERMS_PER_SCENARIO * survey.is_odd.size
-    if not 0 < np.sum(terms.x[examples] != CERTAIN) <= min(affordable, _MOST_DISTINCT_TERMS):
+    examples, kinds = distinct_rows(family, terms.offsets, terms.x, terms.jobs, terms.is_integral)
+    order = np.lexsort((terms.offsets[examples], family[examples]))  # neighbours share their work
+    examples, kinds = examples[order], np.argsort(order)[kinds]
+    each = _TERMS_PER_SCENARIO + _PART_OF_NODES * np.sum(terms.is_per_job & ~terms.is_integral)
+    if not 0 < examples.size <= _FEW_TERMS + each * survey.is_odd.size:
         raise UnfitError
-    parts = series_of(solved, terms.take(examples), resolution)
     gaps = np.cumsum(np.diff(terms.outputs, prepend=0) > 1)
     masses = terms.weights * np.where(terms.is_integral, terms.offsets, 1)
     numbers: dict[bytes, int] = {}
-    series: list[RateSeries] = []
-    readings = []
+    entries: list[tuple[Host, Host, Host]] = []
+    readings, ends, families = [], [0], []
     for first, stop in pairwise([*run_starts(edges, terms.is_per_job, gaps), edges.size]):
         columns = terms.outputs[first:stop] - terms.outputs[first]
         factor = float(np.abs(np.bincount(columns, masses[first:stop])).max())
-        weights = terms.weights[first:stop] / factor
-        key = np.array([kind[first:stop], columns, rounded_to_bits(weights, _BITS)]).tobytes()
-        if key not in numbers:
-            numbers[key], step = len(series), solved.steps.series[family[first]]
-            own = [parts[number] for number in kind[first:stop]]
-            series.append(step._replace(terms=_summed(own, weights, columns)))
+        weights, own = terms.weights[first:stop] / factor, kinds[first:stop]
+        key = np.array([own, columns, rounded_to_bits(weights, _BITS)]).tobytes()
+        if numbers.setdefault(key, len(entries)) == len(entries):
+            entries.append((weights, ends[-1] + columns, own))
+            ends.append(ends[-1] + columns[-1] + 1)
+            families.append(family[first])
         output, is_per_job = terms.outputs[first], terms.is_per_job[first]
         readings.append(_Reading(edges[first], numbers[key], output, factor, is_per_job))
+    if ends[-1] > _MOST_COLUMNS:
+        raise UnfitError
+    weights, *places = map(np.concatenate, zip(*entries, strict=True))
+    parts = series_of(solved, terms.take(examples), resolution)
+    total, degrees = _summed(sparse.csc_array((weights, places)), parts, len(solved.steps.sizes))
+    series = []
+    for number, (first, stop) in zip(families, pairwise(ends), strict=True):
+        own = total[first:stop, : degrees[first:stop].max()].transpose(1, 2, 0)
+        series.append(solved.steps.series[number]._replace(terms=np.ascontiguousarray(own)))
     return series, readings
 
 
-def _summed(parts: list[Host], weights: Host, columns: Host) -> Host:
-    """(degrees, inputs, columns), from series of any degrees that each add to a column."""
-    total = np.zeros((columns[-1] + 1, max(map(len, parts)), parts[0].shape[1]))
-    for part, weight, column in zip(parts, weights, columns, strict=True):
-        total[column, : len(part)] += weight * part
-    return np.ascontiguousarray(total.transpose(1, 2, 0))
+def _summed(weights: Any, parts: Iterator[tuple[Host, Host]], inputs: int) -> tuple[Host, Host]:
+    """The series (columns, degrees, inputs) of sums of terms, and the degrees that each uses."""
+    total, degrees = np.zeros((weights.shape[0], 1, inputs)), np.ones(weights.shape[0], dtype=int)
+    for numbers, series in parts:
+        own, count = weights[:, numbers].tocsr(), series.shape[1]
+        columns = np.flatnonzero(np.diff(own.indptr))
+        if count > total.shape[1]:
+            total = np.pad(total, [(0, 0), (0, count - total.shape[1]), (0, 0)])
+        sums = own[columns] @ series.reshape(numbers.size, -1)
+        total[columns, :count] += sums.reshape(-1, count, inputs)
+        degrees[columns] = np.maximum(degrees[columns], count)
+    return total, degrees

@@ -4,11 +4,12 @@ A tail is one row times the transform (8). The row is moved through the Cauchy s
 that sum is taken once for each x and each time, and not again for each direction of the basis.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._backend.device import HOST
+from ...._backend.device import HOST, slices
 from ...._backend.elementary import as_complex, as_real
 from ...._backend.kernels.cauchy import Reciprocals
 from ...._base.grouping import distinct_rows, groups_of
@@ -22,6 +23,9 @@ from .solved import Solved
 from .survey import UnfitError
 from .terms import CERTAIN, NO_JOB, Terms
 
+#: The terms that are worked on together; their rows take some 100 MB while they are made.
+_TERMS_AT_ONCE = 3000
+
 
 class _Rows(NamedTuple):
     """A tail is Re(`matrix` @ weighted f) plus its constant. Each term has the row `numbers`."""
@@ -31,39 +35,47 @@ class _Rows(NamedTuple):
     numbers: Host
 
 
-def series_of(solved: Solved, terms: Terms, resolution: Resolution) -> list[Host]:
-    """For each term, without its weight: the Chebyshev series (degrees, inputs) in the rate.
+def series_of(solved: Solved, terms: Terms, resolution: Resolution) -> Iterator[tuple[Host, Host]]:
+    """Some of the terms at a time, without their weights, as series (terms, degrees, inputs).
 
-    That is on the range of its interval's family. `resolution` is for parts of an interval.
+    Each is in the rate, on the range of its interval's family. `resolution` is for the parts of an
+    interval.
     """
-    rows, states = _rows(solved, terms), solved.steps.states
-    constants = rows.constants[rows.numbers] * np.where(terms.is_integral, terms.offsets, 1)
-    is_moved = (terms.offsets > 0) & (terms.x != CERTAIN)
-    unmoved = as_real(rows.matrix.conj()) @ as_real(states).T
-    found = [unmoved[number, None].copy() for number in rows.numbers]
-    family, moved = solved.family_of[terms.intervals], np.flatnonzero(is_moved)
-    lengths = solved.march.schedule.durations[0, terms.intervals]
-    reaches, is_whole = lengths * 2.0 ** octave(terms.offsets / lengths), terms.offsets == lengths
-    for group in groups_of(distinct_rows(family[moved], reaches[moved], is_whole[moved])[1]):
-        own = moved[group]
-        first, nodes = own[0], solved.families.nodes[family[own[0]]]
-        contour, (low, high, _) = solved.march.contour, solved.steps.series[family[first]]
-        if not is_whole[first]:
-            contour = resolution.window_contour
-            nodes = RateNodes.between(low, high, reaches[first], resolution.digits)
-        if not nodes:
-            raise UnfitError
-        kind = solved.march.steps.kinds((0, terms.intervals[first]))
-        kinds = Kinds(
-            *np.broadcast_arrays(*kind._replace(lengths=reaches[first], rates=nodes.rates))
-        )
-        chosen = rows._replace(numbers=rows.numbers[own])
-        values = _at_rates(solved, kinds, contour, terms.take(own), chosen)
-        for term, series in zip(own, chebyshev.analysis(nodes.rates.size).T @ values, strict=True):
-            found[term] = series
-    for series, constant in zip(found, constants, strict=True):
-        series[0, 0] += constant
-    return found
+    for part in slices(terms.x.size, _TERMS_AT_ONCE):
+        own, numbers = terms.take(part), np.arange(part.start, part.stop)
+        rows = _rows(solved, own)
+        constants = rows.constants[rows.numbers] * np.where(own.is_integral, own.offsets, 1)
+        lengths = solved.march.schedule.durations[0, own.intervals]
+        is_moved = (own.offsets > 0) & (own.x != CERTAIN)
+        reaches = np.where(is_moved, lengths * 2.0 ** octave(own.offsets / lengths), 0)
+        families = np.where(is_moved, solved.family_of[own.intervals], -1)
+        for group in groups_of(distinct_rows(families, reaches, own.offsets == lengths)[1]):
+            chosen = rows._replace(numbers=rows.numbers[group])
+            series = _series(solved, own.take(group), chosen, reaches[group[0]], resolution)
+            series[:, 0, 0] += constants[group]
+            yield numbers[group], series
+
+
+def _series(
+    solved: Solved, terms: Terms, rows: _Rows, reach: float, resolution: Resolution
+) -> Host:
+    """For terms of one family whose offsets share a contour. With no `reach`, they have none."""
+    if not reach:
+        return (as_real(rows.matrix.conj()) @ as_real(solved.steps.states).T)[rows.numbers, None]
+    kind, family = (
+        solved.march.steps.kinds((0, terms.intervals[0])),
+        solved.family_of[terms.intervals[0]],
+    )
+    contour = solved.march.contour
+    nodes: RateNodes | None = solved.families.nodes[family]
+    if terms.offsets[0] < kind.lengths:
+        low, high, _ = solved.steps.series[family]
+        contour = resolution.window_contour
+        nodes = RateNodes.between(low, high, reach, resolution)
+    if not nodes:
+        raise UnfitError
+    kinds = Kinds(*np.broadcast_arrays(*kind._replace(lengths=reach, rates=nodes.rates)))
+    return chebyshev.analysis(nodes.rates.size).T @ _at_rates(solved, kinds, contour, terms, rows)
 
 
 def _rows(solved: Solved, terms: Terms) -> _Rows:

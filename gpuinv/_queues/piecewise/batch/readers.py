@@ -14,7 +14,7 @@ from ...._distributions.goal import Kind, convert_values
 from ...._inversion import chebyshev
 from ...._inversion.quadrature import Pieces, gauss
 from ..march.plan import Resolution
-from ..questions.delays import reach_of_job
+from ..march.reach import rough_quantile
 from .roots import Panels, falls_to
 from .survey import UnfitError
 from .terms import CERTAIN, Points, Rows, Terms, require_few
@@ -115,7 +115,7 @@ class _OfDelay(Reader, ABC):
         rows, clock, spans = self.rows, self.rows.survey.clock, self.rows.spans
         reaches = rows.survey.reaches(floor)[spans.intervals]
         if rows.quantity == "sojourn_time":
-            reaches += max(reach_of_job(law, math.log(floor)) for law in clock.schedule.laws)
+            reaches += max(rough_quantile(law, floor) for law in clock.schedule.laws)
         works = self._work_edges(float(reaches.max(initial=0)))
         counts = np.searchsorted(works, reaches).clip(1) + 1
         span, edge = np.nonzero(np.arange(works.size) < counts[:, None])
@@ -141,7 +141,8 @@ class _OfDelay(Reader, ABC):
         spread = min(min(law.moment(2) / law.scale, 4 * law.scale) for law in clock.schedule.laws)
         edges.append(_FIRST_PANEL * clock.finest_scale)
         while (x := edges[-1]) < reach:
-            edges.append(x + min(x, _DEVIATIONS_PER_PANEL * math.sqrt(x * spread)))
+            width = _DEVIATIONS_PER_PANEL * math.sqrt(x * spread)
+            edges.append(x + min(x, width + max(x - self.rows.survey.extent, 0)))
             if len(edges) > _MOST_PANELS:
                 raise UnfitError
         return np.array(edges)

@@ -52,12 +52,13 @@ class Round:
         if len(rates) >= _LEAST_FOR_NARROW:
             typical = rates[spread_over(np.flatnonzero(~survey.is_odd), _FITTED)]
             typical = np.vstack([typical, survey.sample])
-        self._attempts, self._outputs = [], rates.shape[1]
+        self._attempts: list[_Attempt] = []
+        self._outputs = rates.shape[1]
         for solved in solutions.attempts(survey, request, first):
             every = resolutions(solved.solver.demand, reader.accuracy, survey.envelope.size)
             own = next(islice(every, solved.march.resolution.attempt, None))
             layout = reader.layout(own)
-            program = Program(reader.device, survey, solved, own, *layout, reader.accuracy, typical)
+            program = Program(reader, solved, own, layout, typical, is_finer=bool(self._attempts))
             program.expect(len(rates))
             self._attempts.append(_Attempt(own, program))
             self._outputs = max(self._outputs, layout.outputs)

@@ -96,7 +96,7 @@ def _solver(survey: Survey, request: Request) -> Solver:
 def _solved(survey: Survey, solver: Solver, attempt: int, scenarios: int) -> Solved:
     resolution = next(islice(solver.resolutions(), attempt, None))
     layout, steps, start = solver.layout(resolution), solver.steps, survey.start
-    families = Families.spanning(steps, survey.lows, survey.highs, resolution.digits)
+    families = Families.spanning(steps, survey.lows, survey.highs, resolution)
     pairs = layout.size * resolution.step_contour.weights.size
     affordable = scenarios * steps.schedule.size / 2 / STEPS_PER_KIND
     if not families or families.kinds.rates.size > affordable or pairs > MOST_PAIRS_OF_A_TABLE:

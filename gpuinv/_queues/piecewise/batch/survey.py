@@ -48,6 +48,8 @@ class Survey:
     #: The rates of a few scenarios, among which are the most demanding that are not odd.
     sample: Host
     is_odd: Host
+    #: The workload beyond which no other scenario has a front.
+    extent: float
 
     @classmethod
     def of(
@@ -76,7 +78,8 @@ class Survey:
         if np.any(highs[~sample.any(axis=0)]):
             sample = np.vstack([sample, _QUIET * highs])
         envelope, lows = with_rates(schedule, highs[None, :]), np.min(lows, axis=0)
-        return cls(envelope, shared.start, clock, np.minimum(lows, highs), sample, is_odd)
+        extent = float(demands[2, leaders[2]])
+        return cls(envelope, shared.start, clock, np.minimum(lows, highs), sample, is_odd, extent)
 
     @property
     def highs(self) -> Host:

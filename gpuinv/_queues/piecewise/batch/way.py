@@ -1,6 +1,5 @@
 """Which calls a batch's tables serve, and what becomes of the scenarios that they miss."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -38,6 +37,8 @@ from .terms import Rows
 #: Each round takes the scenarios that are left, with a plan of their own and this much more
 #: accuracy; tuned.
 _MOST_ROUNDS, _GAIN_PER_ROUND = 3, 10.0
+#: An aim is for the worst answer, so one that is this many times too fine for a basis is tried.
+_HOPE = 5.0
 #: The host's work for each interval is repaid up to this many intervals; measured.
 _MOST_INTERVALS = 4096
 #: More values of x are quicker to interpolate, and each level takes its own share of the memory.
@@ -139,12 +140,13 @@ class Batch:
             for number in range(_MOST_ROUNDS):
                 if members.size < LEAST_SCENARIOS:
                     return
-                missed = []
-                for part, (values, errors, is_missed) in self._round(members, number).each():
+                missed, current = [], self._round(members, number)
+                for part, (values, errors, is_missed) in current.each():
                     yield members[part], (values, errors), is_missed
                     missed.append(members[part][is_missed])
                 before, members = members.size, np.concatenate(missed)
-                if number and 2 * members.size > before:
+                is_finest = current.reader.accuracy < 3 * FINEST_IN_A_BASIS
+                if (number or is_finest) and 2 * members.size > before:
                     return
 
     def _pooled(self, weights: Host) -> tuple[Array, Array] | None:
@@ -196,7 +198,7 @@ class Batch:
             aim = planner.for_crossings(self._levels)
         else:
             aim = planner.for_quantiles(rows, self._levels, goal)
-        if aim.is_heavy or aim.is_relative or not FINEST_IN_A_BASIS <= aim.accuracy < math.inf:
+        if aim.is_heavy or aim.is_relative or aim.accuracy < FINEST_IN_A_BASIS / _HOPE:
             raise UnfitError
         return aim.accuracy, answers.tolerance
 

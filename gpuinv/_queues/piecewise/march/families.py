@@ -9,6 +9,7 @@ from ...._backend.device import HOST
 from ...._base.grouping import distinct_rows
 from ...._base.types import Host
 from ...scheduled.totals import reflected
+from .plan import Resolution
 from .rates import RateNodes
 from .scaling import Kinds, Steps
 
@@ -76,7 +77,7 @@ class Families(NamedTuple):
     firsts: Host
 
     @classmethod
-    def of(cls, steps: Steps, scenarios: Host, digits: float) -> "Families | None":
+    def of(cls, steps: Steps, scenarios: Host, resolution: Resolution) -> "Families | None":
         """None if a basis would cost more than half of the steps that it spares."""
         every, fluid = steps.kinds((scenarios, slice(None))), Fluid.of(steps, scenarios)
         is_real = every.lengths > 0
@@ -90,7 +91,7 @@ class Families(NamedTuple):
         for number, example in enumerate(examples):
             own = family == number
             load = loads[own].max() if forgets[example] else None
-            nodes.append(RateNodes.of(real.rates[own], real.lengths[example], digits, load))
+            nodes.append(RateNodes.of(real.rates[own], real.lengths[example], resolution, load))
         if sum(own.rates.size for own in nodes) > affordable:
             return None
         numbers = np.full(is_real.shape, -1)
@@ -98,7 +99,9 @@ class Families(NamedTuple):
         return cls._with_nodes(fluid, numbers, nodes, real.take(examples))
 
     @classmethod
-    def spanning(cls, steps: Steps, lows: Host, highs: Host, digits: float) -> "Families | None":
+    def spanning(
+        cls, steps: Steps, lows: Host, highs: Host, resolution: Resolution
+    ) -> "Families | None":
         """For the intervals that the scenarios of `steps` share, at any rates within the ranges."""
         first = np.zeros(1, dtype=int)
         top = replace(steps.schedule.of_scenarios(first), rates=highs[None, :])
@@ -109,7 +112,7 @@ class Families(NamedTuple):
         for number, example in enumerate(examples):
             own, length = family == number, every.lengths[example]
             load = loads[own].max() if forgets[example] else None
-            found = RateNodes.between(lows[own].min(), highs[own].max(), length, digits, load)
+            found = RateNodes.between(lows[own].min(), highs[own].max(), length, resolution, load)
             if not found:
                 return None
             nodes.append(found)

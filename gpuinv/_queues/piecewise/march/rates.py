@@ -10,6 +10,7 @@ from ...._backend.device import Device
 from ...._base.grouping import padded_groups, places_in_table
 from ...._base.types import Array, Host
 from ...._inversion import chebyshev
+from .plan import Resolution
 
 #: The spread in the number of jobs is taken this much wider, for the order in the rate; tuned.
 _WIDER = 1.2
@@ -31,20 +32,26 @@ class RateNodes(NamedTuple):
 
     @classmethod
     def of(
-        cls, rates: Host, length: float, digits: float, load: float | None = None
+        cls, rates: Host, length: float, resolution: Resolution, load: float | None = None
     ) -> "RateNodes":
         """For steps of one `length`. If they forget their start, `load` is that at the top rate."""
         distinct = np.unique(rates)
-        nodes = cls.between(float(distinct[0]), float(distinct[-1]), length, digits, load)
+        nodes = cls.between(float(distinct[0]), float(distinct[-1]), length, resolution, load)
         return nodes if nodes and nodes.rates.size < distinct.size else cls(distinct, None)
 
     @classmethod
     def between(
-        cls, low: float, high: float, length: float, digits: float, load: float | None = None
+        cls,
+        low: float,
+        high: float,
+        length: float,
+        resolution: Resolution,
+        load: float | None = None,
     ) -> "RateNodes | None":
         """As `of`, for any rates in a range. None if that takes too many nodes."""
         if low == high:
             return cls(np.array([low]), None)
+        digits = resolution.digits
         order = for_any_step = _poisson_order(_WIDER * (high - low) * length / 2, digits)
         if load:
             # Such a step is analytic up to the load 1, which bounds a Bernstein ellipse.
@@ -52,7 +59,8 @@ class RateNodes(NamedTuple):
             order = min(order, math.ceil((digits + _SPARE_DIGITS) / math.acosh(farthest)) + 2)
         if order >= _MOST_NODES:
             return None
-        nodes = low + (high - low) * chebyshev.fractions(order)
+        # Two attempts with the same nodes would agree on their error.
+        nodes = low + (high - low) * chebyshev.fractions(order + resolution.attempt)
         return cls(nodes, (low, high), is_for_light_load=order < for_any_step)
 
     def weights(self, rates: Host) -> Host:

@@ -202,7 +202,7 @@ class Solver:
         """Whether a few of the scenarios show few enough kinds of step for one."""
         some = np.arange(0, self.scenarios.size, 1 + self.scenarios.size // _SCENARIOS_SAMPLED)
         is_batch = self.may_reduce and self.scenarios.size >= LEAST_SCENARIOS
-        return is_batch and bool(Families.of(self.steps, some, self._first.digits))
+        return is_batch and bool(Families.of(self.steps, some, self._first))
 
     def layout(self, resolution: Resolution) -> Layout:
         """The nodes that the march carries: coarse ones, if that repays moving the rows to them."""

@@ -155,9 +155,9 @@ class States:
         is_rare = np.bincount(shape)[shape] < least
         nodes: dict[int, RateNodes] = {}
         for own in groups_of(family[candidates := np.flatnonzero(~is_rare)]):
-            numbers, digits = candidates[own], self.march.resolution.digits
+            numbers, resolution = candidates[own], self.march.resolution
             rates, length = kinds.rates[numbers], kinds.lengths[numbers[0]]
-            found = RateNodes.of(rates, length, digits, loads[numbers].max())
+            found = RateNodes.of(rates, length, resolution, loads[numbers].max())
             if found.ends is None:  # a rate that few have is not worth a reading of its own
                 node = np.searchsorted(found.rates, rates)
                 is_common = np.bincount(node) >= least * np.unique(shape[numbers]).size
@@ -301,7 +301,7 @@ def _reduced(
 ) -> tuple[States | None, Host]:
     """The members that a basis serves, and the others."""
     device, steps, allowed = march.device, march.steps, DROPPED_SHARE * solver.basis_accuracy
-    if not (families := Families.of(steps, members, march.resolution.digits)):
+    if not (families := Families.of(steps, members, march.resolution)):
         return None, members
     starts = _starts(solver, march, members)
     if not (found := StepsInBasis.of(march, families, members, starts, allowed)):

@@ -44,6 +44,8 @@ _ROOT_NOISE = 3e-14
 _SPARE_ROOT_DIGITS, _FINEST_ROOT = 1.0, 1e-15
 #: Interpolated roots are used if they are right to this part of the largest: thrice that noise.
 _USABLE_ROOTS = 1e-13
+#: The sets of laws whose transforms on the line are kept; a limit on memory.
+_KEPT_TAILS = 8
 
 
 class SolvedKinds(NamedTuple):
@@ -74,7 +76,7 @@ class March:
         self._starts_empty, self.is_taken = starts_empty, self.schedule.durations > 0
         if starts_empty:  # an empty queue stays so until jobs come
             self.is_taken = self.is_taken & np.logical_or.accumulate(steps.feeds > 0, axis=1)
-        self._last_tails: tuple[tuple[int, ...], Array] = (), None
+        self._tails: dict[tuple[int, ...], Array] = {}
 
     @cached_property
     def on_host(self) -> "March":
@@ -83,13 +85,15 @@ class March:
         return March(self.steps, Line(HOST, self.line.layout), self.resolution, self._starts_empty)
 
     def tails(self, laws: tuple[int, ...]) -> Array:
-        """hc on the line, of shape (laws, nodes). Mostly the same laws are asked for again."""
-        if laws != self._last_tails[0]:
-            self._last_tails = laws, self._evaluate_tails(laws)
-        return self._last_tails[1]
+        """Mostly the same few sets of laws are asked for again."""
+        if (found := self._tails.get(laws)) is None:
+            if len(self._tails) >= _KEPT_TAILS:
+                self._tails.clear()
+            found = self._tails[laws] = self._evaluate_tails(laws)
+        return found
 
     def _evaluate_tails(self, laws: tuple[int, ...]) -> Array:
-        """A few closed forms are quicker on the host than the launches that they would take."""
+        """hc on the line, of shape (laws, nodes). A few closed forms are not worth any launch."""
         is_cheap = sum(self.schedule.laws[n].cost for n in laws) <= _DEAREST_FORMULA
         device, nodes = (HOST, self.line.host_nodes) if is_cheap else (self.device, self.line.nodes)
         xp, phase = device.xp, self.line.layout.band.resolved_phase
