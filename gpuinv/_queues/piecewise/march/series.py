@@ -43,8 +43,8 @@ class RateSeries(NamedTuple):
         norms = np.sqrt(np.vecdot(self.terms, self.terms)) if norms is None else norms
         is_kept = norms * sizes > least
         lost = np.sum(norms * norms, axis=0, where=~is_kept)
-        scale = 2 / (self.high - self.low or _NARROWEST)
-        middle = (self.low + self.high) / 2
+        scale = 2 / float(self.high - self.low or _NARROWEST)
+        middle = float(self.low + self.high) / 2
         return Table(np.argwhere(is_kept), self.terms[is_kept], lost, middle, scale)
 
 
