@@ -283,7 +283,7 @@ def run_python(code, **environment):
 
 JOBS = """
 from gpuinv._backend.kernels import numba_host
-numba_host._WORTH_LOADING = numba_host._WORTH_COMPILING = 1
+numba_host._WORTH_LOADING = numba_host._WORTH_A_SECOND = 1
 for intervals in (1440, 3000):
     queue = gi.PiecewiseMG1([1] * intervals, [0.5] * intervals, gi.Exponential(mean=1))
     print(queue.workload(intervals).sf(2), bool(numba_host.loaded("march")))
