@@ -262,21 +262,18 @@ def plus_multiple(sums: Four, factor: float, values: Four) -> Four:
 def four_products(products: Host, entries: Host, results: Host) -> None:
     """results = products (4, rows) times the transpose of entries (columns, rows).
 
-    Sixteen sums at a time stay in registers, which is twice as fast as BLAS at these sizes.
+    Eight sums at a time stay in the registers of any processor. Sixteen take twice as long on AVX2.
     """
     prefer_wide_vectors()
-    for column in range(0, len(entries), 4):
-        a = b = c = d = (0.0, 0.0, 0.0, 0.0)
-        own = entries[column : column + 4]
+    for column in range(0, len(entries), 2):
+        left = right = (0.0, 0.0, 0.0, 0.0)
+        own = entries[column : column + 2]
         for row in range(entries.shape[1]):
-            values = own[0, row], own[1, row], own[2, row], own[3, row]
-            a = plus_multiple(a, products[0, row], values)
-            b = plus_multiple(b, products[1, row], values)
-            c = plus_multiple(c, products[2, row], values)
-            d = plus_multiple(d, products[3, row], values)
+            values = products[0, row], products[1, row], products[2, row], products[3, row]
+            left = plus_multiple(left, own[0, row], values)
+            right = plus_multiple(right, own[1, row], values)
         for k in range(4):
-            results[0, column + k], results[1, column + k] = a[k], b[k]
-            results[2, column + k], results[3, column + k] = c[k], d[k]
+            results[k, column], results[k, column + 1] = left[k], right[k]
 
 
 class Packed(NamedTuple):
@@ -306,7 +303,7 @@ def apply_table(tables: Packed, n: int, members: Host, block: Block) -> None:
     """Fill a row of results for each of some `members`, and count what the table leaves out."""
     prefer_wide_vectors()
     layout, lost, y, polynomials = tables.layout[n], tables.lost[n], block.y, block.polynomials
-    rows, columns = layout[2], -(-layout[3] // 4) * 4
+    rows, columns = layout[2], layout[3] + layout[3] % 2
     entries = tables.entries[layout[0] : layout[0] + columns * rows].reshape(columns, rows)
     pairs, products, last = tables.pairs[layout[1] :], block.products, members.size - 1
     for m in range(members.size):
@@ -375,7 +372,7 @@ def fill_reduced(
     tables, steps = Packed(layout, pairs, entries, lost, spans), rates.shape[1]
     rows, columns, degrees = 0, 0, 2
     for n in range(len(layout)):
-        rows, columns = max(rows, layout[n, 2]), max(columns, layout[n, 3] + 4)
+        rows, columns = max(rows, layout[n, 2]), max(columns, layout[n, 3] + 1)
         degrees = max(degrees, layout[n, 4] + 1)
     block = Block(
         np.empty((BLOCK, lost.shape[1])),

@@ -23,7 +23,7 @@ from .cauchy import fused_kernels
 from .loops import PROBES, VECTOR
 
 #: The columns of a table are padded to a multiple of this, which the kernels take at a time.
-_COLUMNS_AT_ONCE = 4
+_COLUMNS_AT_ONCE = 2
 #: Array code loses this many times the time of the Numba twin; measured.
 _SLOWER_IN_ARRAYS = 2.0
 
