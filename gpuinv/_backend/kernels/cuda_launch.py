@@ -148,10 +148,11 @@ class CudaKernels:
         self, arrays: Sequence[Array], outputs: Array, dropped: Array, products: Host
     ) -> None:
         """`products` has those of one scenario at each edge."""
-        _, choices, *_, lost, _, _, rates, starts = arrays
+        _, choices, *_, lost, _, _, common_rates, rates, starts = arrays
         (count, steps), inputs = rates.shape, lost.shape[1]
         work = self._cupy.empty((2 * inputs + PROBES, count))
-        sizes = count, steps, inputs, outputs.shape[1], starts.shape[1], len(choices), len(starts)
+        widths = inputs, outputs.shape[1], starts.shape[1]
+        sizes = count, steps, *widths, len(choices), len(starts), common_rates.size
         cost = _WARP * _PER_PRODUCT * (products.max() + inputs)
         arrays, blocks = [*arrays, outputs, dropped, work], math.ceil(count / _WARP)
         self._launch_steps("reduced", blocks, steps + 1, cost, arrays, *sizes)

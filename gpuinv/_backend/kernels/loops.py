@@ -296,11 +296,14 @@ class Block(NamedTuple):
     squares: Host
     polynomials: Host
     products: Host
+    #: The row of `results` that each scenario has, and those that share a table.
+    places: Host
+    members: Host
     results: Host
 
 
-def apply_table(tables: Packed, n: int, members: Host, block: Block) -> None:
-    """Fill a row of results for each of some `members`, and count what the table leaves out."""
+def apply_table(tables: Packed, n: int, members: Host, block: Block, results: Host) -> None:
+    """Fill a row of `results` for each of some `members`, and count what the table leaves out."""
     prefer_wide_vectors()
     layout, lost, y, polynomials = tables.layout[n], tables.lost[n], block.y, block.polynomials
     rows, columns = layout[2], layout[3] + layout[3] % 2
@@ -326,28 +329,32 @@ def apply_table(tables: Packed, n: int, members: Host, block: Block) -> None:
             degree, at = np.uint64(pairs[row, 0]), np.uint64(pairs[row, 1])
             products[0, row], products[1, row] = own[degree, 0] * a[at], own[degree, 1] * b[at]
             products[2, row], products[3, row] = own[degree, 2] * c[at], own[degree, 3] * d[at]
-        four_products(products, entries, block.results[m:])
+        four_products(products, entries, results[m:])
 
 
-def take_steps(tables: Packed, pending: Host, members: Host, block: Block) -> None:
-    """Each scenario takes the table that `pending` has for it. Those of one table go together."""
+def apply_tables(tables: Packed, numbers: Host, block: Block) -> None:
+    """Each scenario takes the table with its number, if any. Those of one table go together."""
     prefer_wide_vectors()
-    for leader in range(pending.size):
-        n, size = pending[leader], 0
-        if n < 0:
+    places, members, used = block.places, block.members, 0
+    places[:] = -1
+    for leader in range(numbers.size):
+        n, size = numbers[leader], 0
+        if n < 0 or places[leader] >= 0:
             continue
-        for s in range(leader, pending.size):
-            if pending[s] == n:
-                members[size], pending[s] = s, -1
+        for s in range(leader, numbers.size):
+            if numbers[s] == n:
+                members[size], places[s] = s, used + size
                 size += 1
-        apply_table(tables, n, members[:size], block)
-        for m in range(size):
-            later, result = block.y[members[m], 1:], block.results[m]
-            for probe in range(PROBES):
-                block.squares[members[m]] += result[probe] * result[probe]
-            coordinates = result[PROBES : tables.layout[n, 3]]
-            for i in range(later.size):
-                later[i] = coordinates[i] if i < coordinates.size else 0.0
+        apply_table(tables, n, members[:size], block, block.results[used:])
+        used += size
+
+
+def version_for(common_rates: Host, rate: float) -> int:
+    """1 more than the place of `rate` among the `common_rates`, or 0 if it is none of them."""
+    version = 0
+    for place in range(common_rates.size):
+        version += (place + 1) * (common_rates[place] == rate)
+    return version
 
 
 def fill_reduced(
@@ -360,6 +367,7 @@ def fill_reduced(
     lost: Host,
     spans: Host,
     factors: Host,
+    common_rates: Host,
     rates: Host,
     starts: Host,
     outputs: Host,
@@ -378,12 +386,14 @@ def fill_reduced(
         np.empty((BLOCK, lost.shape[1])),
         np.empty(BLOCK),
         np.empty(BLOCK),
-        np.empty((degrees, BLOCK)),
+        np.empty((degrees, BLOCK + 4)),
         np.empty((4, rows)),
-        np.empty((BLOCK, columns)),
+        np.empty(BLOCK, np.int64),
+        np.empty(BLOCK, np.int64),
+        np.empty((BLOCK + 4, columns)),
     )
-    members, pending = np.empty(BLOCK, np.int64), np.empty(BLOCK, np.int64)
-    for s in range(BLOCK):
+    versions, numbers = np.empty(BLOCK, np.int64), np.empty(BLOCK, np.int64)
+    for s in range(BLOCK + 4):
         for k in range(degrees):
             block.polynomials[k, s] = 1.0
     for first in range(start, stop, BLOCK):
@@ -395,18 +405,30 @@ def fill_reduced(
         for edge in range(steps + 1):
             for s in range(count):
                 block.rates[s], block.squares[s] = rates[first + s, min(edge, steps - 1)], 0.0
-                row = first + s if len(choices) > 1 else 0
-                members[s], pending[s] = s, choices[row, edge] if edge < steps else -1
+                versions[s] = version_for(common_rates, block.rates[s])
             for reading in range(first_readings[edge], first_readings[edge + 1]):
                 n, is_per_job = readings[reading, 0], readings[reading, 2]
-                apply_table(tables, n, members[:count], block)
+                for s in range(count):
+                    numbers[s] = n * (1 + common_rates.size) + versions[s]
+                apply_tables(tables, numbers[:count], block)
                 for s in range(count):
                     factor = factors[reading] * (block.rates[s] if is_per_job else 1.0)
-                    output, result = outputs[first + s, readings[reading, 1] :], block.results[s]
-                    for column in range(layout[n, 3]):
+                    output = outputs[first + s, readings[reading, 1] :]
+                    result = block.results[block.places[s]]
+                    for column in range(layout[numbers[s], 3]):
                         output[column] += factor * result[column]
-            take_steps(tables, pending[:count], members, block)
             for s in range(count):
+                n = choices[first + s if len(choices) > 1 else 0, edge] if edge < steps else -1
+                numbers[s] = n * (1 + common_rates.size) + versions[s]  # negative if n is
+            apply_tables(tables, numbers[:count], block)
+            for s in range(count):
+                if numbers[s] >= 0:
+                    later, result = block.y[s, 1:], block.results[block.places[s]]
+                    for probe in range(PROBES):
+                        block.squares[s] += result[probe] * result[probe]
+                    coordinates = result[PROBES : layout[numbers[s], 3]]
+                    for i in range(later.size):
+                        later[i] = coordinates[i] if i < coordinates.size else 0.0
                 before = dropped[first + s, edge - 1] if edge else 0.0
                 dropped[first + s, edge] = before + math.sqrt(block.squares[s])
 

@@ -49,7 +49,7 @@ _LOOPS = {
     "cauchy": _Loop(loops.fill_sums, "c3 f1 c2", "c3", 4),
     "march": _Loop(loops.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", "c3 c3", 8),
     "births": _Loop(loops.fill_births, "f3 i3 c1 c2", "f3 f4", 2),
-    "reduced": _Loop(loops.fill_reduced, "i2 i2 i1 i2 i2 f1 f2 f2 f1 f2 f2", "f2 f2", 5),
+    "reduced": _Loop(loops.fill_reduced, "i2 i2 i1 i2 i2 f1 f2 f2 f1 f1 f2 f2", "f2 f2", 5),
     "mixtures": _Loop(loops.fill_mixtures, "f2 f2 f2", "f2", 1),
 }
 #: The loops that have been compiled or read from the disk.
@@ -148,7 +148,8 @@ def _numba() -> Any:
         loops.invert_step,
         loops.four_products,
         loops.apply_table,
-        loops.take_steps,
+        loops.apply_tables,
+        loops.version_for,
     ):
         register_jitable(**_FLAGS)(called)
     return numba

@@ -1,7 +1,7 @@
 // ReducedMarch of reduced.py. A block takes 32 scenarios through some of their edges.
 //
 // Each lane of a warp has a scenario, so a warp reads one entry of a table at a time, as a
-// broadcast. The warps share out the columns. `work` (2 inputs + PROBES, scenarios) holds y, and
+// broadcast, unless the lanes take different versions of it. The warps share out the columns. `work` (2 inputs + PROBES, scenarios) holds y, and
 // below it the result of a step.
 
 #define LANES 32
@@ -47,10 +47,10 @@ struct Table {
 extern "C" __global__ void reduced(
     const long long* layout, const long long* choices, const long long* first_readings,
     const long long* readings, const long long* pairs, const double* entries, const double* lost,
-    const double* spans, const double* factors, const double* rates, const double* starts,
-    double* outputs, double* dropped, double* work,
+    const double* spans, const double* factors, const double* common_rates, const double* rates,
+    const double* starts, double* outputs, double* dropped, double* work,
     long long count, long long steps, long long inputs, long long width, long long rank,
-    long long choice_rows, long long start_rows,
+    long long choice_rows, long long start_rows, long long commons,
     long long first_edge, long long stop_edge, long long first_block)
 {
     const long long scenario = (first_block + blockIdx.x) * LANES + threadIdx.x % LANES;
@@ -65,7 +65,11 @@ extern "C" __global__ void reduced(
 
     for (long long edge = first_edge; edge < stop_edge; ++edge) {
         const double rate = is_real ? rates[scenario * steps + min(edge, steps - 1)] : 0.0;
-        const auto table_of = [&](long long n) -> Table {
+        int version = 0;
+        for (int place = 0; place < commons; ++place)
+            if (common_rates[place] == rate) version = place + 1;
+        const auto table_of = [&](long long number) -> Table {
+            const long long n = number * (1 + commons) + version;
             const long long* own = layout + 5 * n;
             const double given = (rate - spans[2 * n]) * spans[2 * n + 1];
             const double u = fmin(fmax(given, -1.0), 1.0);

@@ -7,6 +7,9 @@ y and polynomial in the rate, so each is a table with a row for each product tha
 
 No state is stored. What the tables leave out is measured for each scenario as it goes. A rate
 outside of a table's range counts towards that with |u| - 1.
+
+Rates that come from counts take few values. The fused kernels get a version of each table for each
+such *common* rate, in which the sum over k has been done.
 """
 
 from collections.abc import Sequence
@@ -14,6 +17,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from ..._base.grouping import groups_of
 from ..._base.types import Array, Host
@@ -26,6 +30,9 @@ from .loops import PROBES, VECTOR
 _COLUMNS_AT_ONCE = 2
 #: Array code loses this many times the time of the Numba twin; measured.
 _SLOWER_IN_ARRAYS = 2.0
+#: The versions for common rates are made if they have no more entries than this, which is 32 MiB.
+_MOST_ENTRIES_OF_VERSIONS = 2**22
+NO_RATES = np.empty(0)
 
 
 class Table(NamedTuple):
@@ -39,6 +46,17 @@ class Table(NamedTuple):
     lost: Host
     middle: float
     scale: float
+
+    def at(self, rates: Host) -> list["Table"]:
+        """For each of `rates`, a table of the degree 0 that gives the same results there."""
+        degrees, coordinates = self.pairs.T
+        used, places = np.unique(coordinates, return_inverse=True)
+        terms = np.zeros((degrees.max(initial=0) + 1, used.size, self.entries.shape[1]))
+        terms[degrees, places] = self.entries
+        u = np.clip((rates - self.middle) * self.scale, -1, 1)
+        summed = np.tensordot(chebvander(u, len(terms) - 1), terms, axes=1)
+        pairs = np.column_stack([0 * used, used])
+        return [self._replace(pairs=pairs, entries=entries) for entries in summed]
 
 
 class Readings(NamedTuple):
@@ -59,12 +77,20 @@ class ReducedMarch:
     """`choices` has the table of each step, or -1 for none: (scenarios or 1, steps)."""
 
     def __init__(
-        self, device: Device, tables: Sequence[Table], choices: Host, readings: Readings
+        self,
+        device: Device,
+        tables: Sequence[Table],
+        choices: Host,
+        readings: Readings,
+        common_rates: Host = NO_RATES,
     ) -> None:
         self.device, self.tables, self.choices, self.readings = device, tables, choices, readings
         widest = max((tables[n].entries.shape[1] for n in np.unique(choices) if n >= 0), default=0)
         self._inputs = max(widest - PROBES + 1, *(table.lost.size for table in tables))
         self._first_readings = np.searchsorted(readings.edges, np.arange(choices.shape[1] + 2))
+        each = self._inputs * sum(table.entries.shape[1] for table in tables)
+        fit = each * common_rates.size <= _MOST_ENTRIES_OF_VERSIONS
+        self._common_rates = common_rates if fit else NO_RATES
 
     @cached_property
     def products(self) -> Host:
@@ -97,13 +123,16 @@ class ReducedMarch:
     @cached_property
     def _packed(self) -> list[Array]:
         """The tables end to end on the device. Each is padded with zeros, and transposed."""
-        shapes = np.array([table.entries.shape for table in self.tables])
+        common, tables = self._common_rates, self.tables
+        if common.size:
+            tables = [version for table in tables for version in (table, *table.at(common))]
+        shapes = np.array([table.entries.shape for table in tables])
         heights = -(-shapes[:, 0] // VECTOR) * VECTOR
         sizes = heights * -(-shapes[:, 1] // _COLUMNS_AT_ONCE) * _COLUMNS_AT_ONCE
         first_entries, first_pairs = np.cumsum(sizes) - sizes, np.cumsum(heights) - heights
         entries, pairs = np.zeros(sizes.sum()), np.zeros((heights.sum(), 2), dtype=np.int64)
         lost, degrees = np.zeros((len(shapes), self._inputs)), np.zeros_like(heights)
-        for n, (table, (rows, columns)) in enumerate(zip(self.tables, shapes, strict=True)):
+        for n, (table, (rows, columns)) in enumerate(zip(tables, shapes, strict=True)):
             own = entries[first_entries[n] :][: columns * heights[n]]
             own.reshape(columns, heights[n])[:, :rows] = table.entries.T
             pairs[first_pairs[n] :][:rows] = table.pairs
@@ -116,9 +145,9 @@ class ReducedMarch:
             self._first_readings,
             np.column_stack([readings.tables, readings.firsts, readings.is_per_job]),
         )
-        spans = np.array([(table.middle, table.scale) for table in self.tables])
+        spans = np.array([(table.middle, table.scale) for table in tables])
         arrays = *(a.astype(np.int64) for a in indices), pairs, entries, lost, spans
-        return [*map(self.device.put, (*arrays, readings.factors))]
+        return [*map(self.device.put, (*arrays, readings.factors, common))]
 
     def by_arrays(self, rates: Array, starts: Array) -> tuple[Array, Array]:
         """The portable twin. The scenarios lie along the last axis while it works."""

@@ -102,8 +102,9 @@ def _reduced(device: Device) -> list[Array]:
     choices = (3 * _waves(_NODES, 3)).astype(int) - 1
     edges, firsts = np.array([0, 2, 2, 3]), np.arange(4)
     readings = Readings(edges, np.full(4, 2), firsts, _waves(4), firsts > 1, 6)
-    march = ReducedMarch(device, tables, choices, readings)
-    return [*march.run(device.put(_waves(_NODES, 3)), device.put(_waves(1, 2)))]
+    rates = np.round(_waves(_NODES, 3), 1)
+    march = ReducedMarch(device, tables, choices, readings, common_rates=np.array([0.0, 0.3]))
+    return [*march.run(device.put(rates), device.put(_waves(1, 2)))]
 
 
 def _fronts(device: Device) -> list[Array]:

@@ -144,7 +144,8 @@ class Program:
         numbers = np.array([reading(own.number, frames[own.edge]) for own in self._readings])
         edges, _, firsts, factors, is_per_job = map(np.array, zip(*self._readings, strict=True))
         readings = Readings(edges, numbers, firsts, factors, is_per_job, self._outputs)
-        march = ReducedMarch(self.device, tables, np.array([choices]), readings)
+        common_rates = self.survey.common_rates
+        march = ReducedMarch(self.device, tables, np.array([choices]), readings, common_rates)
         start, error = frames[0].held(self.solved.start)
         return _Pass(march, self.device.put(np.pad(start, [(0, 0), (0, not start.size)])), error)
 

@@ -49,7 +49,7 @@ class Round:
         survey, has_job = reader.rows.survey, reader.rows.quantity == "sojourn_time"
         request = Request(reader.accuracy, reader.farthest, has_job, len(rates))
         typical = None
-        if len(rates) >= _LEAST_FOR_NARROW:
+        if len(rates) >= _LEAST_FOR_NARROW and not survey.common_rates.size:
             typical = rates[spread_over(np.flatnonzero(~survey.is_odd), _FITTED)]
             typical = np.vstack([typical, survey.sample])
         self._attempts: list[_Attempt] = []

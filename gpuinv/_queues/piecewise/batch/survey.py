@@ -27,6 +27,9 @@ _ODD, _MOST = 2.0, 0.98
 _LEAST_DEMAND = 4.0
 #: The scenarios that tell what most of a batch demands.
 _POLLED = 2000
+#: So many rates are looked at. If the commonest make up this share, each gets tables of its own. A
+#: step then costs a twentieth, so the other steps should not be many more than that.
+_POLLED_RATES, _MOST_COMMON, _COMMON_SHARE = 2**15, 128, 0.9
 #: An interval in which the sample has no arrivals is planned with this part of its highest rate.
 _QUIET = 0.1
 #: The reach of the sample is taken this much farther for the others; tuned. Readings check it.
@@ -50,6 +53,8 @@ class Survey:
     is_odd: Host
     #: The workload beyond which no other scenario has a front.
     extent: float
+    #: The few rates that nearly all steps have, as with whole counts; or none.
+    common_rates: Host
 
     @classmethod
     def of(
@@ -79,7 +84,8 @@ class Survey:
             sample = np.vstack([sample, _QUIET * highs])
         envelope, lows = with_rates(schedule, highs[None, :]), np.min(lows, axis=0)
         extent = float(demands[2, leaders[2]])
-        return cls(envelope, shared.start, clock, np.minimum(lows, highs), sample, is_odd, extent)
+        lows, common = np.minimum(lows, highs), _common_rates(rates)
+        return cls(envelope, shared.start, clock, lows, sample, is_odd, extent, common)
 
     @property
     def highs(self) -> Host:
@@ -101,6 +107,14 @@ class Survey:
         if not np.isfinite(table).all():
             raise UnfitError
         return np.minimum(table[0], _FARTHER * table[1:].max())
+
+
+def _common_rates(rates: Host) -> Host:
+    polled = rates[:: 1 + rates.size // _POLLED_RATES]
+    values, counts = np.unique(polled, return_counts=True)
+    commonest = np.argsort(-counts, kind="stable")[:_MOST_COMMON]
+    is_enough = counts[commonest].sum() >= _COMMON_SHARE * polled.size
+    return np.sort(values[commonest]) if is_enough else values[:0]
 
 
 def with_rates(schedule: Schedule, rates: Host) -> Schedule:
