@@ -279,9 +279,9 @@ def four_products(products: Host, entries: Host, results: Host) -> None:
 class Packed(NamedTuple):
     """The tables of `reduced.py`, end to end."""
 
-    #: For each table: its first entry and first pair, its rows and columns, and its highest degree.
+    #: For each table: its first entry and first count, and its rows, columns and degrees.
     layout: Host
-    pairs: Host
+    counts: Host
     entries: Host
     lost: Host
     spans: Host
@@ -302,13 +302,18 @@ class Block(NamedTuple):
     results: Host
 
 
+def fill_products(products: Host, polynomial: float, y: Host, count: int) -> None:
+    for i in range(count):
+        products[i] = polynomial * y[i]
+
+
 def apply_table(tables: Packed, n: int, members: Host, block: Block, results: Host) -> None:
     """Fill a row of `results` for each of some `members`, and count what the table leaves out."""
     prefer_wide_vectors()
     layout, lost, y, polynomials = tables.layout[n], tables.lost[n], block.y, block.polynomials
     rows, columns = layout[2], layout[3] + layout[3] % 2
     entries = tables.entries[layout[0] : layout[0] + columns * rows].reshape(columns, rows)
-    pairs, products, last = tables.pairs[layout[1] :], block.products, members.size - 1
+    counts, products, last = tables.counts[layout[1] :], block.products, members.size - 1
     for m in range(members.size):
         given = (block.rates[members[m]] - tables.spans[n, 0]) * tables.spans[n, 1]
         u = polynomials[1, m] = min(max(given, -1.0), 1.0)
@@ -316,19 +321,22 @@ def apply_table(tables: Packed, n: int, members: Host, block: Block, results: Ho
         for i in range(lost.size):
             total += lost[i] * own[i] * own[i]
         block.squares[members[m]] += total
-    for k in range(2, layout[4] + 1):
+    for k in range(2, layout[4]):
         first, before, latest = polynomials[1], polynomials[k - 2], polynomials[k - 1]
         for m in range(members.size):
             polynomials[k, m] = 2 * first[m] * latest[m] - before[m]
     for m in range(0, members.size, 4):
         a, b = y[members[m]], y[members[min(m + 1, last)]]
         c, d = y[members[min(m + 2, last)]], y[members[min(m + 3, last)]]
-        own = polynomials[:, m:]
-        for row in range(rows):
-            # Unsigned indices spare Numba's test for those that count from the end.
-            degree, at = np.uint64(pairs[row, 0]), np.uint64(pairs[row, 1])
-            products[0, row], products[1, row] = own[degree, 0] * a[at], own[degree, 1] * b[at]
-            products[2, row], products[3, row] = own[degree, 2] * c[at], own[degree, 3] * d[at]
+        row = 0
+        for degree in range(layout[4]):
+            own, count = polynomials[degree, m:], counts[degree]
+            fill_products(products[0, row:], own[0], a, count)
+            fill_products(products[1, row:], own[1], b, count)
+            fill_products(products[2, row:], own[2], c, count)
+            fill_products(products[3, row:], own[3], d, count)
+            row += count
+        products[:, row:rows] = 0.0
         four_products(products, entries, results[m:])
 
 
@@ -362,7 +370,7 @@ def fill_reduced(
     choices: Host,
     first_readings: Host,
     readings: Host,
-    pairs: Host,
+    counts: Host,
     entries: Host,
     lost: Host,
     spans: Host,
@@ -377,11 +385,11 @@ def fill_reduced(
 ) -> None:
     """Take the scenarios start..stop-1 of `reduced.py` through all edges, a block at a time."""
     prefer_wide_vectors()
-    tables, steps = Packed(layout, pairs, entries, lost, spans), rates.shape[1]
+    tables, steps = Packed(layout, counts, entries, lost, spans), rates.shape[1]
     rows, columns, degrees = 0, 0, 2
     for n in range(len(layout)):
         rows, columns = max(rows, layout[n, 2]), max(columns, layout[n, 3] + 1)
-        degrees = max(degrees, layout[n, 4] + 1)
+        degrees = max(degrees, layout[n, 4])
     block = Block(
         np.empty((BLOCK, lost.shape[1])),
         np.empty(BLOCK),

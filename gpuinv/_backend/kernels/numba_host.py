@@ -49,7 +49,7 @@ _LOOPS = {
     "cauchy": _Loop(loops.fill_sums, "c3 f1 c2", "c3", 4),
     "march": _Loop(loops.fill_march, "i2 f2 f2 f2 i1 c2 c2 c2 c1 c1 c1 c1 f1 c1 f1", "c3 c3", 8),
     "births": _Loop(loops.fill_births, "f3 i3 c1 c2", "f3 f4", 2),
-    "reduced": _Loop(loops.fill_reduced, "i2 i2 i1 i2 i2 f1 f2 f2 f1 f1 f2 f2", "f2 f2", 5),
+    "reduced": _Loop(loops.fill_reduced, "i2 i2 i1 i2 i1 f1 f2 f2 f1 f1 f2 f2", "f2 f2", 5),
     "mixtures": _Loop(loops.fill_mixtures, "f2 f2 f2", "f2", 1),
 }
 #: The loops that have been compiled or read from the disk.
@@ -141,7 +141,13 @@ def _numba() -> Any:
     # Not an inlined overload: after one, Numba takes writes through a named tuple for dead code.
     type_callable(loops.prefer_wide_vectors)(lambda _: lambda: numba.void)
     lower_builtin(loops.prefer_wide_vectors)(widen)
-    for helper in (loops.split_weight, loops.padded, loops.three_sums, loops.plus_multiple):
+    for helper in (
+        loops.split_weight,
+        loops.padded,
+        loops.three_sums,
+        loops.plus_multiple,
+        loops.fill_products,
+    ):
         register_jitable(forceinline=True, **_FLAGS)(helper)
     for called in (
         loops.solve_step,

@@ -11,8 +11,8 @@
 
 struct Table {
     const double *entries, *lost;
-    const long long* pairs;
-    int rows, columns;
+    const long long* counts;
+    int rows, columns, degrees;
     double u, excess;
 
     // The columns from `first` on. Rows come by ascending degree, so T_k needs no storage.
@@ -25,15 +25,15 @@ struct Table {
             sums[c] = 0.0;
         }
         double polynomial = 1.0, before = u;
-        for (int row = 0, degree = 0; row < rows; ++row) {
-            for (; degree < pairs[2 * row]; ++degree) {
-                const double next = 2.0 * u * polynomial - before;
-                before = polynomial;
-                polynomial = next;
-            }
-            const double product = polynomial * y[pairs[2 * row + 1] * stride];
+        for (int row = 0, degree = 0; degree < degrees; ++degree) {
+            for (int i = 0; i < counts[degree]; ++i, ++row) {
+                const double product = polynomial * y[i * stride];
 #pragma unroll
-            for (int c = 0; c < COLUMNS; ++c) sums[c] += product * column[c][row];
+                for (int c = 0; c < COLUMNS; ++c) sums[c] += product * column[c][row];
+            }
+            const double next = 2.0 * u * polynomial - before;
+            before = polynomial;
+            polynomial = next;
         }
     }
     __device__ double missing(const double* y, long long stride, int inputs) const
@@ -46,7 +46,7 @@ struct Table {
 
 extern "C" __global__ void reduced(
     const long long* layout, const long long* choices, const long long* first_readings,
-    const long long* readings, const long long* pairs, const double* entries, const double* lost,
+    const long long* readings, const long long* counts, const double* entries, const double* lost,
     const double* spans, const double* factors, const double* common_rates, const double* rates,
     const double* starts, double* outputs, double* dropped, double* work,
     long long count, long long steps, long long inputs, long long width, long long rank,
@@ -73,8 +73,9 @@ extern "C" __global__ void reduced(
             const long long* own = layout + 5 * n;
             const double given = (rate - spans[2 * n]) * spans[2 * n + 1];
             const double u = fmin(fmax(given, -1.0), 1.0);
-            const int rows = own[2], columns = own[3];
-            return {entries + own[0], lost + n * inputs, pairs + 2 * own[1], rows, columns, u, given - u};
+            const int rows = own[2], columns = own[3], degrees = own[4];
+            const double *own_entries = entries + own[0], *own_lost = lost + n * inputs;
+            return {own_entries, own_lost, counts + own[1], rows, columns, degrees, u, given - u};
         };
         double squares = 0.0;
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from ..._base.grouping import groups_of
+from ..._base.grouping import groups_of, ranks
 from ..._base.types import Array, Host
 from ..device import Device
 from . import numba_host
@@ -38,8 +38,8 @@ NO_RATES = np.empty(0)
 class Table(NamedTuple):
     """A step's first `PROBES` columns measure what it drops. The others are the next y_1, y_2..."""
 
-    #: The degree k and the coordinate i of each row, by ascending degree: (rows, 2).
-    pairs: Host
+    #: For each degree k, the number of rows (k, 0), (k, 1), ... that it has.
+    counts: Host
     #: (rows, columns).
     entries: Host
     #: For each coordinate, the squared size of the rows that were left out.
@@ -49,14 +49,12 @@ class Table(NamedTuple):
 
     def at(self, rates: Host) -> list["Table"]:
         """For each of `rates`, a table of the degree 0 that gives the same results there."""
-        degrees, coordinates = self.pairs.T
-        used, places = np.unique(coordinates, return_inverse=True)
-        terms = np.zeros((degrees.max(initial=0) + 1, used.size, self.entries.shape[1]))
-        terms[degrees, places] = self.entries
+        counts = np.array([self.counts.max(initial=0)])
+        terms = np.zeros((max(self.counts.size, 1), counts[0], self.entries.shape[1]))
+        terms[ranks(self.counts)] = self.entries
         u = np.clip((rates - self.middle) * self.scale, -1, 1)
         summed = np.tensordot(chebvander(u, len(terms) - 1), terms, axes=1)
-        pairs = np.column_stack([0 * used, used])
-        return [self._replace(pairs=pairs, entries=entries) for entries in summed]
+        return [self._replace(counts=counts, entries=entries) for entries in summed]
 
 
 class Readings(NamedTuple):
@@ -129,24 +127,23 @@ class ReducedMarch:
         shapes = np.array([table.entries.shape for table in tables])
         heights = -(-shapes[:, 0] // VECTOR) * VECTOR
         sizes = heights * -(-shapes[:, 1] // _COLUMNS_AT_ONCE) * _COLUMNS_AT_ONCE
-        first_entries, first_pairs = np.cumsum(sizes) - sizes, np.cumsum(heights) - heights
-        entries, pairs = np.zeros(sizes.sum()), np.zeros((heights.sum(), 2), dtype=np.int64)
-        lost, degrees = np.zeros((len(shapes), self._inputs)), np.zeros_like(heights)
+        degrees = np.array([table.counts.size for table in tables])
+        first_entries, first_counts = np.cumsum(sizes) - sizes, np.cumsum(degrees) - degrees
+        entries, lost = np.zeros(sizes.sum()), np.zeros((len(shapes), self._inputs))
         for n, (table, (rows, columns)) in enumerate(zip(tables, shapes, strict=True)):
             own = entries[first_entries[n] :][: columns * heights[n]]
             own.reshape(columns, heights[n])[:, :rows] = table.entries.T
-            pairs[first_pairs[n] :][:rows] = table.pairs
             lost[n, : table.lost.size] = table.lost
-            degrees[n] = table.pairs[:, 0].max(initial=0)
         readings = self.readings
         indices = (
-            np.column_stack([first_entries, first_pairs, heights, shapes[:, 1], degrees]),
+            np.column_stack([first_entries, first_counts, heights, shapes[:, 1], degrees]),
             self.choices,
             self._first_readings,
             np.column_stack([readings.tables, readings.firsts, readings.is_per_job]),
+            np.concatenate([table.counts for table in tables]),
         )
         spans = np.array([(table.middle, table.scale) for table in tables])
-        arrays = *(a.astype(np.int64) for a in indices), pairs, entries, lost, spans
+        arrays = *(a.astype(np.int64) for a in indices), entries, lost, spans
         return [*map(self.device.put, (*arrays, readings.factors, common))]
 
     def by_arrays(self, rates: Array, starts: Array) -> tuple[Array, Array]:
@@ -200,9 +197,9 @@ class ReducedMarch:
         degrees, coordinates, entries, lost = self._uploaded[number]
         products, given = xp.take(y, coordinates, axis=0), (rates - table.middle) * table.scale
         u = device.clip(given, -1.0, 1.0)
-        if highest := int(table.pairs[:, 0].max(initial=0)):
+        if table.counts.size > 1:
             polynomials = [xp.ones_like(u), u]
-            for _ in range(highest - 1):
+            for _ in range(table.counts.size - 2):
                 polynomials.append(2 * u * polynomials[-1] - polynomials[-2])
             products *= xp.take(xp.stack(polynomials), degrees, axis=0)
         used = y[: table.lost.size, :]
@@ -210,4 +207,6 @@ class ReducedMarch:
 
     @cached_property
     def _uploaded(self) -> list[list[Array]]:
-        return [[*map(self.device.put, (*t.pairs.T, t.entries.T, t.lost))] for t in self.tables]
+        return [
+            [*map(self.device.put, (*ranks(t.counts), t.entries.T, t.lost))] for t in self.tables
+        ]

@@ -36,16 +36,18 @@ class RateSeries(NamedTuple):
         return RateSeries(low, high, _mixed(change.T[: order if high > low else 1], self.terms))
 
     def table(self, sizes: Host, least: float, norms: Host | None = None) -> Table:
-        """Without the rows that add less than `least` for inputs of the usual `sizes`.
+        """Each degree ends with its last row that adds `least` for inputs of the usual `sizes`.
 
         `norms` (degrees, inputs) measures the rows, by default as vectors.
         """
         norms = np.sqrt(np.vecdot(self.terms, self.terms)) if norms is None else norms
-        is_kept = norms * sizes > least
+        is_large = norms * sizes > least
+        is_kept = np.logical_or.accumulate(is_large[:, ::-1], axis=1)[:, ::-1]
+        counts = np.trim_zeros(is_kept.sum(axis=1), "b")
         lost = np.sum(norms * norms, axis=0, where=~is_kept)
         scale = 2 / float(self.high - self.low or _NARROWEST)
         middle = float(self.low + self.high) / 2
-        return Table(np.argwhere(is_kept), self.terms[is_kept], lost, middle, scale)
+        return Table(counts, self.terms[is_kept], lost, middle, scale)
 
 
 def _mixed(weights: Host, matrices: Host) -> Host:
