@@ -72,6 +72,15 @@ class Reciprocals(NamedTuple):
         sums = compose(parts @ self.real, (parts @ self.reciprocal) * self.imag)
         return self.points * sums[..., :rows, :] + sums[..., rows:, :]
 
+    def pulled(self, rows: Array) -> Array:
+        """For `rows` (..., rows, n), the p (..., rows, k) with Re(rows . S) = Re(p . weights)."""
+        xp, count = self.device.xp, rows.shape[-2]
+        turned = rows * self.points
+        both = xp.concat([turned, xp.broadcast_to(rows, turned.shape)], axis=-2)
+        sums = (2 * xp.real(both)) @ xp.matrix_transpose(self.real)
+        sums -= (xp.imag(both) * (2 * self.imag)) @ xp.matrix_transpose(self.reciprocal)
+        return compose(sums[..., :count, :], -self.heights * sums[..., count:, :])
+
     def as_one_matrix(self) -> Array:
         """The real matrix (..., 2 k, 2 n) that acts on weights and gives sums, as real pairs."""
         xp = self.device.xp

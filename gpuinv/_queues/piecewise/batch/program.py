@@ -14,7 +14,6 @@ from ...._base.grouping import distinct_rows, rounded_to_bits, run_starts
 from ...._base.types import Array, Host
 from ...scheduled.schedule import ROUNDING
 from ..march.basis import TAIL_PER_NORM
-from ..march.plan import Resolution
 from ..march.series import RateSeries
 from ..march.solver import HEADROOM
 from .frames import Frame
@@ -64,7 +63,6 @@ class Program:
         self,
         reader: Reader,
         solved: Solved,
-        resolution: Resolution,
         layout: Layout,
         typical: Host | None,
         *,
@@ -79,7 +77,7 @@ class Program:
         self._fixed_error = solved.solver.noise + solved.start_error + _at_zero(survey, terms)
         if self._fixed_error > accuracy / 2:
             raise UnfitError
-        self._series, self._readings = _readings(survey, solved, _placed(survey, terms), resolution)
+        self._series, self._readings = _readings(survey, solved, _placed(survey, terms))
 
     def expect(self, scenarios: int) -> None:
         """Announce all tiles at once, so that Numba compiles before the first or not at all."""
@@ -176,7 +174,7 @@ def _placed(survey: Survey, terms: Terms) -> Terms:
 
 
 def _readings(
-    survey: Survey, solved: Solved, terms: Terms, resolution: Resolution
+    survey: Survey, solved: Solved, terms: Terms
 ) -> tuple[list[RateSeries], list[_Reading]]:
     """The series of each distinct reading, in units of a tail, and all readings."""
     edges = terms.intervals
@@ -207,7 +205,7 @@ def _readings(
     if ends[-1] > _MOST_COLUMNS:
         raise UnfitError
     weights, *places = map(np.concatenate, zip(*entries, strict=True))
-    parts = series_of(solved, terms.take(examples), resolution)
+    parts = series_of(solved, terms.take(examples))
     total, degrees = _summed(sparse.csc_array((weights, places)), parts, len(solved.steps.sizes))
     series = []
     for number, (first, stop) in zip(families, pairwise(ends), strict=True):

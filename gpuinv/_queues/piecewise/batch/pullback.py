@@ -10,21 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._backend.device import HOST, slices
-from ...._backend.elementary import as_complex, as_real
+from ...._backend.elementary import as_real
 from ...._backend.kernels.cauchy import Reciprocals
 from ...._base.grouping import distinct_rows, groups_of
 from ...._base.types import Host
-from ...._inversion import chebyshev
-from ...._inversion.contours import Contour, octave
-from ..march.plan import Resolution
-from ..march.rates import RateNodes
-from ..march.scaling import Kinds
+from ...._inversion.contours import octave
+from ..march.series import RateSeries
 from .solved import Solved
-from .survey import UnfitError
 from .terms import CERTAIN, NO_JOB, Terms
+from .within import AtRates
 
 #: The terms that are worked on together; their rows take some 100 MB while they are made.
 _TERMS_AT_ONCE = 3000
+#: So many arrays of a few rates should fit in a tile together, to stay in the cache; tuned.
+_TEMPORARIES = 4
 
 
 class _Rows(NamedTuple):
@@ -35,11 +34,10 @@ class _Rows(NamedTuple):
     numbers: Host
 
 
-def series_of(solved: Solved, terms: Terms, resolution: Resolution) -> Iterator[tuple[Host, Host]]:
+def series_of(solved: Solved, terms: Terms) -> Iterator[tuple[Host, Host]]:
     """Some of the terms at a time, without their weights, as series (terms, degrees, inputs).
 
-    Each is in the rate, on the range of its interval's family. `resolution` is for the parts of an
-    interval.
+    Each is in the rate, on the range of its interval's family.
     """
     for part in slices(terms.x.size, _TERMS_AT_ONCE):
         own, numbers = terms.take(part), np.arange(part.start, part.stop)
@@ -51,31 +49,20 @@ def series_of(solved: Solved, terms: Terms, resolution: Resolution) -> Iterator[
         families = np.where(is_moved, solved.family_of[own.intervals], -1)
         for group in groups_of(distinct_rows(families, reaches, own.offsets == lengths)[1]):
             chosen = rows._replace(numbers=rows.numbers[group])
-            series = _series(solved, own.take(group), chosen, reaches[group[0]], resolution)
+            series = _series(solved, own.take(group), chosen, reaches[group[0]])
             series[:, 0, 0] += constants[group]
             yield numbers[group], series
 
 
-def _series(
-    solved: Solved, terms: Terms, rows: _Rows, reach: float, resolution: Resolution
-) -> Host:
+def _series(solved: Solved, terms: Terms, rows: _Rows, reach: float) -> Host:
     """For terms of one family whose offsets share a contour. With no `reach`, they have none."""
     if not reach:
         return (as_real(rows.matrix.conj()) @ as_real(solved.steps.states).T)[rows.numbers, None]
-    kind, family = (
-        solved.march.steps.kinds((0, terms.intervals[0])),
-        solved.family_of[terms.intervals[0]],
-    )
-    contour = solved.march.contour
-    nodes: RateNodes | None = solved.families.nodes[family]
-    if terms.offsets[0] < kind.lengths:
-        low, high, _ = solved.steps.series[family]
-        contour = resolution.window_contour
-        nodes = RateNodes.between(low, high, reach, resolution)
-    if not nodes:
-        raise UnfitError
-    kinds = Kinds(*np.broadcast_arrays(*kind._replace(lengths=reach, rates=nodes.rates)))
-    return chebyshev.analysis(nodes.rates.size).T @ _at_rates(solved, kinds, contour, terms, rows)
+    interval = terms.intervals[0]
+    is_whole = bool(terms.offsets[0] == solved.march.schedule.durations[0, interval])
+    stretches = solved.within.stretches(solved.family_of[interval], reach, is_whole=is_whole)
+    values = _at_rates(solved, stretches, terms, rows)
+    return RateSeries.through(0, 1, values).terms.swapaxes(0, 1)
 
 
 def _rows(solved: Solved, terms: Terms) -> _Rows:
@@ -92,33 +79,30 @@ def _rows(solved: Solved, terms: Terms) -> _Rows:
     return _Rows(matrix, constants, numbers)
 
 
-def _at_rates(solved: Solved, kinds: Kinds, contour: Contour, terms: Terms, rows: _Rows) -> Host:
-    """(terms, kinds, inputs), for `kinds` that differ in their rate alone.
+def _at_rates(solved: Solved, stretches: AtRates, terms: Terms, rows: _Rows) -> Host:
+    """(rates, terms, inputs).
 
     With K(v) the Cauchy sum of v over the contour, and w the weights that invert at a time,
 
         f(t) = K(w) f(0) + K(w / xi) rate hc - K(w B).
     """
-    line, states = solved.march.line, solved.steps.states
-    stretches, tails, _, numbers = solved.march.solved_kinds(kinds, contour)
-    stretches, feeds = stretches[numbers], np.eye(len(states), 1)
+    contour, length, shift, points, inflows, boundaries = stretches
     times, time = distinct_rows(terms.offsets, terms.is_integral)
-    offsets, xi = terms.offsets[times], stretches.xi[0]
-    weights = contour.weights_at(HOST, offsets / kinds.lengths[0])
-    weights *= np.exp(kinds.shifts[0] * offsets)[:, None]
+    offsets, xi = terms.offsets[times], shift + contour.nodes / length
+    weights = contour.weights_at(HOST, offsets / length) * np.exp(shift * offsets)[:, None]
     weights[terms.is_integral[times]] /= xi
     used, row = np.unique(rows.numbers, return_inverse=True)
-    matrix, found = rows.matrix[used].conj(), np.empty((time.size, numbers.size, len(states)))
-    both, weighted = as_real(np.vstack([weights, weights / xi])), as_real(matrix * line.weights)
-    points, inflows = stretches.poles(line.nodes, tails)
-    for n in range(numbers.size):
-        own = stretches[np.array([n])]
-        boundaries = own.boundary(line.carrier.continued(states[None], own.roots), feeds)[0]
-        sums = Reciprocals.of(HOST, contour.heights, points[n]).as_one_matrix()
-        kept, fed = np.split(as_complex(both @ sums).conj(), 2)
-        pulled = as_complex(weighted @ sums.T)
-        values = as_real(matrix[row] * kept[time]) @ as_real(states).T
-        values -= as_real(pulled[row] * weights[time].conj()) @ as_real(boundaries).T
-        values[:, 0] += np.vecdot(weighted[row], as_real(fed.conj() * inflows[n])[time])
-        found[:, n] = values
-    return found
+    weighted = rows.matrix[used] * solved.march.line.weights
+    # The real part of a product with a complex vector is a real product with its conjugate.
+    states, boundaries = as_real(solved.steps.states.conj()), as_real(boundaries.conj())
+    both, found = np.vstack([weights, weights / xi]), []
+    each = _TEMPORARIES * points.shape[2] * max(time.size, contour.weights.size)
+    for part in HOST.tiles(len(points), each):
+        table = Reciprocals.of(HOST, contour.heights, points[part])
+        kept, fed = np.split(table.sums(both), 2, axis=1)
+        values = as_real(rows.matrix[rows.numbers] * kept[:, time]) @ states.T
+        drains = table.pulled(weighted)[:, row] * weights[time]
+        values -= as_real(drains) @ boundaries[part].swapaxes(1, 2)
+        values[..., 0] += np.vecdot(weighted[row].conj(), (fed * inflows[part])[:, time]).real
+        found.append(values)
+    return np.concatenate(found)

@@ -58,7 +58,7 @@ class Round:
             every = resolutions(solved.solver.demand, reader.accuracy, survey.envelope.size)
             own = next(islice(every, solved.march.resolution.attempt, None))
             layout = reader.layout(own)
-            program = Program(reader, solved, own, layout, typical, is_finer=bool(self._attempts))
+            program = Program(reader, solved, layout, typical, is_finer=bool(self._attempts))
             program.expect(len(rates))
             self._attempts.append(_Attempt(own, program))
             self._outputs = max(self._outputs, layout.outputs)

@@ -21,6 +21,7 @@ from ..march.starts import EMPTY
 from ..march.states import DROPPED_SHARE
 from ..march.step import March
 from .survey import Survey, UnfitError
+from .within import Within
 
 #: A batch is solved to the first of these that serves, so that a report's questions share a basis.
 #: What a question does not need of it is left out of its tables.
@@ -35,7 +36,7 @@ class Solved(NamedTuple):
     solver: Solver
     march: March
     inverter: Inverter
-    families: Families
+    within: Within
     steps: StepsInBasis
     #: The coordinates at time 0, and the error in a tail that those leave.
     start: Host
@@ -44,7 +45,7 @@ class Solved(NamedTuple):
     @property
     def family_of(self) -> Host:
         """For each interval."""
-        return self.families.numbers[0]
+        return self.within.families.numbers[0]
 
 
 class Request(NamedTuple):
@@ -108,4 +109,5 @@ def _solved(survey: Survey, solver: Solver, attempt: int, scenarios: int) -> Sol
         raise UnfitError
     coordinates, outside = found.projected(HOST, starts[:1])
     error = TAIL_PER_NORM * float(outside[0])
-    return Solved(solver, march, Inverter(solver, march), families, found, coordinates, error)
+    within = Within(march, families, found)
+    return Solved(solver, march, Inverter(solver, march), within, found, coordinates, error)
