@@ -9,12 +9,13 @@ import numpy as np
 
 import gpuinv as gi
 
-from . import inversion, logs, main_job, others, planner, report, scenarios, servers
+from . import draws, inversion, logs, main_job, others, planner, report, scenarios, servers
 from .measure import duration, unit
 
 SECTIONS = {
     "main": (main_job.compare, main_job.targets),
     "scenarios": (scenarios.years, scenarios.days),
+    "draws": (draws.batches, draws.light_year, draws.limits),
     "report": (report.erlang, report.other_laws),
     "planner": (planner.targets, planner.compare),
     "servers": (servers.targets, servers.compare, servers.rosters),

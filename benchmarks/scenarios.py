@@ -1,7 +1,6 @@
 """A year of real days in one call, beside a compiled Markov chain, and single days."""
 
 import os
-import tracemalloc
 from functools import cache, partial
 from importlib.resources import files
 from unittest import mock
@@ -94,11 +93,6 @@ def years():
     lognormal = partial(tails, counts(), partial(gi.Lognormal, mean=1.8, scv=0.5))
     in_ratio("The year, lognormal over Erlang", lognormal, partial(tails, counts()), 1.5, 1)
     in_ratio("5,000 scenarios over 500", partial(forecasts, 5000), partial(forecasts, 500), 12, 1)
-    tracemalloc.start()
-    size = tails(draws).nbytes
-    extra = (tracemalloc.get_traced_memory()[1] - size) / 2**20
-    tracemalloc.stop()
-    row("The 10,000 draws, MiB beyond the result", "", *against(extra, 512))
 
 
 def days():
