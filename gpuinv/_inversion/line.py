@@ -245,14 +245,11 @@ class Line:
     def inversion(self, x: Host) -> Host:
         """Rows r such that exp(-abscissa x) f(x) = Re(r @ weighted), for x > 0."""
         window = self.layout.window(x, self.omega)
-        rows, phases, kept = (
-            np.zeros(window.shape, dtype=complex),
-            x[:, None] * self.omega,
-            window > 0,
-        )
-        np.cos(phases, out=rows.real, where=kept)
-        np.sin(phases, out=rows.imag, where=kept)
-        rows *= 2 * window
+        rows, is_kept = np.zeros(window.shape, dtype=complex), window > 0
+        # With u = tan(phase / 2), exp(i phase) = (1 - u^2 + 2 i u) / (1 + u^2): one call for two.
+        u = np.tan(np.outer(x, self.omega / 2)[is_kept])
+        factors = 2 * window[is_kept] / (1 + u * u)
+        rows.real[is_kept], rows.imag[is_kept] = factors * (1 - u * u), factors * 2 * u
         return rows
 
     def moments(self, orders: Host) -> Host:

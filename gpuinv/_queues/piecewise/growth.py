@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from ..._base.types import Host
+from ..._base.types import TINY, Host
 from ..scheduled.schedule import Schedule
 from ..scheduled.sites import renumbered, scenario_of, site, time_of
 
@@ -108,7 +107,8 @@ class Growth:
 def _log_source(inflows: Host, exponents: Host, lengths: Host) -> Host:
     """log of rate hc (exp(phi T) - 1) / phi."""
     z = exponents * lengths
-    return np.log(inflows * lengths * special.exprel(-np.abs(z))) + np.maximum(z, 0)
+    falling = np.minimum(-np.abs(z), -TINY)  # SciPy's exprel takes several times as long
+    return np.log(inflows * lengths * (np.expm1(falling) / falling)) + np.maximum(z, 0)
 
 
 class Run(NamedTuple):
