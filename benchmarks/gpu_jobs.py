@@ -24,6 +24,12 @@ def runway(days):
     return gi.PiecewiseMG1([15] * 96, rates(days), gi.Erlang(k=9, mean=1.8))
 
 
+def forecast(draws):
+    """15 April, with each rate times a lognormal factor."""
+    factors = np.random.default_rng(2).lognormal(0, 0.1, (draws, 96))
+    return gi.PiecewiseMG1([15] * 96, rates(1) * factors, gi.Erlang(k=9, mean=1.8))
+
+
 def centre(days, pieces=1):
     """With up to 130 servers. Each quarter hour may be cut into `pieces`."""
     calls = np.repeat(30 * rates(days) + 1 / 3, pieces, axis=1)
@@ -41,5 +47,13 @@ QUESTIONS = {
         if isinstance(q, gi.PiecewiseMG1)
         else q.queue_length(TIMES).sf(np.arange(300))
     ),
+}
+BATCH_QUESTIONS = {
+    "Three thresholds at 96 times": lambda q: q.workload(ENDS).sf([5, 15, 30]),
+    "Hourly service levels": lambda q: QUESTIONS["Hourly service levels"](q, 15),
+    "The hourly p95 wait": lambda q: q.waiting_time(HOURS[:-1], until=HOURS[1:]).ppf(
+        0.95, atol=1e-6
+    ),
+    "The queue's p95 by the hour": lambda q: q.queue_length(HOURS[1:]).ppf(0.95),
 }
 QUEUES = {"one server": (runway, 15), "many servers": (centre, 1 / 3)}

@@ -14,6 +14,7 @@ from .._base.progress import showing
 from .._base.types import Array, Host
 from . import gpu, labelled, lazy, selection
 from .arguments import NO_BATCH, Batch, is_labelled, is_lazy
+from .cards import Card
 from .device import Device
 from .memory import reserve
 
@@ -53,6 +54,8 @@ class Call:
 
 #: Gives the values and, if wanted, their errors, on any device.
 Answer = Callable[[Call], tuple[Array, Array | None]]
+#: Gives what a card would spare the host on a call, in the terms of `_base/effort.py`.
+Work = Callable[[Call, Card], float]
 
 
 def compute(
@@ -60,12 +63,12 @@ def compute(
     coordinates: dict[str, Any],
     options: Mapping[str, Any],
     batch: Batch = NO_BATCH,
-    work: Callable[[Call], float] = lambda call: 0.0,
+    work: Work = lambda call, card: 0.0,
     complex_names: Collection[str] = ("s",),
 ) -> Any:
     """Run `answer` on coordinates of any array type, and give the result in that type.
 
-    `work` is what the call costs besides its points, in the terms of `_base/effort.py`.
+    `work` leaves out the cost of the points themselves.
     """
     for name in options:
         if name not in Options.__annotations__:
@@ -112,7 +115,7 @@ def _reserve_result(shape: tuple[int, ...], wants_error: bool, paired: bool, hom
 
 
 def _run(
-    answer: Answer, call: Call, shape: tuple[int, ...], backend: str, work: Callable[[Call], float]
+    answer: Answer, call: Call, shape: tuple[int, ...], backend: str, work: Work
 ) -> list[Array]:
     """The values and, if wanted, the errors: on the call's home, in `shape` and their own axes."""
     home = call.home
@@ -120,7 +123,7 @@ def _run(
         lambda device: answer(call if device is call.device else replace(call, device=device)),
         backend,
         home,
-        lambda: effort.PER_POINT * math.prod(shape) + work(call),
+        lambda card: effort.PER_POINT * math.prod(shape) + work(call, card),
     )
 
     def shaped(flat: Array) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from .._base.checks import to_host
 from .._base.muting import muted
 from .._base.types import Array
+from .cards import CONSUMER, DATA_CENTRE, Card
 from .device import HOST, Device
 from .kernels.cuda_launch import CudaKernels
 from .kernels.trials import TRIALS
@@ -42,6 +43,7 @@ class Probe:
     failure: str = ""
     notes: tuple[str, ...] = ()
     kernels: CudaKernels | None = None
+    card: Card = CONSUMER
 
     @property
     def may_pass(self) -> bool:
@@ -125,7 +127,13 @@ def _probe() -> Probe:
                 _compare(found, expected)
     except Exception as error:
         return Probe(notes=(f"the fused kernels are not used, since {stage}: {_describe(error)}",))
-    return Probe(kernels=device.kernels)
+    return Probe(kernels=device.kernels, card=_card(device.handle.attributes))
+
+
+def _card(attributes: dict[str, int]) -> Card:
+    """Only a data-centre card is half as fast in double precision as in single."""
+    like = DATA_CENTRE if attributes.get("SingleToDoublePrecisionPerfRatio") == 2 else CONSUMER
+    return Card(attributes.get("MultiProcessorCount") or like.multiprocessors, like.speed)
 
 
 def _compare(found: Array, expected: Array) -> None:

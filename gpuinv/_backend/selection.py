@@ -11,18 +11,15 @@ import numpy as np
 
 from .._base.checks import TooLargeError, choice
 from . import gpu
+from .cards import DATA_CENTRE, Card
 from .device import HOST, Device, device_of
 
 Value = TypeVar("Value")
 
 BACKENDS = ("auto", "numpy", "cupy")
-#: The planned work from which a GPU should gain, in the terms of `_base/effort.py`: some 50 ms
-#: of a CPU. Starting CUDA takes seconds, hence the second figure. Reasoned, and not measured.
+#: The time that a GPU must spare the host, in the terms of `_base/effort.py`: some 50 ms. Starting
+#: CUDA takes seconds, hence the second figure. Reasoned, and not measured.
 _WORK_FOR_A_WARM_GPU, _WORK_FOR_A_COLD_GPU = 5e7, 5e9
-
-#: One block of a GPU takes a chain of steps this many times as long as the host does: 46
-#: instructions for a pair of terms, at 3e9 a second, against a nanosecond for each. Also reasoned.
-_SLOWER_IN_A_BLOCK = 8.0
 
 _default: ContextVar[str | None] = ContextVar("gpuinv_backend", default=None)
 
@@ -73,16 +70,8 @@ def home_of(arrays: dict[str, Any]) -> Device:
     return home
 
 
-def parallel_work(total: float, in_sequence: float) -> float:
-    """The work that a GPU would spare the host, less what it loses on the longest chain of steps.
-
-    The steps of one scenario follow each other, so a long schedule alone gains nothing.
-    """
-    return total - _SLOWER_IN_A_BLOCK * in_sequence
-
-
-def choose(backend: str, home: Device, work: Callable[[], float]) -> Device:
-    """`work` is called only if there may be a GPU to choose."""
+def choose(backend: str, home: Device, work: Callable[[Card], float]) -> Device:
+    """`work` gives what a card would spare the host. It is called only if there may be a GPU."""
     if backend == "numpy":
         return HOST
     if backend == "cupy" or home.name == "cupy":
@@ -91,14 +80,18 @@ def choose(backend: str, home: Device, work: Callable[[], float]) -> Device:
         return gpu.current_device()
     if not home.is_host:
         return home
-    threshold = _WORK_FOR_A_WARM_GPU if gpu.is_probed() else _WORK_FOR_A_COLD_GPU
-    if gpu.may_work() and work() >= threshold and not gpu.probe().failure:
-        return gpu.current_device()
-    return HOST
+    if not gpu.may_work():
+        return HOST
+    if not gpu.is_probed() and work(DATA_CENTRE) < _WORK_FOR_A_COLD_GPU:
+        return HOST  # not even the best card would repay the start of CUDA
+    found = gpu.probe()
+    if found.failure or work(found.card) < _WORK_FOR_A_WARM_GPU:
+        return HOST
+    return gpu.current_device()
 
 
 def run(
-    task: Callable[[Device], Value], backend: str, home: Device, work: Callable[[], float]
+    task: Callable[[Device], Value], backend: str, home: Device, work: Callable[[Card], float]
 ) -> Value:
     """Run `task` on the chosen device, halving its tiles while the GPU runs out of memory."""
     with home.active():

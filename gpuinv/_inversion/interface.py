@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend.callables import UserTransform
 from .._backend.calls import Call, Options, compute
+from .._backend.cards import Card
 from .._backend.device import HOST, device_of
 from .._backend.memory import reserve
 from .._base import checks, effort
@@ -165,7 +166,7 @@ def _invert(
     def answer(call: Call) -> tuple[Array, Array | None]:
         return _Inversion(function, abscissas, args, method, call).answer()
 
-    def work(call: Call) -> float:
+    def work(call: Call, _: Card) -> float:
         """Two attempts. All variables but one need the nodes on both sides of the real axis."""
         axes = zip(abscissas, call.points.values(), strict=True)
         nodes = math.prod(2 * _usual_nodes(abscissa is None, own) for abscissa, own in axes) / 2

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
-from gpuinv._backend import gpu, selection
+from gpuinv._backend import cards, gpu, selection
 from gpuinv._backend.device import HOST
 from tests.computations import newark_year
 
@@ -97,6 +97,7 @@ def test_lesser_faults_are_noted_and_worked_around(cupy):
 def working_gpu(cupy, monkeypatch):
     monkeypatch.setattr(gpu, "current_device", lambda: replace(HOST, name="cupy", tile=2**20))
     monkeypatch.setattr(gpu, "_is_installed", lambda: True)
+    monkeypatch.setattr(cards, "allowed_threads", lambda: 2)
 
 
 def test_auto_waits_for_a_job_that_repays_the_gpu(working_gpu, seven):
@@ -109,19 +110,46 @@ def test_auto_waits_for_a_job_that_repays_the_gpu(working_gpu, seven):
     assert chosen(10_000, backend="numpy") == "numpy"
 
 
-def test_auto_goes_by_the_work_and_not_by_the_points(working_gpu):
-    def chosen(scenarios):
-        rates = np.linspace(0.5, 0.9, 96 * scenarios).reshape(scenarios, 96)
-        return gi.PiecewiseMG1([15] * 96, rates, gi.Exponential(mean=1)).plan(1440, 5).backend
+def days(count, service=None):
+    rates = np.linspace(0.5, 0.9, 96 * count).reshape(count, 96)
+    return gi.PiecewiseMG1([15] * 96, rates, service or gi.Exponential(mean=1))
 
-    assert [chosen(1), chosen(2000)] == ["numpy", "cupy"]
+
+def test_auto_goes_by_the_work_and_not_by_the_points(working_gpu):
+    assert [days(count).plan(1440, 5).backend for count in (1, 120_000)] == ["numpy", "cupy"]
+
+
+@pytest.mark.parametrize(
+    ("card", "threads", "count", "expected"),
+    [
+        (cards.CONSUMER, 2, 8, "numpy"),
+        (cards.CONSUMER, 2, 365, "numpy"),
+        (cards.CONSUMER, 2, 10_000, "cupy"),
+        (cards.CONSUMER, 64, 10_000, "numpy"),
+        (cards.Card(2, cards.CONSUMER.speed), 2, 10_000, "numpy"),
+        (cards.DATA_CENTRE, 16, 20_000, "cupy"),
+    ],
+)
+def test_auto_charges_a_launch_for_the_multiprocessors_that_it_fills(
+    working_gpu, monkeypatch, card, threads, count, expected
+):
+    monkeypatch.setattr(cards, "allowed_threads", lambda: threads)
+    monkeypatch.setattr(gpu, "_probe", lambda: gpu.Probe(card=card))
+    gpu.probe()
+    assert days(count).plan(1440, 5).backend == expected
+
+
+def test_a_few_blocks_take_as_long_as_a_full_card():
+    card = cards.Card(multiprocessors=128, speed=1e9)
+    seconds = [card.seconds(blocks, 1e9) - cards.LAUNCH for blocks in (1, 8, 128, 129)]
+    assert_allclose(seconds, [1, 1, 1, 2])
 
 
 def test_auto_leaves_one_long_schedule_to_the_host(working_gpu):
     gpu.probe()
     year, ends = newark_year(), 15.0 * np.arange(1, 35_041)
     whole = gi.PiecewiseMG1([15] * 35_040, year.rates.ravel(), year.service)
-    assert (year.plan(ends[:96], 5).backend, whole.plan(ends, 5).backend) == ("cupy", "numpy")
+    assert whole.plan(ends, 5).backend == "numpy"
 
 
 def test_the_default_comes_from_the_block_then_the_environment(working_gpu, seven, monkeypatch):
@@ -140,10 +168,10 @@ def test_tiles_are_halved_until_they_fit(working_gpu):
             raise MemoryError
         return device.name, device.tile
 
-    assert selection.run(lambda d: task(d, 10**5), "cupy", HOST, lambda: 1) == ("cupy", 2**16)
-    assert selection.run(lambda d: task(d, 0), "auto", HOST, lambda: 1e10)[0] == "numpy"
+    assert selection.run(lambda d: task(d, 10**5), "cupy", HOST, lambda _: 1) == ("cupy", 2**16)
+    assert selection.run(lambda d: task(d, 0), "auto", HOST, lambda _: 1e10)[0] == "numpy"
     with pytest.raises(MemoryError):
-        selection.run(lambda d: task(d, 0), "cupy", HOST, lambda: 1)
+        selection.run(lambda d: task(d, 0), "cupy", HOST, lambda _: 1)
 
 
 def test_tiles_follow_the_free_memory(cupy, monkeypatch):

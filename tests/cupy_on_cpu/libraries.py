@@ -36,6 +36,7 @@ def _gemm(dtype, handle, op_a, op_b, m, n, k, alpha, a, lda, b, ldb, beta, c, ld
         return stored if op == 0 else stored.T if op == 1 else stored.T.conj()
 
     assert (_matrix(alpha, dtype, 1).item(), _matrix(beta, dtype, 1).item()) == (1, 0), "MOCK"
+    counts["products"] += m * n * k * (4 if np.dtype(dtype).kind == "c" else 1)
     product = operand(a, op_a, m, k, lda) @ operand(b, op_b, k, n, ldb)
     _matrix(c, dtype, m, n, ldc)[...] = product
 

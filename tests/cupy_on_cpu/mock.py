@@ -20,7 +20,7 @@ from cupy_backends.cuda.api import driver, runtime  # noqa: E402
 #: Bytes on each of two devices. It may be changed at any time.
 memory = 2**30
 #: launch, library, h2d, d2h, d2d, memset, sync, malloc, h2d_bytes,
-#: d2h_bytes, module, device_seconds.
+#: d2h_bytes, module, device_seconds, products (real ones, in cuBLAS), array_bytes.
 counts = libraries.counts
 #: Launches by kernel name, and by (device, stream).
 kernels, streams = Counter(), Counter()
@@ -166,6 +166,7 @@ class _Poison(cupy.cuda.MemoryHook):
     name = "poison"
 
     def malloc_postprocess(self, *, mem_ptr, mem_size, **_):
+        counts["array_bytes"] += mem_size
         if mem_ptr:
             with libraries.as_device_work():
                 ctypes.memset(mem_ptr, 0xFF, mem_size)

@@ -27,7 +27,7 @@ _THREADS = 128
 #: About the threads that a large card runs at once. Fewer points share their sums out.
 _THREADS_TO_FILL_A_DEVICE = 2**15
 #: The threads of a warp. No more share one sum, since adding up their parts would cost more.
-_WARP = 32
+WARP = 32
 #: Windows resets a card that drives a display after 2 s in one launch. So launches are planned for
 #: a small consumer card: its multiprocessors, and the double-precision instructions that each
 #: completes in 0.4 s, with two lanes at 1.5 GHz. This is arithmetic from vendors' figures.
@@ -37,7 +37,7 @@ _PROCESSORS, _INSTRUCTIONS_PER_LAUNCH = 14, 1.2e9
 _PER_PAIR, _PER_TRIPLE, _PER_BIRTH, _PER_MOVE = 19, 27, 45, 15
 #: For one product in a reduced march, with its share of padding; for one term of a Poisson mixture;
 #: and for one step of a front, with its three roots and four divisions.
-_PER_PRODUCT, _PER_MIXED_TERM, _PER_FRONT = 1.5, 3, 80
+PER_PRODUCT, _PER_MIXED_TERM, _PER_FRONT = 1.5, 3, 80
 #: The secant steps that the slowest root of a block usually takes.
 _STEPS_OF_A_ROOT = 16
 #: Beyond these, one block would outlast a launch, and the work is shared out by Cauchy sums.
@@ -84,7 +84,7 @@ class CudaKernels:
 
     def cauchy(self, weights: Array, heights: Array, points: Array) -> Array:
         (batch, rows, nodes), width, split = weights.shape, points.shape[1], 1
-        while split < min(_WARP, nodes) and (
+        while split < min(WARP, nodes) and (
             batch * width * split < _THREADS_TO_FILL_A_DEVICE
             or _THREADS * _PER_PAIR * nodes / split > _INSTRUCTIONS_PER_LAUNCH
         ):
@@ -129,8 +129,8 @@ class CudaKernels:
     def picks(self, left: Array, right: Array, rows: Array, columns: Array) -> Array:
         out, size = self._cupy.empty(rows.size), left.shape[1]
         # Each warp also waits for one thread to add up its parts.
-        cost, arrays = _THREADS * (size / _WARP + _WARP), (left, right, rows, columns, out)
-        self._launch("picks", _blocks_for(_WARP * out.size), cost, arrays, out.size, size)
+        cost, arrays = _THREADS * (size / WARP + WARP), (left, right, rows, columns, out)
+        self._launch("picks", _blocks_for(WARP * out.size), cost, arrays, out.size, size)
         return out
 
     def births(self, arrays: Sequence[Array], states: Array, readings: Array, leaving: int) -> None:
@@ -153,8 +153,8 @@ class CudaKernels:
         work = self._cupy.empty((2 * inputs + PROBES, count))
         widths = inputs, outputs.shape[1], starts.shape[1]
         sizes = count, steps, *widths, len(choices), len(starts), common_rates.size
-        cost = _WARP * _PER_PRODUCT * (products.max() + inputs)
-        arrays, blocks = [*arrays, outputs, dropped, work], math.ceil(count / _WARP)
+        cost = WARP * PER_PRODUCT * (products.max() + inputs)
+        arrays, blocks = [*arrays, outputs, dropped, work], math.ceil(count / WARP)
         self._launch_steps("reduced", blocks, steps + 1, cost, arrays, *sizes)
 
     def fronts(self, rates: Array, intervals: Array, constants: Array) -> Array:
@@ -180,4 +180,4 @@ def _blocks_for(threads: int) -> int:
 
 def _in_warps(threads: int) -> int:
     """A warp takes as long whether it is full or not."""
-    return _WARP * math.ceil(max(threads, 1) / _WARP)
+    return WARP * math.ceil(max(threads, 1) / WARP)

@@ -31,7 +31,7 @@ _PIECES_PER_THREAD = 4
 #: One count at one node of a tridiagonal solve takes as long as this many terms; measured.
 _TERMS_PER_BIRTH = 3
 #: The same for one multiplication in a table of the reduced march.
-TERMS_PER_PRODUCT = 0.05
+TERMS_PER_PRODUCT = 0.1
 _FLAGS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 
@@ -87,7 +87,7 @@ class NumbaKernels:
     def mixtures(self, masses: Host, means: Host, firsts: Host, counts: int) -> Host:
         out = np.empty((len(masses), counts))
         fill = _bound("mixtures", (masses, means, firsts), out)
-        _in_threads(fill, len(out), 2 * TERMS_PER_PRODUCT * masses.size * counts)
+        _in_threads(fill, len(out), TERMS_PER_PRODUCT * masses.size * counts)
         return out
 
 

@@ -12,6 +12,7 @@ Rates that come from counts take few values. The fused kernels get a version of 
 such *common* rate, in which the sum over k has been done.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -21,9 +22,11 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..._base.grouping import groups_of, ranks
 from ..._base.types import Array, Host
+from ..cards import Blocks
 from ..device import Device
 from . import numba_host
 from .cauchy import fused_kernels
+from .cuda_launch import PER_PRODUCT, WARP
 from .loops import PROBES, VECTOR
 
 #: The columns of a table are padded to a multiple of this, which the kernels take at a time.
@@ -69,6 +72,14 @@ class Readings(NamedTuple):
     factors: Host
     is_per_job: Host
     outputs: int
+
+
+def blocks_for(scenarios: int, products: float) -> Blocks:
+    """The work of `scenarios` that take so many `products` each, on the host or on a card."""
+    each = WARP * products
+    return Blocks(
+        math.ceil(scenarios / WARP), numba_host.TERMS_PER_PRODUCT * each, PER_PRODUCT * each
+    )
 
 
 class ReducedMarch:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._backend.calls import Call
+from ..._backend.cards import Card
 from ..._base.types import Host
 from ..._distributions.answers import Values
 from ..._distributions.law import Law
@@ -19,7 +20,7 @@ from .batch.way import Batch
 from .march.starts import Periodic
 from .questions.checked import Checked
 from .questions.workload import Workload
-from .sizing import planned_work
+from .sizing import spared_work
 from .smooth_rate import Rate, Varying
 
 
@@ -57,8 +58,8 @@ class OneServer(Setting):
         assert isinstance(law, Checked)
         law.workload.check_method(t)
 
-    def work(self, question: Question, scenarios: dict[str, Host], t: Host) -> float:
-        return planned_work(self, scenarios, t, question.is_integral)
+    def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
+        return spared_work(self, scenarios, t, question.is_integral, card)
 
     def _cycle_loads(self, schedule: Schedule) -> Host:
         return Periodic(schedule).loads

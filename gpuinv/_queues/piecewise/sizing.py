@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._backend import selection
+from ..._backend.cards import Blocks, Card
+from ..._backend.kernels import reduced
 from ..._base import checks, effort
 from ..._base.accuracy import DEFAULT_ATOL
 from ..._base.types import Host
@@ -15,6 +17,7 @@ from ..scheduled.question import Question
 from ..scheduled.scenarios import Scenarios
 from ..scheduled.setting import Setting, sample_of
 from ..scheduled.sites import by_scenario, site
+from .march.basis import LEAST_SCENARIOS
 from .march.faint import Leeway
 from .march.plan import Plan
 from .march.solver import Needs, solvers
@@ -28,6 +31,10 @@ _TEMPORARIES = 80
 #: A question that integrates over time is this many times the work of its march alone; measured on
 #: real days, where it is 1 for a service level and 12 for a queue length.
 _READINGS = 4
+#: The products of one step of a batch in its tables, with its readings; measured on real days.
+_PRODUCTS_PER_STEP = 5000
+#: Readings and large steps are shared out among more blocks than any card runs at once.
+_MANY_BLOCKS = 10_000
 
 
 class Size(NamedTuple):
@@ -35,7 +42,7 @@ class Size(NamedTuple):
     nodes: int = 0
     #: Bytes besides the result and the tiles.
     memory: int = 0
-    #: In the terms of `_base/effort.py`, for both attempts: all, and the longest chain of steps.
+    #: In the terms of `_base/effort.py`, for both attempts: all, and the steps of one scenario.
     work: float = 0.0
     in_sequence: float = 0.0
 
@@ -69,15 +76,24 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> S
             sizes.append(Size(solver.steps.schedule.size, nodes, solver.bytes(resolution), *works))
     steps, nodes, memory, work, in_sequence = np.transpose(sizes)
     largest = int(steps.max()), int(nodes.max()), int(memory.max())
-    return Size(*largest, work.sum(), in_sequence.sum())
+    return Size(*largest, work.sum(), in_sequence.max())
 
 
-def planned_work(setting: Setting, scenarios: dict[str, Host], t: Host, integrates: bool) -> float:
+def spared_work(
+    setting: Setting, scenarios: dict[str, Host], t: Host, integrates: bool, card: Card
+) -> float:
+    """The steps of a scenario follow each other, so they fill one block. Readings fill any card."""
     count = len(scenarios["rates"])
+    is_smooth = not any(law.is_rough for law in setting.laws)
+    if count >= LEAST_SCENARIOS and is_smooth and setting.initial is not None:
+        intervals = 1 + np.searchsorted(np.cumsum(setting.durations), t.max(initial=0))
+        return card.spares(reduced.blocks_for(count, 2 * int(intervals) * _PRODUCTS_PER_STEP))
     some = sample_of(scenarios)
     size = size_of(setting, some, t, np.ones(1))
-    total = size.work * count / max(1, len(some["rates"]))
-    return selection.parallel_work(total * (_READINGS if integrates else 1), size.in_sequence)
+    total = size.work * count / max(1, len(some["rates"])) * (_READINGS if integrates else 1)
+    marching = min(count * size.in_sequence, total)
+    parts = Blocks.sharing(marching, count), Blocks.sharing(total - marching, _MANY_BLOCKS)
+    return sum(map(card.spares, parts))
 
 
 def plan_of(
@@ -90,8 +106,13 @@ def plan_of(
     shape = (*(scenarios.shape if setting.weights is None else ()), *t.shape, *x.shape)
     size = size_of(setting, scenarios.on_host(), t, x)
     points = math.prod(shape)
-    work = selection.parallel_work(size.work, size.in_sequence) + effort.PER_POINT * points
-    device = selection.choose(selection.resolve(backend), home, lambda: work)
+
+    def work(card: Card) -> float:
+        times = t[np.isfinite(t)]
+        spared = setting.work(Question("workload"), scenarios.on_host(), times, card)
+        return spared + effort.PER_POINT * points
+
+    device = selection.choose(selection.resolve(backend), home, work)
     temporaries = 16 * _TEMPORARIES * device.tile if size.steps else 0
     memory = 8 * points + size.memory + temporaries
     return Plan(method, device.name, shape, size.steps, size.nodes, memory)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._backend.arguments import contents, is_lazy, to_check
 from ..._backend.calls import Call, Options, compute
+from ..._backend.cards import Card
 from ..._base import checks
 from ..._base.types import Host
 from ..._distributions.distribution import Distribution
@@ -67,11 +68,11 @@ class ScheduleResult(Distribution):
         setting = self._setting
         answer = partial(setting.answer, self._question, statistic)
 
-        def work(call: Call) -> float:
+        def work(call: Call, card: Card) -> float:
             t = np.append(call.points["t"].real, call.points["t"].imag)
             t = t[np.isfinite(t)]
             question = replace(self._question, starts=t) if self._is_windows else self._question
-            return setting.work(question, call.scenarios, t)
+            return setting.work(question, call.scenarios, t, card)
 
         batch = self._scenarios.batch(keeps_axes=setting.weights is None)
         complex_names = ("s", "t") if self._is_windows else ("s",)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.calls import Call
+from ..._backend.cards import Card
 from ..._backend.memory import reserve
 from ..._base import checks
 from ..._base.accuracy import named_range
@@ -60,8 +61,8 @@ class Setting(Frozen, ABC):
         """The family whose rows are those of `question`."""
 
     @abstractmethod
-    def work(self, question: Question, scenarios: dict[str, Host], t: Host) -> float:
-        """That of answering at the finite times `t`, in the terms of `_base/effort.py`."""
+    def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
+        """What `card` would spare the host at the finite times `t`, as `Card.spares` counts."""
 
     @abstractmethod
     def _cycle_loads(self, schedule: Schedule) -> Host:

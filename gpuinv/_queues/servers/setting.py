@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend.selection import parallel_work
+from ..._backend.cards import Blocks, Card
 from ..._base.accuracy import DEFAULT_ATOL
 from ..._base.types import Host
 from ..._distributions.law import Law
@@ -29,7 +29,7 @@ class ManyServers(Setting):
     def law(self, question: Question, schedule: Schedule) -> Checked:
         return Checked(question, self.chain(schedule), self.initial)
 
-    def work(self, question: Question, scenarios: dict[str, Host], t: Host) -> float:
+    def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
         count = len(scenarios["rates"])
         some = sample_of(scenarios)
         if not (count and t.size):
@@ -38,7 +38,7 @@ class ManyServers(Setting):
         latest = site(0, np.clip([t.max()], 0, self.end))
         plan, _ = law.plan(latest, next(resolutions(DEFAULT_ATOL)))
         each = 2 * plan.work / len(some["rates"])
-        return parallel_work(count * each, each)
+        return card.spares(Blocks.sharing(count * each, count))
 
     def _cycle_loads(self, schedule: Schedule) -> Host:
         return self.chain(schedule).cycle_loads

@@ -242,13 +242,16 @@ class Solver:
             abscissa, band, longest, shortest, top, extent, resolution.carrier, least
         )
 
+    @property
+    def _cycles_run(self) -> int:
+        return _CYCLES_RUN if isinstance(self.problem.start, Periodic) else 1
+
     def _work_per_node(self, resolution: Resolution) -> float:
         """In terms of Cauchy sums: two sums for a step, and about as much for a site within one."""
         reading = 2 * np.sum(~self._planned.is_end) * resolution.window_contour.weights.size
         stepping = 2 * self._depth * self.scenarios.size * resolution.step_contour.weights.size
-        cycles = _CYCLES_RUN if isinstance(self.problem.start, Periodic) else 1
         # Roots cost more sums when hc itself comes from Cauchy's formula.
-        return float(reading + cycles * stepping) * (3 if self.demand.is_rough else 1)
+        return float(reading + self._cycles_run * stepping) * (3 if self.demand.is_rough else 1)
 
     def work(self, resolution: Resolution) -> float:
         """That of one attempt, if no basis is used."""
@@ -259,7 +262,8 @@ class Solver:
     def work_in_sequence(self, resolution: Resolution) -> float:
         """That of the steps of one scenario, unless each is large enough to be shared out."""
         pairs = self.layout(resolution).size * resolution.step_contour.weights.size
-        return 0.0 if pairs >= PAIRS_OF_A_LARGE_STEP else float(2 * self._depth * pairs)
+        steps = self._cycles_run * self._depth
+        return 0.0 if pairs >= PAIRS_OF_A_LARGE_STEP else float(2 * steps * pairs)
 
     def bytes(self, resolution: Resolution) -> int:
         """The rows that read the states, and the tables of results that are compared."""
