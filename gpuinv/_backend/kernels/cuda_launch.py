@@ -27,7 +27,10 @@ _THREADS = 128
 #: About the threads that a large card runs at once. Fewer points share their sums out.
 _THREADS_TO_FILL_A_DEVICE = 2**15
 #: The threads of a warp. No more share one sum, since adding up their parts would cost more.
-WARP = 32
+_WARP = 32
+#: A block of a reduced march takes fewer scenarios until there are this many blocks, as a large
+#: card has multiprocessors. Below the last number, a table's columns leave part of a warp idle.
+_BLOCKS_TO_FILL_A_DEVICE, _LEAST_LANES, _LANES_OF_A_FULL_WARP = 128, 4, 8
 #: Windows resets a card that drives a display after 2 s in one launch. So launches are planned for
 #: a small consumer card: its multiprocessors, and the double-precision instructions that each
 #: completes in 0.4 s, with two lanes at 1.5 GHz. This is arithmetic from vendors' figures.
@@ -37,7 +40,7 @@ _PROCESSORS, _INSTRUCTIONS_PER_LAUNCH = 14, 1.2e9
 _PER_PAIR, _PER_TRIPLE, _PER_BIRTH, _PER_MOVE = 19, 27, 45, 15
 #: For one product in a reduced march, with its share of padding; for one term of a Poisson mixture;
 #: and for one step of a front, with its three roots and four divisions.
-PER_PRODUCT, _PER_MIXED_TERM, _PER_FRONT = 1.5, 3, 80
+_PER_PRODUCT, _PER_MIXED_TERM, _PER_FRONT = 1.5, 3, 80
 #: The secant steps that the slowest root of a block usually takes.
 _STEPS_OF_A_ROOT = 16
 #: Beyond these, one block would outlast a launch, and the work is shared out by Cauchy sums.
@@ -70,21 +73,20 @@ class CudaKernels:
             self._raw[name]((part.stop - part.start,), (_THREADS,), (*arguments, part.start))
 
     def _launch_steps(
-        self, name: str, blocks: int, steps: int, cost: float, arrays: Sequence[Array], *sizes: int
+        self, name: str, blocks: int, costs: Sequence[float], arrays: Sequence[Array], *sizes: int
     ) -> None:
-        """Each block takes `steps` of that `cost`. They are divided first, to fill a large card."""
+        """Each block takes steps of these `costs`. They are divided first, to fill a large card."""
         arrays = [self._cupy.ascontiguousarray(array) for array in arrays]
-        rounds = max(1, math.ceil(blocks / _PROCESSORS))
-        for part in slices(steps, max(1, int(_INSTRUCTIONS_PER_LAUNCH / (rounds * cost)))):
-            own = cost * (part.stop - part.start)
-            self._launch(name, blocks, own, arrays, *sizes, part.start, part.stop)
+        dearest = max(1, math.ceil(blocks / _PROCESSORS)) * max(costs, default=1)
+        for part in slices(len(costs), max(1, int(_INSTRUCTIONS_PER_LAUNCH / dearest))):
+            self._launch(name, blocks, sum(costs[part]), arrays, *sizes, part.start, part.stop)
 
     def _empty(self, *shape: int) -> Array:
         return self._cupy.empty(shape, dtype=self._cupy.complex128)
 
     def cauchy(self, weights: Array, heights: Array, points: Array) -> Array:
         (batch, rows, nodes), width, split = weights.shape, points.shape[1], 1
-        while split < min(WARP, nodes) and (
+        while split < min(_WARP, nodes) and (
             batch * width * split < _THREADS_TO_FILL_A_DEVICE
             or _THREADS * _PER_PAIR * nodes / split > _INSTRUCTIONS_PER_LAUNCH
         ):
@@ -99,7 +101,7 @@ class CudaKernels:
         (scenarios, steps, xi_size), size = boundaries.shape, states.shape[2]
         arrays = [*arrays, states, boundaries, self._empty(scenarios, 2, xi_size)]
         cost = _PER_PAIR * size * _in_warps(xi_size) + _PER_TRIPLE * _in_warps(size) * xi_size
-        self._launch_steps("march", scenarios, steps, cost, arrays, steps, size, xi_size)
+        self._launch_steps("march", scenarios, [cost] * steps, arrays, steps, size, xi_size)
 
     def roots(self, xi: Array, weighted: Array, *others: Array) -> tuple[Array, Array]:
         found, size = (self._empty(*xi.shape), self._empty(*xi.shape)), weighted.shape[1]
@@ -129,8 +131,8 @@ class CudaKernels:
     def picks(self, left: Array, right: Array, rows: Array, columns: Array) -> Array:
         out, size = self._cupy.empty(rows.size), left.shape[1]
         # Each warp also waits for one thread to add up its parts.
-        cost, arrays = _THREADS * (size / WARP + WARP), (left, right, rows, columns, out)
-        self._launch("picks", _blocks_for(WARP * out.size), cost, arrays, out.size, size)
+        cost, arrays = _THREADS * (size / _WARP + _WARP), (left, right, rows, columns, out)
+        self._launch("picks", _blocks_for(_WARP * out.size), cost, arrays, out.size, size)
         return out
 
     def births(self, arrays: Sequence[Array], states: Array, readings: Array, leaving: int) -> None:
@@ -142,7 +144,7 @@ class CudaKernels:
         cost += _PER_MOVE * leaving * (width + leaving)
         sizes = steps, edges, width, nodes, rows, width + leaving
         arrays = [*arrays, states, readings, work, ends]
-        self._launch_steps("births", chains, steps, cost, arrays, *sizes)
+        self._launch_steps("births", chains, [cost] * steps, arrays, *sizes)
 
     def reduced(
         self, arrays: Sequence[Array], outputs: Array, dropped: Array, products: Host
@@ -153,9 +155,12 @@ class CudaKernels:
         work = self._cupy.empty((2 * inputs + PROBES, count))
         widths = inputs, outputs.shape[1], starts.shape[1]
         sizes = count, steps, *widths, len(choices), len(starts), common_rates.size
-        cost = WARP * PER_PRODUCT * (products.max() + inputs)
-        arrays, blocks = [*arrays, outputs, dropped, work], math.ceil(count / WARP)
-        self._launch_steps("reduced", blocks, steps + 1, cost, arrays, *sizes)
+        lanes, per_product = reduced_block(count)
+        arrays, costs = (
+            [*arrays, outputs, dropped, work],
+            (per_product * (products + inputs)).tolist(),
+        )
+        self._launch_steps("reduced", math.ceil(count / lanes), costs, arrays, *sizes, lanes)
 
     def fronts(self, rates: Array, intervals: Array, constants: Array) -> Array:
         (count, steps), out = rates.shape, self._cupy.empty((3, rates.shape[0]))
@@ -174,10 +179,18 @@ class CudaKernels:
         return out
 
 
+def reduced_block(scenarios: int) -> tuple[int, float]:
+    """The scenarios in a block of a reduced march, and its instructions for a product of each."""
+    lanes = _LEAST_LANES
+    while lanes < _WARP and scenarios > lanes * _BLOCKS_TO_FILL_A_DEVICE:
+        lanes *= 2
+    return lanes, _PER_PRODUCT * max(lanes, _LANES_OF_A_FULL_WARP)
+
+
 def _blocks_for(threads: int) -> int:
     return math.ceil(threads / _THREADS)
 
 
 def _in_warps(threads: int) -> int:
     """A warp takes as long whether it is full or not."""
-    return WARP * math.ceil(max(threads, 1) / WARP)
+    return _WARP * math.ceil(max(threads, 1) / _WARP)

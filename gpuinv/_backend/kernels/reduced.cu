@@ -1,11 +1,9 @@
-// ReducedMarch of reduced.py. A block takes 32 scenarios through some of their edges.
+// ReducedMarch of reduced.py. A block takes `lanes` scenarios through some of their edges.
 //
-// Each lane of a warp has a scenario, so a warp reads one entry of a table at a time, as a
-// broadcast, unless the lanes take different versions of it. The warps share out the columns. `work` (2 inputs + PROBES, scenarios) holds y, and
-// below it the result of a step.
+// A team of threads has one for each of those scenarios, and the teams share out the columns. In a
+// large batch a team is a warp, which reads one entry of a table at a time, as a broadcast. `work`
+// (2 inputs + PROBES, scenarios) holds y, and below it the result of a step.
 
-#define LANES 32
-#define WARPS (THREADS / LANES)
 #define PROBES 6
 #define COLUMNS 8
 
@@ -50,16 +48,16 @@ extern "C" __global__ void reduced(
     const double* spans, const double* factors, const double* common_rates, const double* rates,
     const double* starts, double* outputs, double* dropped, double* work,
     long long count, long long steps, long long inputs, long long width, long long rank,
-    long long choice_rows, long long start_rows, long long commons,
+    long long choice_rows, long long start_rows, long long commons, long long lanes,
     long long first_edge, long long stop_edge, long long first_block)
 {
-    const long long scenario = (first_block + blockIdx.x) * LANES + threadIdx.x % LANES;
-    const int warp = threadIdx.x / LANES;
+    const long long scenario = (first_block + blockIdx.x) * lanes + threadIdx.x % lanes;
+    const int team = threadIdx.x / lanes, teams = THREADS / lanes;
     const bool is_real = scenario < count;
     double *y = work + scenario, *later = y + inputs * count;
     double sums[COLUMNS];
 
-    for (int i = warp; is_real && first_edge == 0 && i < inputs; i += WARPS)
+    for (int i = team; is_real && first_edge == 0 && i < inputs; i += teams)
         y[i * count] = i == 0 ? 1.0 : i <= rank ? starts[scenario % start_rows * rank + i - 1] : 0.0;
     __syncthreads();
 
@@ -83,21 +81,21 @@ extern "C" __global__ void reduced(
             const Table table = table_of(readings[3 * n]);
             const double factor = readings[3 * n + 2] ? factors[n] * rate : factors[n];
             double* output = outputs + scenario * width + readings[3 * n + 1];
-            for (int first = warp * COLUMNS; is_real && first < table.columns; first += WARPS * COLUMNS) {
+            for (int first = team * COLUMNS; is_real && first < table.columns; first += teams * COLUMNS) {
                 table.apply(first, y, count, sums);
 #pragma unroll
                 for (int c = 0; c < COLUMNS; ++c)
                     if (first + c < table.columns) output[first + c] += factor * sums[c];
             }
-            if (is_real && warp == 0) squares += table.missing(y, count, inputs);
-            __syncthreads();  // another warp may add to the same output next
+            if (is_real && team == 0) squares += table.missing(y, count, inputs);
+            __syncthreads();  // another team may add to the same output next
         }
 
         const bool has_step = is_real && edge < steps;
         const long long choice = has_step ? choices[scenario % choice_rows * steps + edge] : -1;
         const Table table = table_of(max(choice, 0LL));
         if (choice >= 0) {
-            for (int first = warp * COLUMNS; first < table.columns; first += WARPS * COLUMNS) {
+            for (int first = team * COLUMNS; first < table.columns; first += teams * COLUMNS) {
                 table.apply(first, y, count, sums);
 #pragma unroll
                 for (int c = 0; c < COLUMNS; ++c) {
@@ -105,13 +103,13 @@ extern "C" __global__ void reduced(
                     else if (first + c < table.columns) later[(first + c) * count] = sums[c];
                 }
             }
-            if (warp == 0) squares += table.missing(y, count, inputs);
+            if (team == 0) squares += table.missing(y, count, inputs);
         }
         __syncthreads();
 
-        for (int i = 1 + warp; choice >= 0 && i < inputs; i += WARPS)
+        for (int i = 1 + team; choice >= 0 && i < inputs; i += teams)
             y[i * count] = PROBES + i <= table.columns ? later[(PROBES + i - 1) * count] : 0.0;
-        if (is_real && warp == 0) {
+        if (is_real && team == 0) {
             double* total = dropped + scenario * (steps + 1) + edge;
             *total = (edge ? total[-1] : 0.0) + sqrt(squares);
         }

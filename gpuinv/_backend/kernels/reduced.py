@@ -26,7 +26,7 @@ from ..cards import Blocks
 from ..device import Device
 from . import numba_host
 from .cauchy import fused_kernels
-from .cuda_launch import PER_PRODUCT, WARP
+from .cuda_launch import reduced_block
 from .loops import PROBES, VECTOR
 
 #: The columns of a table are padded to a multiple of this, which the kernels take at a time.
@@ -76,10 +76,9 @@ class Readings(NamedTuple):
 
 def blocks_for(scenarios: int, products: float) -> Blocks:
     """The work of `scenarios` that take so many `products` each, on the host or on a card."""
-    each = WARP * products
-    return Blocks(
-        math.ceil(scenarios / WARP), numba_host.TERMS_PER_PRODUCT * each, PER_PRODUCT * each
-    )
+    lanes, instructions = reduced_block(scenarios)
+    terms = numba_host.TERMS_PER_PRODUCT * lanes
+    return Blocks(math.ceil(scenarios / lanes), terms * products, instructions * products)
 
 
 class ReducedMarch:
