@@ -82,6 +82,8 @@ COMPUTATIONS = {
         many_days(on).pooled().waiting_time([3], until=[18]).isf([0.1], atol=1e-6)
     ),
     "basis, queue length": lambda on: many_days(on).queue_length([8]).mean(atol=1e-6),
+    "basis, count's quantile": lambda on: many_days(on).queue_length([8]).isf([0.1]),
+    "basis, pairs": lambda on: many_days(on).workload([3, 20]).sf([1, 4], atol=1e-9, grid=False),
     "queue length": lambda on: (
         two(ERLANG, speeds=[0, 2]).queue_length(on([8])).pmf(on(N), atol=1e-9)
     ),

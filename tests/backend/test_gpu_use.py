@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
-from benchmarks.gpu_jobs import QUESTIONS, QUEUES, centre
+from benchmarks.gpu_jobs import BATCH_QUESTIONS, QUESTIONS, QUEUES, centre, forecast, runway
 from gpuinv._backend import gpu
 from gpuinv._backend.kernels import cuda_launch
 from tests.computations import ERLANG, newark_year, two
@@ -211,6 +211,33 @@ def test_the_planners_questions_take_few_launches(question, kind, mock):
     assert week <= 1.5 * day
     if question == "Hourly service levels":  # no state comes down
         assert down < 50_000
+
+
+@pytest.mark.parametrize("question", BATCH_QUESTIONS)
+def test_the_launches_and_waits_of_a_batch_do_not_grow_with_its_draws(question, mock, monkeypatch):
+    monkeypatch.setattr(mock, "memory", 2**33)
+    counts = []
+    for draws in (700, 1400):
+        mock.reset()
+        with gi.use_backend("cupy"):
+            found = BATCH_QUESTIONS[question](forecast(draws))
+        counts.append([mock.counts["launch"] + mock.counts["library"], mock.counts["sync"]])
+        assert mock.kernels["reduced"] >= 2
+        assert not mock.kernels["march"]
+    assert np.all(np.array(counts) <= [200, 15])
+    assert counts[1][0] <= counts[0][0] + 30  # a few draws may go again in the wide frame
+    with gi.use_backend("numpy"):
+        alone = BATCH_QUESTIONS[question](forecast(draws)[-1])
+    assert_allclose(found[-1], alone, rtol=0, atol=1e-6 if "p95" in question else 1e-10)
+
+
+def test_a_grid_with_rtol_takes_few_launches(mock, monkeypatch):
+    monkeypatch.setattr(mock, "memory", 2**33)
+    workload, x = runway(1)[0].workload(np.linspace(300, 1440, 100)), np.linspace(0, 120, 100)
+    found = workload.sf(x, rtol=1e-6, backend="cupy")
+    assert mock.counts["launch"] + mock.counts["library"] <= 1000
+    assert mock.counts["sync"] <= 50
+    assert_allclose(found, workload.sf(x, rtol=1e-6, backend="numpy"), rtol=2e-6)
 
 
 @pytest.mark.parametrize("question", QUESTIONS)

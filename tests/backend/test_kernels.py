@@ -19,7 +19,11 @@ from gpuinv._backend.kernels import cuda_launch, march, numba_host
 from gpuinv._backend.kernels.births import Births
 from gpuinv._backend.kernels.bundles import Bundles
 from gpuinv._backend.kernels.cauchy import cauchy_sum
+from gpuinv._backend.kernels.fronts import largest_fronts
+from gpuinv._backend.kernels.loops import PROBES
+from gpuinv._backend.kernels.mixtures import poisson_mixtures
 from gpuinv._backend.kernels.picks import picked_products
+from gpuinv._backend.kernels.reduced import Readings, ReducedMarch, Table
 from gpuinv._backend.kernels.roots import busy_root, roots_on_line
 from gpuinv._backend.kernels.stretches import Carrier, Stretches
 from gpuinv._backend.kernels.trials import TRIALS
@@ -164,11 +168,70 @@ def test_picked_products_are_entries_of_the_product(rows, size, picks, device):
     assert_allclose(to_host(found), (left @ right.T)[tuple(at)], rtol=0, atol=1e-13)
 
 
+def applied(table, rate, y):
+    """The result of a table, and the square of what it leaves out."""
+    u = (rate - table.middle) * table.scale
+    polynomials = np.cos(np.arange(table.counts.size) * np.arccos(np.clip(u, -1, 1)))
+    products = np.concatenate(
+        [[], *(t * y[:n] for t, n in zip(polynomials, table.counts, strict=True))]
+    )
+    return products @ table.entries, table.lost @ y**2 + max(abs(u) - 1, 0) ** 2
+
+
+@pytest.mark.parametrize(("scenarios", "rank"), [(1, 1), (5, 4), (70, 37)])
+@pytest.mark.parametrize("common", [[], [0.0, 0.5, 1.5]], ids=["any rates", "common rates"])
+def test_the_reduced_march_is_its_definition(scenarios, rank, common, device):
+    rng, steps = np.random.default_rng(rank), 4
+
+    def table(columns, degrees):
+        counts = rng.integers(rank + 2, size=degrees)
+        entries = rng.normal(size=(counts.sum(), columns)) / (rank + 1)
+        return Table(counts, entries, rng.random(rank + 1), 0.6, 1.5)
+
+    tables = [table(PROBES + rank, 5), table(PROBES + rank, 1), table(3, 4), table(3, 0)]
+    edges, firsts = np.array([0, 2, 2, 4]), np.array([0, 1, 2, 5])
+    readings = Readings(edges, np.array([2, 2, 3, 2]), firsts, rng.random(4), firsts == 1, 8)
+    choices, starts = rng.integers(-1, 2, (scenarios, steps)), rng.normal(size=(scenarios, rank))
+    rates = rng.integers(7, size=choices.shape) / 4
+    reduced = ReducedMarch(device, tables, choices, readings, np.array(common))
+    outputs, dropped = map(to_host, reduced.run(device.put(rates), device.put(starts)))
+    for scenario in range(scenarios):
+        y, expected, squares = np.append(1, starts[scenario]), np.zeros(8), np.zeros(steps + 1)
+        for edge, rate in enumerate(np.pad(rates[scenario], (0, 1), "edge")):
+            for n in np.flatnonzero(edges == edge):
+                result, lost = applied(tables[readings.tables[n]], rate, y)
+                factor = readings.factors[n] * (rate if readings.is_per_job[n] else 1)
+                expected[firsts[n] : firsts[n] + 3] += factor * result
+                squares[edge] += lost
+            if edge < steps and choices[scenario, edge] >= 0:
+                result, lost = applied(tables[choices[scenario, edge]], rate, y)
+                y = np.append(1, result[PROBES:])
+                squares[edge] += lost + np.sum(result[:PROBES] ** 2)
+        assert_allclose(outputs[scenario], expected, rtol=0, atol=1e-12)
+        assert_allclose(dropped[scenario], np.cumsum(np.sqrt(squares)), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("rows", "nodes", "counts"), [(1, 1, 1), (140, 11, 30)])
+def test_poisson_mixtures_are_their_definition(rows, nodes, counts, device):
+    masses, means = np.random.default_rng(0).random((2, rows, nodes)) * [[[1]], [[20]]]
+    found = poisson_mixtures(device, device.put(masses), device.put(means), counts)
+    chances = stats.poisson.pmf(np.arange(counts), means[..., None])
+    assert_allclose(to_host(found), np.sum(masses[..., None] * chances, axis=1), rtol=1e-12)
+
+
+def test_the_front_of_an_overload_is_that_of_its_fluid(device):
+    """Two steps of 8 at the rate 1.5, with E S = 1 and E S^2 = 3: m = 8 and d^2 = 72."""
+    intervals, constants = np.array([[8.0, 1, 1, 3]] * 2), np.array([0, 0, 1e-30, 5])
+    found = to_host(largest_fronts(device, device.put(np.full((1, 2), 1.5)), intervals, constants))
+    assert_allclose(found[:, 0], [8 / 72**0.5, 4 / 36**0.5, 8 + 5 * 72**0.5], rtol=1e-14)
+
+
 @pytest.mark.gpu
 @pytest.mark.parametrize("name", cuda_launch.KERNELS)
 def test_a_kernel_that_is_cut_into_the_shortest_launches_agrees(name, monkeypatch):
     monkeypatch.setattr(cuda_launch, "_INSTRUCTIONS_PER_LAUNCH", 1)
     monkeypatch.setattr(cuda_launch, "_PROCESSORS", 1)
+    monkeypatch.setattr(cuda_launch, "_BLOCKS_TO_FILL_A_DEVICE", 1)
     for ours, twin in zip(TRIALS[name](gpu.current_device()), TRIALS[name](HOST), strict=True):
         assert_allclose(to_host(ours), twin, rtol=0, atol=1e-12 * np.abs(twin).max())
 
@@ -181,7 +244,7 @@ def test_the_probe_finds_a_kernel_that_gives_a_wrong_result(name, monkeypatch):
     def spoiled(self, own, blocks, cost, arrays, *sizes):
         launch(self, own, blocks, cost, arrays, *sizes)
         if own == name:
-            arrays[{"march": -3, "births": -4}.get(name, -1)][...] *= 1 + 1e-9
+            arrays[{"march": -3, "births": -4, "reduced": -3}.get(name, -1)][...] *= 1 + 1e-9
 
     monkeypatch.setattr(cuda_launch.CudaKernels, "_launch", spoiled)
     monkeypatch.setattr(gpu, "_probes", {})

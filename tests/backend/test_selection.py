@@ -110,13 +110,14 @@ def test_auto_waits_for_a_job_that_repays_the_gpu(working_gpu, seven):
     assert chosen(10_000, backend="numpy") == "numpy"
 
 
-def days(count, service=None):
-    rates = np.linspace(0.5, 0.9, 96 * count).reshape(count, 96)
-    return gi.PiecewiseMG1([15] * 96, rates, service or gi.Exponential(mean=1))
+def days(count):
+    rates = np.linspace(0.5, 0.8, 96 * count).reshape(count, 96)
+    return gi.PiecewiseMG1([15] * 96, rates, gi.Exponential(mean=1))
 
 
 def test_auto_goes_by_the_work_and_not_by_the_points(working_gpu):
-    assert [days(count).plan(1440, 5).backend for count in (1, 120_000)] == ["numpy", "cupy"]
+    assert [days(count).plan(1440, 5).backend for count in (1, 2000)] == ["numpy", "numpy"]
+    assert days(2000).periodic().plan(1440, 5).backend == "cupy"
 
 
 @pytest.mark.parametrize(

@@ -92,6 +92,7 @@ def test_moderately_small_tails_of_a_window_take_no_tilts(solved):
 
 
 def many_days(count=60):
+    """Paired points take no tables, so they are read from the states of these in a basis."""
     return RATES * np.random.default_rng(0).uniform(0.9, 1.1, (count, RATES.size))
 
 
@@ -104,7 +105,7 @@ def chain_at_the_end(rates, durations=DURATIONS):
 def test_an_odd_day_in_a_basis_is_as_right_as_the_others(solved, odd):
     rates, x = many_days(), np.array([0.5, 4, 15])
     rates[17] = odd
-    found = gi.PiecewiseMG1(DURATIONS, rates, SERVICE).workload(60).sf(x)
+    found = gi.PiecewiseMG1(DURATIONS, rates, SERVICE).workload(60).sf(x, grid=False)
     assert any(part.basis for parts in solved for part in parts)
     for day in (16, 17):
         assert_allclose(found[day], chain_at_the_end(rates[day]).sf(x), rtol=0, atol=1e-10)
@@ -116,8 +117,8 @@ def test_windows_and_counts_are_read_from_a_basis(solved):
         gi.PiecewiseMG1(DURATIONS, rates, SERVICE),
         Chain(DURATIONS, rates[5], erlang(3, 1)),
     )
-    waits = queue.waiting_time(17, until=33).sf(3, atol=1e-8)
-    counts = queue.queue_length(33).sf([0, 2, 7], atol=1e-8)
+    waits = queue.waiting_time(17, until=33).sf(3, atol=1e-8, grid=False)
+    counts = queue.queue_length(33).sf([0, 2, 7], atol=1e-8, grid=False)
     assert any(part.basis for parts in solved for part in parts)
     assert_allclose(waits[5], chain.over_arrivals(chain.waiting_sf, 17, 33, [3])[0], 0, 1e-8)
     assert_allclose(counts[5], chain.queue_length_sf(33, [0, 2, 7]), rtol=0, atol=1e-8)
