@@ -149,6 +149,14 @@ def test_one_odd_day_among_thousands_is_as_right_as_the_others(question, odd, le
     assert left_over[0] <= 20
 
 
+def test_a_window_that_meets_an_outage_is_served_with_a_singular_law(left_over):
+    """No chain has this law. A single day integrates adaptively, and takes no tables."""
+    queue = gi.PiecewiseMG1(EQUAL, draws(400), gi.Gamma(mean=1, scv=2), speeds=[1, 1, 0, 1, 1, 1])
+    found, alone = (own.waiting_time(6, until=12).cdf(3) for own in (queue, queue[7]))
+    assert left_over[0] <= 4
+    assert_allclose(found[7], alone, rtol=0, atol=2e-10)
+
+
 def test_a_pooled_window_weighs_each_day_by_its_arrivals(left_over):
     kinds, weights = np.array([USUAL, 1.3 * USUAL]), np.tile([1.0, 3.0], 100)
     found = queue_of(np.tile(kinds, (100, 1))).pooled(weights).waiting_time(3, until=9).sf(1.5)

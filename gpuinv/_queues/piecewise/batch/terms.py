@@ -3,6 +3,7 @@
 The terms depend on the times and the speeds, and so are the same for all scenarios.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +25,9 @@ from .survey import Survey, UnfitError, with_rates
 CERTAIN, NO_JOB = -1.0, -1
 #: A limit on the host's time and memory: some 200 MB, and a second.
 _MOST_TERMS = 2**20
+#: Most laws make the tail singular at x = 0. A piece meets that if one end has this part of the
+#: other's x. It is then graded by so many nats for each of accuracy; tuned on gamma laws.
+_NEAR_ZERO, _GRADING_PER_NAT = 1e-3, 0.25
 
 
 class Terms(NamedTuple):
@@ -136,7 +140,9 @@ class Rows:
     ) -> Terms:
         clock = self.survey.clock
         paces = np.maximum(self.survey.highs, clock.schedule.speeds.max() / clock.finest_scale)
-        pieces = pieces.graded(JOBS_PER_PIECE / paces[spans.intervals[pieces.ranges]])
+        longest = JOBS_PER_PIECE / paces[spans.intervals[pieces.ranges]]
+        shortest = longest * math.exp(-_GRADING_PER_NAT * resolution.digits)
+        pieces = pieces.graded(np.where(self._meets_zero(points, pieces), shortest, longest))
         intervals, lengths = spans.intervals[pieces.ranges], pieces.high - pieces.low
         jobs = np.max(lengths * paces[intervals], initial=0)
         rule = resolution.rule(jobs)
@@ -145,6 +151,13 @@ class Rows:
         own = own._replace(weights=own.weights * np.outer(lengths, rule.weights).ravel())
         terms = self._at(own, np.repeat(intervals, rule.order), pieces.nodes(rule).ravel())
         return terms._replace(is_per_job=True)
+
+    def _meets_zero(self, points: Points, pieces: Pieces) -> Host:
+        """Whether the work ahead falls to 0 at just one end, as it does beside an outage."""
+        ends, delays = np.array([pieces.low, pieces.high]), points.values[pieces.ranges].clip(0)
+        works = self.survey.clock.work(_first(ends).ravel(), ends.ravel(), np.tile(delays, 2))
+        least, most = np.sort(works.reshape(2, -1), axis=0)
+        return least < _NEAR_ZERO * most
 
     def _at(self, points: Points, intervals: Host, t: Host) -> Terms:
         """For a job that arrives at t. Its delay exceeds w if the work exceeds C(t + w) - C(t)."""
