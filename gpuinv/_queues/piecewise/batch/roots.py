@@ -52,7 +52,7 @@ def falls_to(levels: Host, panels: Panels, tails: Array, errors: Array) -> tuple
     ends = np.hstack([panels.at(np.array([-1, 1])), chebyshev.analysis(order)[:, -_LAST_TERMS:]])
     found = xp.matrix_transpose(device.put(ends)) @ xp.matrix_transpose(tails)
     lefts, rights = found[0, :], found[1, :]
-    noise = xp.repeat(_AMPLIFICATION * xp.reshape(xp.max(errors, axis=2), (-1,)), width)
+    noise = _AMPLIFICATION * xp.max(xp.reshape(errors, (-1, order)), axis=1)
     doubts = noise + xp.sum(xp.abs(found[2:, :]), axis=0)
 
     is_above = xp.reshape(rights, (-1, 1, width)) > levels[:, None]
