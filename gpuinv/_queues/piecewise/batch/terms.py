@@ -27,7 +27,7 @@ CERTAIN, NO_JOB = -1.0, -1
 _MOST_TERMS = 2**20
 #: Most laws make the tail singular at x = 0. A piece meets that if one end has this part of the
 #: other's x. It is then graded by so many nats for each of accuracy; tuned on gamma laws.
-_NEAR_ZERO, _GRADING_PER_NAT = 1e-3, 0.25
+_NEAR_ZERO, _GRADING_PER_NAT = 1e-3, 0.5
 
 
 class Terms(NamedTuple):
@@ -79,6 +79,8 @@ class Rows:
     quantity: Quantity
     starts: Host | None
     stops: Host
+    #: Whether to grade towards x = 0. That takes many more terms, so a first round does without.
+    may_be_singular: bool
 
     @property
     def size(self) -> int:
@@ -141,8 +143,10 @@ class Rows:
         clock = self.survey.clock
         paces = np.maximum(self.survey.highs, clock.schedule.speeds.max() / clock.finest_scale)
         longest = JOBS_PER_PIECE / paces[spans.intervals[pieces.ranges]]
-        shortest = longest * math.exp(-_GRADING_PER_NAT * resolution.digits)
-        pieces = pieces.graded(np.where(self._meets_zero(points, pieces), shortest, longest))
+        if self.may_be_singular:
+            shortest = longest * math.exp(-_GRADING_PER_NAT * resolution.digits)
+            longest = np.where(self._meets_zero(points, pieces), shortest, longest)
+        pieces = pieces.graded(longest)
         intervals, lengths = spans.intervals[pieces.ranges], pieces.high - pieces.low
         jobs = np.max(lengths * paces[intervals], initial=0)
         rule = resolution.rule(jobs)

@@ -173,7 +173,8 @@ class Batch:
         survey = Survey.of(self.call.device, shared, clock, rates, leaves_odd=not is_pooled)
         accuracy, tolerance = self._accuracy(survey, speeds)
         accuracy = max(accuracy / _GAIN_PER_ROUND**number, FINEST_IN_A_BASIS)
-        rows = Rows(survey, self.question.quantity, starts if is_windows else None, stops)
+        times = starts if is_windows else None, stops
+        rows = Rows(survey, self.question.quantity, *times, may_be_singular=number > 0)
         return Round(self._reader(rows, accuracy), self.solutions, rates, tolerance, number)
 
     @property
