@@ -63,9 +63,10 @@ class Inverter:
 
     def tails(self, x: Host) -> Rows:
         """For x >= 0. The blocks of a batch ask for the same x in turn, so the last is kept."""
-        if not self._last or self._last[0] != x.tobytes():
-            self._last = x.tobytes(), self._tails(x)
-        return self._last[1]
+        last = self._last  # another thread may replace it
+        if not last or last[0] != x.tobytes():
+            last = self._last = x.tobytes(), self._tails(x)
+        return last[1]
 
     def _tails(self, x: Host) -> Rows:
         is_zero = self.solver.problem.is_zero(x)
