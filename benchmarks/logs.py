@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import gpuinv as gi
-from gpuinv._front.cli.main import main
+from gpuinv._cli.main import main
 
 from .measure import against, duration, heading, row, timed, unit
 

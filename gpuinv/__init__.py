@@ -6,15 +6,18 @@
 """
 
 from . import plot, sequences
+from ._backend.diagnostics import show_config
 from ._backend.selection import use_backend
 from ._base.accuracy import AccuracyWarning, Result
 from ._base.version import __version__
+from ._classic.bulk import BulkServiceQueue
+from ._classic.discrete import DiscreteQueue
+from ._classic.gg1.model import GG1
+from ._classic.link import Link, Replay
+from ._classic.mg1.model import MG1
 from ._distributions.distribution import Distribution
-from ._front.diagnostics import show_config
-from ._front.piecewise import PiecewiseMG1
-from ._front.reader.dialect import ScheduleWarning
-from ._front.servers import PiecewiseMMc
 from ._inversion.interface import Continuous, Discrete, invert, invert_gf, invert_laplace
+from ._io.dialect import ScheduleWarning
 from ._laws.atoms import Deterministic, Empirical
 from ._laws.from_transform import FromTransform
 from ._laws.gamma import Erlang, Exponential, Gamma
@@ -22,13 +25,10 @@ from ._laws.mixtures import HyperExponential, Mixture
 from ._laws.named import Lognormal, Lomax, Uniform, Weibull
 from ._laws.phase_type import PhaseType
 from ._laws.sums import Compound
-from ._queues.bulk import BulkServiceQueue
-from ._queues.discrete import DiscreteQueue
-from ._queues.gg1.model import GG1
-from ._queues.link import Link, Replay
-from ._queues.mg1.model import MG1
-from ._queues.piecewise.march.plan import Plan
-from ._queues.replay import replay_waits
+from ._queueing.replay import replay_waits
+from ._timevarying.many_servers.from_files import PiecewiseMMc
+from ._timevarying.one_server.from_files import PiecewiseMG1
+from ._timevarying.one_server.sizing import Plan
 
 __all__ = [
     "GG1",

@@ -1,6 +1,6 @@
 """``python -m gpuinv``."""
 
-from ._front.cli.main import main as _main
+from ._cli.main import main as _main
 
 if __name__ == "__main__":
     raise SystemExit(_main())

@@ -15,9 +15,9 @@ import typing as _typing
 
 from ._backend.calls import Options as _Options
 from ._base import checks as _checks
-from ._front import drawing as _drawing
-from ._queues.mg1.model import MG1 as _MG1
-from ._queues.scheduled.model import ScheduledQueue as _Scheduled
+from ._classic.mg1.model import MG1 as _MG1
+from ._report import drawing as _drawing
+from ._timevarying.core.model import ScheduledQueue as _Scheduled
 
 __all__ = ["quantile_bands", "tail_curves", "tail_map"]
 

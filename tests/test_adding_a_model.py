@@ -8,11 +8,11 @@ from scipy import special, stats
 
 import gpuinv as gi
 from gpuinv._base.accuracy import exact
+from gpuinv._classic.stepped import Stepped
 from gpuinv._distributions.counts import Generated, OneTable, Table
 from gpuinv._distributions.distribution import Derived
 from gpuinv._distributions.family import Family
 from gpuinv._distributions.smooth import Smooth
-from gpuinv._queues.stepped import Stepped
 
 law = dataclass(frozen=True, eq=False, repr=False)
 

@@ -14,7 +14,7 @@ import pytest
 
 import gpuinv as gi
 from gpuinv._backend import gpu, memory
-from gpuinv._front.reader import dialect
+from gpuinv._io import dialect
 
 from .backend.test_kernels import run_python
 

@@ -6,17 +6,22 @@ import inspect
 import re
 import runpy
 import shlex
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 import gpuinv as gi
-from gpuinv._front.cli.main import main
+from gpuinv._cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["_base", "_backend", "_inversion", "_distributions", "_laws", "_queues", "_front"]
+LAYERS = [
+    *("_base", "_backend", "_inversion", "_distributions", "_laws", "_io", "_queueing"),
+    *("_timevarying", "_classic", "_report", "_cli"),
+]
 FLAGS = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
 
 
@@ -43,6 +48,19 @@ def test_imports_point_down_the_layers():
     inner = [(module, name) for module, name in imports() if name.startswith("gpuinv")]
     assert len(inner) > 100
     assert [(module, name) for module, name in inner if layer(name) > layer(module)] == []
+
+
+@pytest.mark.parametrize("kind", ["modules", "folders"])
+def test_no_imports_run_in_a_circle(kind):
+    """Those for type checking count too. A folder and one within it may use each other."""
+    modules = {module for module, _ in imports()}
+    graph = defaultdict(set)
+    for module, name in imports():
+        source = name if name in modules else name.rpartition(".")[0]
+        ends = [end if kind == "modules" else end.rpartition(".")[0] for end in (module, source)]
+        if source in modules and not f"{max(ends)}.".startswith(f"{min(ends)}."):
+            graph[ends[0]].add(ends[1])
+    assert len(list(TopologicalSorter(graph).static_order())) > 20
 
 
 def test_only_the_back_end_imports_an_accelerator():

@@ -17,3 +17,5 @@ PER_TRANSFORM_VALUE = 100.0
 PER_PYTHON_STEP = 3e4
 #: The terms that one more point of an interpolated grid costs; measured.
 PER_POINT = 50.0
+#: A limit on the intervals of a schedule. A march through so many takes about a minute.
+MOST_INTERVALS = 200_000

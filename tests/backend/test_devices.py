@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
-from gpuinv._queues.piecewise.march.step import March
+from gpuinv._timevarying.one_server.march.step import March
 from tests.computations import COMPUTATIONS, GAMMA, as_doubles
 
 DEVICE = strict.Device("device1")

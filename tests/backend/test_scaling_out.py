@@ -11,9 +11,9 @@ import zarr
 from distributed import Client, LocalCluster
 
 import gpuinv as gi
-from gpuinv._queues.piecewise.march.step import March
+from gpuinv._timevarying.one_server.march.step import March
 from tests.computations import ERLANG
-from tests.queues.piecewise.test_workload import assert_close
+from tests.timevarying.one_server.test_workload import assert_close
 
 T, X = np.linspace(0, 70, 48), np.linspace(0, 20, 30)
 

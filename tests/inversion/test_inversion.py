@@ -12,7 +12,7 @@ from scipy import linalg, special, stats
 
 import gpuinv as gi
 from tests.pairs import ROUGH, SMOOTH
-from tests.queues.piecewise.test_workload import assert_close
+from tests.timevarying.one_server.test_workload import assert_close
 
 PAIRS = SMOOTH | ROUGH
 T = np.array([0.3, 1.7, 6.0])

@@ -5,7 +5,7 @@ import pytest
 
 import gpuinv as gi
 from gpuinv import sequences
-from tests.queues.piecewise.test_workload import assert_close
+from tests.timevarying.one_server.test_workload import assert_close
 
 N, T = np.arange(30), np.array([0, 0.4, 3])
 #: The sequences of exp(-2 t) at the scale 1.5, by expanding 1 / (s + 2) by hand.

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import gpuinv as gi
-from tests.queues.piecewise.test_workload import assert_close
+from tests.timevarying.one_server.test_workload import assert_close
 
 
 def erlang_3(s):

@@ -1,1 +1,0 @@
-"""Files and people: the schedule reader, the command line, pictures and diagnostics."""

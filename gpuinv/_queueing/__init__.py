@@ -1,0 +1,1 @@
+"""Facts and formulas that several queues share, and the replay of a log."""

@@ -1,1 +1,0 @@
-"""The queues: one module or package for each model."""

@@ -1,0 +1,1 @@
+"""The queues whose load changes over time."""

@@ -1,0 +1,50 @@
+"""The setting of many servers, which builds the laws that answer for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backend.cards import Blocks, Card
+from ..._base.accuracy import DEFAULT_ATOL
+from ..._base.types import Host
+from ..._distributions.law import Law
+from ..core.question import Question
+from ..core.schedule import Schedule
+from ..core.setting import Setting, sample_of
+from ..core.sites import site
+from .chain import Chain
+from .checked import Checked
+from .plan import resolutions
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ManyServers(Setting):
+    #: The rate at which a waiting job gives up, and the number of waiting places.
+    impatience: float
+    room: int
+
+    def chain(self, schedule: Schedule) -> Chain:
+        return Chain(schedule, self.impatience, self.room)
+
+    def law(self, question: Question, schedule: Schedule) -> Checked:
+        return Checked(question, self.chain(schedule), self.initial)
+
+    def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
+        count = len(scenarios["rates"])
+        some = sample_of(scenarios)
+        if not (count and t.size):
+            return 0.0
+        law = self.law(Question("queue_length"), self.schedule(some))
+        latest = site(0, np.clip([t.max()], 0, self.end))
+        plan, _ = law.plan(latest, next(resolutions(DEFAULT_ATOL)))
+        each = 2 * plan.work / len(some["rates"])
+        return card.spares(Blocks.sharing(count * each, count))
+
+    def _cycle_loads(self, schedule: Schedule) -> Host:
+        return self.chain(schedule).cycle_loads
+
+    def _has_answer(self, law: Law, question: Question, schedule: Schedule, rows: Host) -> Host:
+        """There is no law of the served where no one can be."""
+        assert isinstance(law, Checked)
+        has_jobs = super()._has_answer(law, question, schedule, rows)
+        return has_jobs & law.limits.may_serve(rows) if question.is_served else has_jobs

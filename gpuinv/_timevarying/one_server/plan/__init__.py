@@ -1,0 +1,1 @@
+"""From a schedule and its start to the lines and resolutions that it needs, on the host."""

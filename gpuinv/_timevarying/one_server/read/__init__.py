@@ -1,0 +1,1 @@
+"""The workload's tails, integrals and moments, from the states."""

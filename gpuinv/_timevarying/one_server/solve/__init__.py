@@ -1,0 +1,1 @@
+"""The states of each attempt, and their comparison."""
