@@ -79,11 +79,11 @@ class BulkServiceQueue(Frozen):
         """
         checks.choice("method", method, ("cepstrum", "iterative", "roots"))
         if step is not None:
-            return Family(_Transient(self), "step", step, f"{self!r}.queue_length({{}})")
+            return Family(_BulkTransient(self), "step", step, f"{self!r}.queue_length({{}})")
         places = float(self._places @ np.arange(self._places.size))
         load = self.rate * self._service.moment(1) / places if places else math.inf
         require_stable(load, "steady state", "the mean arrivals per period over the mean capacity")
-        return Derived(_Steady(self, method))
+        return Derived(_BulkSteady(self, method))
 
     @property
     def _service(self) -> SingleLaw:
@@ -121,7 +121,7 @@ def _convolve(first: Host, second: Host) -> Host:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Transient(Stepped):
+class _BulkTransient(Stepped):
     """q' = max(q - places, 0) + arrivals."""
 
     queue: BulkServiceQueue
@@ -148,7 +148,7 @@ class _Transient(Stepped):
 
 @final
 @dataclass(frozen=True, eq=False, repr=False)
-class _Steady(OneTable):
+class _BulkSteady(OneTable):
     """Those left behind make a Lindley walk with the step arrivals - places."""
 
     queue: BulkServiceQueue
@@ -169,11 +169,11 @@ class _Steady(OneTable):
             # The distance to the limit falls like the least value of E exp(theta U) per step.
             rate = -min(walk.log_mgf(walk.decay * part) for part in (0.3, 0.5, 0.7))
             steps = np.array([2.0 + math.ceil(_ITERATED_DIGITS / rate)])
-            work = steps[0] * _Transient(self.queue)._step_work(
+            work = steps[0] * _BulkTransient(self.queue)._step_work(
                 np.empty(arrivals.size + walk.size // 2)
             )
             checks.at_most("operations", work, effort.CHAIN_PATIENCE, 'Use method="cepstrum".')
-            table = _Transient(self.queue)._table(steps, Goal(HOST, Tolerance(1e-12).allowed))
+            table = _BulkTransient(self.queue)._table(steps, Goal(HOST, Tolerance(1e-12).allowed))
         else:
             table = walk.by_roots() if self.method == "roots" else walk.by_cepstrum()
             table = table._replace(pmf=_convolve(table.pmf[0], arrivals)[None, :])

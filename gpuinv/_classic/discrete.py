@@ -78,7 +78,7 @@ class DiscreteQueue(Frozen):
         """
         if step is None:
             return self._law(self._joint.sum(axis=1))
-        return Family(_Transient(self), "step", step, f"{self!r}.queue_length({{}})")
+        return Family(_DiscreteTransient(self), "step", step, f"{self!r}.queue_length({{}})")
 
     def joint_table(self) -> Host:
         """The steady-state probability [i, j] of i present and j slots of service left.
@@ -214,7 +214,7 @@ def _sum_of_convolutions(rows: Host, kernel: Host) -> Host:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Transient(Stepped):
+class _DiscreteTransient(Stepped):
     """The state is the joint table, transposed."""
 
     queue: DiscreteQueue

@@ -11,7 +11,7 @@ from typing import Any
 from .._backend.calls import Options
 from .._report import page, tables
 from .._report.facts import facts, skipped_lines
-from .._report.lengths import Lengths
+from .._report.lengths import LengthFormat
 from .._report.loaded import Loaded
 from .._report.messages import as_for_command, tell
 from .._report.rows import COLUMNS, FOR_MANY_SERVERS
@@ -98,7 +98,7 @@ def summary_of(given: argparse.Namespace, is_staffing: bool = False) -> Summary:
         tell("note", note)
     if left_out := skipped_lines(loaded.timetable, with_titles=False):
         tell("note", f"These lines were left out: {left_out}.")
-    lengths = Lengths(loaded.dialect.seconds, arguments.typed_unit(given.within))
+    lengths = LengthFormat(loaded.dialect.seconds, arguments.typed_unit(given.within))
     return Summary(loaded, loaded.queue, within, level, every, lengths, _options(given, loaded))
 
 

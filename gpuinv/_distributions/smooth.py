@@ -48,7 +48,7 @@ NO_TILT = (
 )
 
 
-class _Table(NamedTuple):
+class _WantedGrid(NamedTuple):
     """Values on the grid (rows, x), which are known where they were `wanted`."""
 
     rows: Host
@@ -188,7 +188,7 @@ class Smooth(Law):
         """`domain` on nodes that serve `rows` by `x`, or only the `pairs` of their indices."""
         inner = goal.through(domain, kind)
 
-        latest: _Table | None = None
+        latest: _WantedGrid | None = None
 
         def at_nodes(rows: Host, x: Host, wanted: Host) -> Estimate:
             """Dividing some panels leaves the nodes of the others, which are not computed again."""
@@ -201,7 +201,7 @@ class Smooth(Law):
                 is_new[places] = False
                 fresh = self._nodes(domain, rows, x, is_new, inner)
                 found = scatter(wanted.shape, [(slice(None), fresh), (places, known)], 0.0)
-            latest = _Table(rows, x, wanted, found)
+            latest = _WantedGrid(rows, x, wanted, found)
             return found
 
         def evaluate(axes: Sequence[Panels]) -> Estimate:

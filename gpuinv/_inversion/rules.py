@@ -50,7 +50,7 @@ class Probes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rule:
+class InversionRule:
     """`apply` maps values (batch, nodes) to the inverse (batch, points).
 
     A `half` rule has the nodes of the upper half-plane only; take twice the real part.
@@ -63,7 +63,7 @@ class Rule:
     work: float
 
 
-def _joined(rules: list[Rule]) -> Rule:
+def _joined(rules: list[InversionRule]) -> InversionRule:
     """One rule with the nodes of all, and their points in turn."""
     if len(rules) == 1:
         return rules[0]
@@ -76,10 +76,10 @@ def _joined(rules: list[Rule]) -> Rule:
     def nodes() -> Host:
         return np.concatenate([rule.nodes() for rule in rules])
 
-    return Rule(cuts[-1], nodes, apply, sum(rule.work for rule in rules))
+    return InversionRule(cuts[-1], nodes, apply, sum(rule.work for rule in rules))
 
 
-def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: bool) -> Rule:
+def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: bool) -> InversionRule:
     """`contour`, scaled to each window. For a real f, `half` leaves out the conjugate nodes."""
     unit_nodes = contour.nodes if half else np.append(contour.nodes, contour.nodes.conj())
     reaches, size = windows.reaches, unit_nodes.size
@@ -107,7 +107,7 @@ def _contour_rule(contour: Contour, windows: Windows, abscissa: float, half: boo
         scaled = scaled_nodes(unit_nodes, reaches).ravel()
         return scaled + abscissa if abscissa else scaled
 
-    return Rule(reaches.size * size, nodes, apply, windows.points.size * size)
+    return InversionRule(reaches.size * size, nodes, apply, windows.points.size * size)
 
 
 def circle_nodes(radius: float, size: int, half: bool) -> Host:
@@ -162,7 +162,7 @@ class TimeAxis:
     def growth(self) -> Host:
         return np.exp(self.abscissa * self.points)
 
-    def rule(self, effort: Effort, half: bool) -> Rule:
+    def rule(self, effort: Effort, half: bool) -> InversionRule:
         """The limit of s F(s) for t = 0, and one contour scaled to each octave of the rest."""
         rules = []
         if self.points[0] == 0:
@@ -176,7 +176,7 @@ class TimeAxis:
             rules.append(_contour_rule(contour, self.windows, self.abscissa, half))
         return _joined(rules)
 
-    def _limit_rule(self, effort: Effort, half: bool) -> Rule:
+    def _limit_rule(self, effort: Effort, half: bool) -> InversionRule:
         nodes = self.far * _FARTHER**effort.attempt * initial_value.RATIOS
         weights = initial_value.WEIGHTS * nodes / (2 if half else 1)
         columns = np.repeat(weights[:, None], np.sum(self.points == 0), axis=1)
@@ -184,7 +184,7 @@ class TimeAxis:
         def apply(device: Device, values: Array) -> Array:
             return values @ device.put_complex(columns)
 
-        return Rule(nodes.size, lambda: nodes + 0j, apply, 1)
+        return InversionRule(nodes.size, lambda: nodes + 0j, apply, 1)
 
 
 def sparse_from(indices: Host) -> int:
@@ -228,7 +228,7 @@ class IndexAxis:
     def growth(self) -> Host:
         return self.radius**-self.points
 
-    def rule(self, effort: Effort, half: bool) -> Rule:
+    def rule(self, effort: Effort, half: bool) -> InversionRule:
         """An FFT for the indices up to a cut, and an Euler sum for each one beyond it."""
         terms = math.ceil(effort.flat / math.pi) + _SPARE_TERMS
         averaged = math.ceil(_AVERAGED_PER_NAT * effort.depth)
@@ -241,10 +241,12 @@ class IndexAxis:
             )
             windows = Windows(large, np.arange(large.size + 1))
             euler = _contour_rule(contour, windows, -math.log(self.radius), half)
-            rules.append(Rule(euler.size, lambda: np.exp(-euler.nodes()), euler.apply, euler.work))
+            rules.append(
+                InversionRule(euler.size, lambda: np.exp(-euler.nodes()), euler.apply, euler.work)
+            )
         return _joined(rules)
 
-    def _fft_rule(self, indices: Host, effort: Effort, half: bool) -> Rule:
+    def _fft_rule(self, indices: Host, effort: Effort, half: bool) -> InversionRule:
         """M nodes on a circle smaller by exp(-A / M), so that p_(n+M) aliases in by exp(-A).
 
         A polynomial of a degree below M cannot alias, and keeps the whole radius.
@@ -259,4 +261,4 @@ class IndexAxis:
             return sums * device.put_complex(radius**-indices)
 
         count = size // 2 if half else size
-        return Rule(count, partial(circle_nodes, radius, size, half), apply, size)
+        return InversionRule(count, partial(circle_nodes, radius, size, half), apply, size)

@@ -74,20 +74,20 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class _Segments:
+class _SurveyedSegments:
     low: Host
     length: Host
     roughness: Host
 
-    def __getitem__(self, chosen: Host) -> "_Segments":
-        return _Segments(self.low[chosen], self.length[chosen], self.roughness[chosen])
+    def __getitem__(self, chosen: Host) -> "_SurveyedSegments":
+        return _SurveyedSegments(self.low[chosen], self.length[chosen], self.roughness[chosen])
 
     @property
     def centre(self) -> Host:
         return self.low + self.length / 2
 
 
-_NO_SEGMENTS = _Segments(*np.empty((3, 0)))
+_NO_SEGMENTS = _SurveyedSegments(*np.empty((3, 0)))
 
 
 def survey(
@@ -160,7 +160,7 @@ def _brief_survey(sample: Sampler, reaches: Host, negligible: float, highest: fl
 
 def _rough_segments(
     sample: Sampler, reaches: Host, negligible: float, highest: float
-) -> tuple[_Segments, _Segments]:
+) -> tuple[_SurveyedSegments, _SurveyedSegments]:
     """All rough segments of a repeated division by 4, and those with no rough part."""
     longest = reaches.max()
     top = min(highest, _RANGE / reaches.min(), HUGE)
@@ -185,20 +185,20 @@ def _rough_segments(
     return _joined(found), _joined(innermost)
 
 
-def _joined(parts: list[_Segments]) -> _Segments:
+def _joined(parts: list[_SurveyedSegments]) -> _SurveyedSegments:
     columns = zip(*((p.low, p.length, p.roughness) for p in parts), strict=True)
-    return _Segments(*map(np.concatenate, columns))
+    return _SurveyedSegments(*map(np.concatenate, columns))
 
 
 def _measure(
     sample: Sampler, low: Host, length: Host, longest: float, negligible: float
-) -> _Segments:
+) -> _SurveyedSegments:
     """Roughness is the interpolation error times the length: about a pole's residue."""
     heights = chebyshev.sample_points(low, low + length, _ORDER)
     values = sample(4 / longest + 1j * heights).transpose(2, 0, 1)
     tails = chebyshev.tail(values)
     if not (tails * length > negligible).any():
-        return _Segments(low, length, np.zeros(low.size))
+        return _SurveyedSegments(low, length, np.zeros(low.size))
     # Rounding a node moves the value by eps * height * slope.
     slopes = np.abs(values[..., -1] - values[..., _ORDER // 2]) / length
     noise = 100 * EPS * (np.abs(values).max(axis=-1) + (low + length) * slopes)
@@ -209,7 +209,7 @@ def _measure(
         close = middle + np.maximum(_CLOSE / longest, _LEAST_SPACING * middle) * np.arange(10)
         jitter = np.abs(np.diff(sample(4 / longest + 1j * close), 3, axis=1)).max(axis=1).T
         tails[:, suspects] = np.where(tails[:, suspects] > 4 * jitter, tails[:, suspects], 0)
-    return _Segments(low, length, tails.max(axis=0, initial=0) * length)
+    return _SurveyedSegments(low, length, tails.max(axis=0, initial=0) * length)
 
 
 def _confirmed(
@@ -297,7 +297,9 @@ def _look_right(
     return _ONSET * scales[grows].min(initial=np.inf), max(highest, _SHORTEST / reaches.min())
 
 
-def _look_right_of(sample: Sampler, rough: _Segments, longest: float, faintest: float) -> float:
+def _look_right_of(
+    sample: Sampler, rough: _SurveyedSegments, longest: float, faintest: float
+) -> float:
     """The same time, for singularities far up the line, near the `rough` segments."""
     suspects = rough[np.argsort(-rough.roughness)[: _BEAM // 4]]
     onset, floors = np.inf, (faintest, _GROWTH_NOISE)

@@ -19,7 +19,7 @@ from .._base.progress import track
 from .._base.types import EPS, Array, Host
 from .initial_value import far_enough
 from .refinement import Allowed, refine
-from .rules import LEAST_TIME, Effort, IndexAxis, Rule, TimeAxis
+from .rules import LEAST_TIME, Effort, IndexAxis, InversionRule, TimeAxis
 from .survey import LEAST_SHIFT, Findings, Sampler, survey
 
 Axis = TimeAxis | IndexAxis
@@ -142,7 +142,7 @@ def invert_on_grid(
         t = axes[0].points[:, None]
         noise = noise + np.where(t > 0, EPS * math.exp(shift) * transform.impulse / t, 0)
 
-    def rules_at(attempt: int) -> list[Rule]:
+    def rules_at(attempt: int) -> list[InversionRule]:
         unseen = 0.0 if transform.cost < _DEAREST_SURVEY else _UNSURVEYED_BAND
         aliasing, rules = digits + 1 + _ALIASING_GAINED * attempt, []
         widening = (_ROUGH_WIDENING if rough else _WIDENING) ** attempt
@@ -154,7 +154,7 @@ def invert_on_grid(
             rules.append(axis.rule(settings, half=transform.is_real and which == 0))
         return rules
 
-    def cost(rules: list[Rule]) -> float:
+    def cost(rules: list[InversionRule]) -> float:
         values = math.prod(rule.size for rule in rules) * math.prod(transform.shape)
         return effort.PER_TRANSFORM_VALUE * (values * transform.cost + rules[0].work / 5)
 
@@ -248,14 +248,14 @@ def _survey(
     return replace(found, error=np.where(found.error > 0, found.error / size, 0))
 
 
-def _contract(transform: Transform, rules: list[Rule], device: Device) -> Host:
+def _contract(transform: Transform, rules: list[InversionRule], device: Device) -> Host:
     """One attempt: apply each rule along its axis, the last first."""
     values = _inner_sums(transform, rules, device, [rule.nodes() for rule in rules], 0)
     return to_host(2 * device.xp.real(values) if transform.is_real else values)
 
 
 def _inner_sums(
-    transform: Transform, rules: list[Rule], device: Device, nodes: list[Host], axis: int
+    transform: Transform, rules: list[InversionRule], device: Device, nodes: list[Host], axis: int
 ) -> Array:
     """Invert along `axis` and all later axes, a slab of its nodes at a time."""
     if axis == len(rules):

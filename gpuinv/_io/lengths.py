@@ -44,7 +44,7 @@ def read_lengths(
         keys = [cell if isinstance(cell, str) else repr(cell) for cell in cells]
         firsts = dict(zip(reversed(keys), range(len(keys) - 1, -1, -1), strict=True))
         distinct = [(rows[at], tidy(cells[at])) for at in sorted(firsts.values())]
-        reader = _Reader(sheet, name, dialect.mark(sheet, distinct), unit, dialect)
+        reader = _LengthReader(sheet, name, dialect.mark(sheet, distinct), unit, dialect)
         found = [reader.seconds(row, cell) / dialect.seconds for row, cell in distinct]
         known = dict(zip(sorted(firsts, key=firsts.__getitem__), found, strict=True))
         values = np.array([known[key] for key in keys])
@@ -54,7 +54,7 @@ def read_lengths(
     return values
 
 
-class _Reader:
+class _LengthReader:
     def __init__(
         self, sheet: Sheet, name: str, mark: str, unit: str | None, dialect: Dialect
     ) -> None:

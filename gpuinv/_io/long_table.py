@@ -17,7 +17,7 @@ from .clocks import DAY, shown
 from .dialect import Dialect, warn
 from .roles import time_cells
 from .sheets import Cell, Sheet
-from .spans import CLOSE, INCLUSIVE_END, Spans, filled, first_gap, on_one_clock, usual_step
+from .spans import CLOSE, INCLUSIVE_END, ReadIntervals, filled, first_gap, on_one_clock, usual_step
 from .times import Times, read_times, refuse_day_numbers
 from .timetable import Timetable, daily_timeline, written
 
@@ -222,7 +222,7 @@ class LongTable:
             np.minimum(steps, usual), steps[-1] if is_stretched else usual
         ), dialect.gaps or "stretch"
 
-    def _spans(self) -> list[Spans]:
+    def _spans(self) -> list[ReadIntervals]:
         """One for each scenario. The starts of days are times of day."""
         times, dialect, amounts = self.times, self.dialect, self.amounts
         if dialect.by_day and not (

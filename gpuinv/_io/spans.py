@@ -17,7 +17,7 @@ CLOSE = 1e-6
 INCLUSIVE_END = 60.0
 
 
-class Spans(NamedTuple):
+class ReadIntervals(NamedTuple):
     """Ascending intervals. `rows` says from which row each has its service law and its speed."""
 
     starts: Host
@@ -41,7 +41,7 @@ def first_gap(steps: Host) -> int | None:
     return int(np.argmin(is_single)) if is_even and not is_single.all() else None
 
 
-def filled(starts: Host, lengths: Host, counts: Host, is_rate: bool, gaps: str) -> Spans:
+def filled(starts: Host, lengths: Host, counts: Host, is_rate: bool, gaps: str) -> ReadIntervals:
     """Close the gaps between rows, and those of rows whose count is NaN, as `gaps` says."""
     rows = np.arange(starts.size)
     if gaps == "stretch":
@@ -51,7 +51,7 @@ def filled(starts: Host, lengths: Host, counts: Host, is_rate: bool, gaps: str) 
         counts = np.nan_to_num(counts[kept])
         rows = rows[kept]
         lengths = np.append(np.diff(starts), lengths[-1] if kept[-1] else end - starts[-1])
-        return Spans(starts, lengths, counts if is_rate else counts / lengths, rows)
+        return ReadIntervals(starts, lengths, counts if is_rate else counts / lengths, rows)
     rates = counts if is_rate else counts / lengths
     missing = np.append(np.diff(starts) - lengths[:-1], 0)
     # A line is followed in steps as long as the row before; no arrivals need only one interval.
@@ -74,10 +74,10 @@ def filled(starts: Host, lengths: Host, counts: Host, is_rate: bool, gaps: str) 
     rates, middles = np.where(place > 0, np.nan, rates[rows]), begins + own / 2
     if gaps == "interpolate" and (is_known := ~np.isnan(rates)).any():
         rates[~is_known] = np.interp(middles[~is_known], middles[is_known], rates[is_known])
-    return Spans(begins, own, np.nan_to_num(rates), rows)
+    return ReadIntervals(begins, own, np.nan_to_num(rates), rows)
 
 
-def on_one_clock(days: list[Spans]) -> tuple[Host, Host, Host]:
+def on_one_clock(days: list[ReadIntervals]) -> tuple[Host, Host, Host]:
     """Common edges for `days`, whose starts are times of day; their rates, and their rows.
 
     Where a day has no interval its rate is 0 and its row is -1. An hour that comes twice has the

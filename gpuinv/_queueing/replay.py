@@ -62,7 +62,7 @@ def _waits(times: Host, services: Host, servers: int) -> Host:
     return np.array(starts) - times
 
 
-class OneServer(NamedTuple):
+class ReplayedServer(NamedTuple):
     """A server with a speed from each of `edges` on, and a `backlog` of work at time 0."""
 
     edges: Host
@@ -86,7 +86,7 @@ class OneServer(NamedTuple):
         return np.where((ahead == 0) & (self.speeds[now] > 0), 0, np.maximum(starts - times, 0))
 
 
-class ManyServers(NamedTuple):
+class ReplayedRoster(NamedTuple):
     """So many `servers` from each of `edges` on, with `room` waiting places."""
 
     edges: Host

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._base.muting import muted
 from .._base.types import Host
-from .._queueing.replay import ManyServers
+from .._queueing.replay import ReplayedRoster
 from . import chance
-from .lengths import Lengths
+from .lengths import LengthFormat
 from .trace import SEED, Trace
 
 #: A departure matters if it changes the mean wait by this factor, which is well below a doubling
@@ -28,7 +28,7 @@ _JOBS_REPLAYED, _MOST_REPLAYS = 200_000, 60
 _QUANTILES = 4000
 
 
-def doubts(trace: Trace, lengths: Lengths) -> list[str]:
+def doubts(trace: Trace, lengths: LengthFormat) -> list[str]:
     if trace.stamps.size < chance.LEAST_JOBS:
         return []
     trials = _Trials(trace)
@@ -103,7 +103,7 @@ class _Trials:
     def _waits(self, times: Host, services: Host, rng: np.random.Generator) -> Host:
         """Until service or giving up, and with unlimited room, so that every job counts."""
         capacity, longest = self.trace.capacity, self.trace.edges[-1] + services.sum()
-        if not isinstance(capacity, ManyServers):
+        if not isinstance(capacity, ReplayedRoster):
             return np.minimum(capacity.waits(times, services), longest)
         patience = self.trace.queue.patience
         limits = patience and rng.exponential(float(patience.mean()), times.size)
@@ -142,7 +142,7 @@ def _advice(trace: Trace) -> str:
     return "Trust the replay instead."
 
 
-def _about_arrivals(trials: _Trials, lengths: Lengths) -> str | None:
+def _about_arrivals(trials: _Trials, lengths: LengthFormat) -> str | None:
     trace, (low, spans) = trials.trace, trials.spans
     fractions = np.divide(trials.times - low, spans, np.zeros(low.size), where=spans > 0)
     # The first and the last job of a day are where they must be, and so tell nothing.
@@ -198,7 +198,9 @@ def _about_runs(trials: _Trials) -> str | None:
 
 def _about_the_law(trials: _Trials) -> str | None:
     services = trials.services
-    if not (isinstance(trials.trace.capacity, ManyServers) and chance.is_not_exponential(services)):
+    if not (
+        isinstance(trials.trace.capacity, ReplayedRoster) and chance.is_not_exponential(services)
+    ):
         return None
     factor = trials.factor((("poisson", "shuffled"), ("poisson", "exponential")))
     if factor is None:

@@ -11,7 +11,7 @@ _SUITS_FROM = {"ms": 0.0, "s": 1.0, "min": 120.0, "h": 7200.0, "d": 259_200.0}
 _KEPT_FROM, _KEPT_UP_TO = 0.1, 1000.0
 
 
-class Lengths(NamedTuple):
+class LengthFormat(NamedTuple):
     """Lengths count in units of so many `seconds`. The target was typed in the unit `typed`."""
 
     seconds: float

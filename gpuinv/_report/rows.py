@@ -32,7 +32,7 @@ MOST_ROWS = 20_000
 
 
 @dataclass(frozen=True)
-class Rows:
+class ReportRows:
     """Columns for the spans between `edges`. Where no one arrives, the waits are NaN."""
 
     edges: Host
@@ -47,7 +47,7 @@ class Rows:
         options: Options,
         names: tuple[str, ...],
         counted: Host | None = None,
-    ) -> "Rows":
+    ) -> "ReportRows":
         """The columns `names`. The queue is read at the rows' ends, or at the times `counted`."""
         own = np.append(0, np.cumsum(queue.durations))
         arrivals, work, capacity = (

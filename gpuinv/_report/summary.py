@@ -15,9 +15,9 @@ from .._timevarying.many_servers.staffing import erlang_c_roster
 from .._timevarying.one_server.least_speed import least_speed
 from .days import Days
 from .doubts import doubts
-from .lengths import Lengths
+from .lengths import LengthFormat
 from .loaded import Loaded
-from .rows import COLUMNS, FOR_MANY_SERVERS, Rows, check_rows
+from .rows import COLUMNS, FOR_MANY_SERVERS, ReportRows, check_rows
 from .trace import Trace
 
 #: The queue of an interval is read this part of it before its end, before the servers change.
@@ -38,7 +38,7 @@ class Summary:
     within: float
     level: float | None
     every: float | None
-    lengths: Lengths
+    lengths: LengthFormat
     options: Options
     is_staffed: bool = False
 
@@ -55,13 +55,13 @@ class Summary:
         return check_rows(period_edges(self.loaded.timetable.durations, self.every, "--every"))
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> ReportRows:
         names = COLUMNS + FOR_MANY_SERVERS * self.is_many
-        rows = Rows.of(self.queue, self.edges, self.within, self.options, names)
+        rows = ReportRows.of(self.queue, self.edges, self.within, self.options, names)
         more = self._replayed(self.edges)
         if self.is_staffed:
             more["erlang_c_servers"] = self._erlang_c[0]
-        return Rows(self.edges, rows.columns | more)
+        return ReportRows(self.edges, rows.columns | more)
 
     @cached_property
     def trace(self) -> Trace | None:
@@ -91,13 +91,13 @@ class Summary:
     def row_labels(self) -> list[str]:
         return self.labels(self.edges)
 
-    def _by_interval(self, atol: float, *names: str) -> Rows:
+    def _by_interval(self, atol: float, *names: str) -> ReportRows:
         """Columns for the queue's own intervals, to the accuracy of a chart."""
         edges = period_edges(self.queue.durations, None, "")
         if self._rows_are_intervals and set(names) <= set(self.rows.columns):
-            return Rows(edges, {name: self.rows.columns[name] for name in names})
+            return ReportRows(edges, {name: self.rows.columns[name] for name in names})
         options = Options(atol=atol, rtol=_CHART_RTOL, backend=self.options.get("backend"))
-        return Rows.of(self.queue, edges, self.within, options, names, self._counted)
+        return ReportRows.of(self.queue, edges, self.within, options, names, self._counted)
 
     @cached_property
     def _rows_are_intervals(self) -> bool:
@@ -112,11 +112,11 @@ class Summary:
         return ends - self.is_many * _JUST_BEFORE * self.queue.durations
 
     @cached_property
-    def queues(self) -> Rows:
+    def queues(self) -> ReportRows:
         return self._by_interval(_CHART_JOBS, "mean_queue", *["mean_waiting"] * self.is_many)
 
     @cached_property
-    def intervals(self) -> Rows:
+    def intervals(self) -> ReportRows:
         """What the charts show."""
         shortest = min(law.scale for law in self._periods.schedule.laws)
         parts = (
@@ -127,7 +127,7 @@ class Summary:
             self._by_interval(_CHART_SHARE, "service_level"),
         )
         columns = {name: values for part in parts for name, values in part.columns.items()}
-        return Rows(self.queues.edges, columns | self._replayed(self.queues.edges))
+        return ReportRows(self.queues.edges, columns | self._replayed(self.queues.edges))
 
     @cached_property
     def _peak(self) -> tuple[float, str]:
@@ -159,10 +159,12 @@ class Summary:
         return erlang_c_roster(self._periods, self.within, self.level)
 
     @cached_property
-    def _by_erlang_c(self) -> Rows:
+    def _by_erlang_c(self) -> ReportRows:
         """What the roster of an Erlang C calculator would really achieve."""
         queue = with_rosters(self._periods, self._erlang_c)
-        return Rows.of(queue, self.edges, self.within, self.options, ("arrivals", "service_level"))
+        return ReportRows.of(
+            queue, self.edges, self.within, self.options, ("arrivals", "service_level")
+        )
 
     @cached_property
     def need(self) -> Host | None:
@@ -172,7 +174,7 @@ class Summary:
         if self.is_staffed:
             return self.rows.columns["servers"]
         least = self.queue.least_servers(self.within, self.level, every=self.every)
-        return Rows.of(least, self.edges, self.within, self.options, ("servers",)).columns[
+        return ReportRows.of(least, self.edges, self.within, self.options, ("servers",)).columns[
             "servers"
         ]
 

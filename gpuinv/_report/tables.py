@@ -17,7 +17,7 @@ _WIDTH = 80
 _MOST_DAYS, _WORST_DAYS = 31, 7
 
 
-class Line(NamedTuple):
+class TableLine(NamedTuple):
     cells: list[str]
     #: Whether it misses the level, and whether it is the worst.
     misses: bool = False
@@ -26,14 +26,14 @@ class Line(NamedTuple):
     day: str = ""
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Each title is a word or two above a word or two. The columns come by falling importance."""
 
     titles: list[tuple[str, str]]
-    lines: list[Line]
+    lines: list[TableLine]
 
 
-def by_period(summary: Summary) -> Table:
+def by_period(summary: Summary) -> TextTable:
     columns, queue = summary.rows.columns, summary.queue
     waits = columns["mean_wait"][np.isfinite(columns["mean_wait"])]
     unit = summary.lengths.unit_for(float(np.median(waits)) if waits.size else 0.0)
@@ -77,7 +77,7 @@ def by_period(summary: Summary) -> Table:
         summary.rows.worst if columns["arrivals"].any() else -1,
     )
     lines = [
-        Line(
+        TableLine(
             [label.removeprefix(date).strip(), *own],
             bool(misses),
             row == worst,
@@ -87,10 +87,10 @@ def by_period(summary: Summary) -> Table:
             zip(labels, dates, summary.misses, *cells, strict=True)
         )
     ]
-    return Table([("", "Start"), *(style[:2] for style in styles.values())], lines)
+    return TextTable([("", "Start"), *(style[:2] for style in styles.values())], lines)
 
 
-def by_day(summary: Summary) -> Table | None:
+def by_day(summary: Summary) -> TextTable | None:
     if not summary.days:
         return None
     lines = []
@@ -102,7 +102,7 @@ def by_day(summary: Summary) -> Table | None:
         level, worst_level = shares
         cells = [day["day"], level, f"{day['arrivals']:,.0f}", hour or "-", worst_level]
         misses = day["service_level"] < (summary.level or 0)
-        lines.append(Line(cells, misses, number == summary.days.worst_first[0]))
+        lines.append(TableLine(cells, misses, number == summary.days.worst_first[0]))
     titles = [
         ("", "Day"),
         ("Within", summary.target),
@@ -110,7 +110,7 @@ def by_day(summary: Summary) -> Table | None:
         ("Worst", "hour"),
         ("Within", "then"),
     ]
-    return Table(titles, lines)
+    return TextTable(titles, lines)
 
 
 def for_terminal(summary: Summary) -> str:
@@ -136,10 +136,10 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def _aligned(table: Table) -> str:
+def _aligned(table: TextTable) -> str:
     """With narrower gaps if it is too wide, and then without its last columns."""
     above, below = zip(*table.titles, strict=True)
-    lines = [Line(list(above)), Line(list(below)), *table.lines]
+    lines = [TableLine(list(above)), TableLine(list(below)), *table.lines]
     widths = [max(map(len, column)) for column in zip(*(line.cells for line in lines), strict=True)]
     widths[0], marks = min(widths[0], _WIDTH // 3), 2 * any(line.misses for line in lines)
     gap = 2 if sum(widths) + 2 * (len(widths) - 1) + marks <= _WIDTH else 1

@@ -11,7 +11,7 @@ import numpy as np
 from .._base.grouping import run_starts
 from .._base.types import Host
 from .._io.timetable import Timetable
-from .._queueing.replay import ManyServers, OneServer
+from .._queueing.replay import ReplayedRoster, ReplayedServer
 from .._timevarying.many_servers.from_files import PiecewiseMMc
 
 #: The seconds to which stamps may have been rounded.
@@ -59,14 +59,16 @@ class Trace:
         return np.append(0, np.cumsum(self.queue.durations))
 
     @cached_property
-    def capacity(self) -> OneServer | ManyServers:
+    def capacity(self) -> ReplayedServer | ReplayedRoster:
         """All days of a log have the same."""
         queue, starts = self.queue, self.edges[:-1]
         if isinstance(queue, PiecewiseMMc):
             servers = np.atleast_2d(np.broadcast_to(queue.servers, queue.rates.shape))[0]
-            return ManyServers(starts, servers, math.inf if queue.room is None else queue.room)
+            return ReplayedRoster(starts, servers, math.inf if queue.room is None else queue.room)
         speeds = np.atleast_2d(np.broadcast_to(queue.speeds, queue.rates.shape))[0]
-        return OneServer(starts, speeds, float(queue._initial.mean()) if queue._initial else 0.0)
+        return ReplayedServer(
+            starts, speeds, float(queue._initial.mean()) if queue._initial else 0.0
+        )
 
     @property
     def obstacle(self) -> str | None:
@@ -125,7 +127,7 @@ class Trace:
         if not self.obstacle:
             places, waits = self.places(edges), self.waits
             # With one server, an endless wait is behind a closure, and counts as in the model.
-            is_counted = np.isfinite(waits) | isinstance(self.capacity, OneServer)
+            is_counted = np.isfinite(waits) | isinstance(self.capacity, ReplayedServer)
             is_on_time = waits <= within * (1 + _ON_AN_EDGE)
             jobs, counted, total, on_time = (
                 np.bincount(places, weights, edges.size - 1)

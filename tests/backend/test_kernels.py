@@ -23,7 +23,7 @@ from gpuinv._backend.kernels.fronts import largest_fronts
 from gpuinv._backend.kernels.loops import PROBES
 from gpuinv._backend.kernels.mixtures import poisson_mixtures
 from gpuinv._backend.kernels.picks import picked_products
-from gpuinv._backend.kernels.reduced import Readings, ReducedMarch, Table
+from gpuinv._backend.kernels.reduced import RateTable, Readings, ReducedMarch
 from gpuinv._backend.kernels.roots import busy_root, roots_on_line
 from gpuinv._backend.kernels.stretches import Carrier, Stretches
 from gpuinv._backend.kernels.trials import TRIALS
@@ -186,7 +186,7 @@ def test_the_reduced_march_is_its_definition(scenarios, rank, common, device):
     def table(columns, degrees):
         counts = rng.integers(rank + 2, size=degrees)
         entries = rng.normal(size=(counts.sum(), columns)) / (rank + 1)
-        return Table(counts, entries, rng.random(rank + 1), 0.6, 1.5)
+        return RateTable(counts, entries, rng.random(rank + 1), 0.6, 1.5)
 
     tables = [table(PROBES + rank, 5), table(PROBES + rank, 1), table(3, 4), table(3, 0)]
     edges, firsts = np.array([0, 2, 2, 4]), np.array([0, 1, 2, 5])

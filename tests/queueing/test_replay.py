@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gpuinv as gi
-from gpuinv._queueing.replay import ManyServers, OneServer
+from gpuinv._queueing.replay import ReplayedRoster, ReplayedServer
 
 
 def by_events(arrivals, services, servers, room=np.inf):
@@ -44,7 +44,7 @@ def test_the_replay_is_that_of_an_event_loop(jobs, servers):
 @given(JOBS, st.integers(1, 4), st.integers(0, 3))
 def test_a_finite_room_blocks_as_in_an_event_loop(jobs, servers, room):
     arrivals, services = np.reshape(sorted(jobs), (-1, 2)).T * 1.0
-    found = ManyServers(np.zeros(1), np.array([servers]), room).waits(arrivals, services)
+    found = ReplayedRoster(np.zeros(1), np.array([servers]), room).waits(arrivals, services)
     assert_allclose(found, by_events(arrivals, services, servers, room))
 
 
@@ -58,12 +58,12 @@ def test_epoch_times_keep_their_digits(servers):
 
 def test_speeds_an_outage_and_a_backlog():
     """The speed is 2 until 4, 0 until 10, and then 1. The backlog of 6 ends at 3."""
-    server = OneServer(np.array([0, 4, 10.0]), np.array([2, 0, 1.0]), backlog=6)
+    server = ReplayedServer(np.array([0, 4, 10.0]), np.array([2, 0, 1.0]), backlog=6)
     assert_allclose(server.waits(np.array([1, 5, 6, 20.0]), np.array([2, 3, 1, 1.0])), [2, 5, 7, 0])
 
 
 def test_servers_that_come_take_waiting_jobs_and_those_that_go_take_none():
-    roster = ManyServers(np.array([0, 5, 8, 30.0]), np.array([1, 2, 0, 1]))
+    roster = ReplayedRoster(np.array([0, 5, 8, 30.0]), np.array([1, 2, 0, 1]))
     waits = roster.waits(np.array([0, 1, 2, 3, 4.0]), np.array([10, 1, 4, 1, 1.0]))
     assert_allclose(waits, [0, 4, 4, 27, 27])
 

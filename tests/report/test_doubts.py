@@ -11,7 +11,7 @@ from gpuinv._cli.main import main
 from gpuinv._io.dialect import Dialect
 from gpuinv._io.logs import count_arrivals
 from gpuinv._report.doubts import doubts
-from gpuinv._report.lengths import Lengths
+from gpuinv._report.lengths import LengthFormat
 from gpuinv._report.trace import Trace
 
 from ..queueing.test_replay import by_events
@@ -24,7 +24,7 @@ def doubts_of(times, services, servers=1, has_services=True):
     timetable = count_arrivals({"time": times, "service": services}, interval, dialect)
     schedule = timetable.durations, timetable.rates, gi.Exponential(mean=services.mean())
     queue = gi.PiecewiseMG1(*schedule) if servers == 1 else gi.PiecewiseMMc(*schedule, servers)
-    return " ".join(doubts(Trace.of(timetable, queue, 1.0), Lengths(1.0, None)))
+    return " ".join(doubts(Trace.of(timetable, queue, 1.0), LengthFormat(1.0, None)))
 
 
 def poisson(seed, size, load, servers=1, span=28_800.0):

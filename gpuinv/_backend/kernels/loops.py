@@ -287,7 +287,7 @@ class Packed(NamedTuple):
     spans: Host
 
 
-class Block(NamedTuple):
+class ScenarioBlock(NamedTuple):
     """The scenarios that go through the tables together, and room to work in."""
 
     y: Host
@@ -307,7 +307,7 @@ def fill_products(products: Host, polynomial: float, y: Host, count: int) -> Non
         products[i] = polynomial * y[i]
 
 
-def apply_table(tables: Packed, n: int, members: Host, block: Block, results: Host) -> None:
+def apply_table(tables: Packed, n: int, members: Host, block: ScenarioBlock, results: Host) -> None:
     """Fill a row of `results` for each of some `members`, and count what the table leaves out."""
     prefer_wide_vectors()
     layout, lost, y, polynomials = tables.layout[n], tables.lost[n], block.y, block.polynomials
@@ -340,7 +340,7 @@ def apply_table(tables: Packed, n: int, members: Host, block: Block, results: Ho
         four_products(products, entries, results[m:])
 
 
-def apply_tables(tables: Packed, numbers: Host, block: Block) -> None:
+def apply_tables(tables: Packed, numbers: Host, block: ScenarioBlock) -> None:
     """Each scenario takes the table with its number, if any. Those of one table go together."""
     prefer_wide_vectors()
     places, members, used = block.places, block.members, 0
@@ -390,7 +390,7 @@ def fill_reduced(
     for n in range(len(layout)):
         rows, columns = max(rows, layout[n, 2]), max(columns, layout[n, 3] + 1)
         degrees = max(degrees, layout[n, 4])
-    block = Block(
+    block = ScenarioBlock(
         np.empty((BLOCK, lost.shape[1])),
         np.empty(BLOCK),
         np.empty(BLOCK),

@@ -38,7 +38,7 @@ _MOST_ENTRIES_OF_VERSIONS = 2**22
 NO_RATES = np.empty(0)
 
 
-class Table(NamedTuple):
+class RateTable(NamedTuple):
     """A step's first `PROBES` columns measure what it drops. The others are the next y_1, y_2..."""
 
     #: For each degree k, the number of rows (k, 0), (k, 1), ... that it has.
@@ -50,7 +50,7 @@ class Table(NamedTuple):
     middle: float
     scale: float
 
-    def at(self, rates: Host) -> list["Table"]:
+    def at(self, rates: Host) -> list["RateTable"]:
         """For each of `rates`, a table of the degree 0 that gives the same results there."""
         counts = np.array([self.counts.max(initial=0)])
         terms = np.zeros((max(self.counts.size, 1), counts[0], self.entries.shape[1]))
@@ -87,7 +87,7 @@ class ReducedMarch:
     def __init__(
         self,
         device: Device,
-        tables: Sequence[Table],
+        tables: Sequence[RateTable],
         choices: Host,
         readings: Readings,
         common_rates: Host = NO_RATES,

@@ -14,7 +14,7 @@ from .loops import PROBES
 from .march import Leg
 from .mixtures import poisson_mixtures
 from .picks import picked_products
-from .reduced import Readings, ReducedMarch, Table
+from .reduced import RateTable, Readings, ReducedMarch
 from .roots import roots_on_line
 from .stretches import Carrier, Stretches
 
@@ -98,7 +98,7 @@ def _waves(*shape: int) -> Host:
 def _reduced(device: Device) -> list[Array]:
     """A step to more coordinates than a block takes at once, one back, and a reading."""
     counts, widths = np.array([3, 1, 0, 2]), (PROBES + 30, PROBES + 2, 3)
-    tables = [Table(counts, _waves(6, width), _waves(3), 0.5, 2.2) for width in widths]
+    tables = [RateTable(counts, _waves(6, width), _waves(3), 0.5, 2.2) for width in widths]
     choices = (3 * _waves(_NODES, 3)).astype(int) - 1
     edges, firsts = np.array([0, 2, 2, 3]), np.arange(4)
     readings = Readings(edges, np.full(4, 2), firsts, _waves(4), firsts > 1, 6)

@@ -37,7 +37,7 @@ _FIRST_NODES, _LAST_NODES, _NODES_PER_CUSTOMER = 32, 512, 8
 _ROUND_OFF = 1e-13
 
 
-class Circle(NamedTuple):
+class ChosenCircle(NamedTuple):
     radius: float
     size: int
     #: The coefficient at s = 0 is value exp(log_factor), with this relative error.
@@ -79,7 +79,7 @@ class BusyGivenServed(OfQueue, Transformed):
         ]
         return device.xp.reshape(device.join(parts), s.shape)
 
-    def _circle(self, power: int) -> Circle:
+    def _circle(self, power: int) -> ChosenCircle:
         """The smallest that agrees with one of twice its size."""
         size, zero, noise = _FIRST_NODES, np.zeros(1, dtype=complex), EPS * self.served
         most = min(_MOST_CIRCLE_NODES, max(_LAST_NODES, _NODES_PER_CUSTOMER * self.served))
@@ -91,11 +91,11 @@ class BusyGivenServed(OfQueue, Transformed):
             is_clean = change <= 4 * noise and error < _ROUND_OFF + 100 * noise
             if is_clean or size >= most:
                 log_factor = self.served * math.log(self._peak(radius)) - power * math.log(radius)
-                return Circle(radius, size, float(value), log_factor, error)
+                return ChosenCircle(radius, size, float(value), log_factor, error)
             size *= 2
 
     @cached_property
-    def _at_zero(self) -> Circle:
+    def _at_zero(self) -> ChosenCircle:
         return self._circle(self.served - 1)
 
     def stieltjes(self, s: Array) -> Array:

@@ -23,7 +23,7 @@ from ..core.sites import site
 from .job import IN_SERVICE, LOST, WAITING
 from .laws import Laws, entries_per_block
 from .roster import Roster
-from .solution import Solution
+from .solution import CountSolution
 
 #: The panels that are kept for the next round of a search: at most so many, in 128 MiB.
 _MOST_KEPT, _MOST_KEPT_ENTRIES = 2**12, 2**24
@@ -34,7 +34,7 @@ class Arrivals:
     """Those of the ascending `rows`."""
 
     question: Question
-    solution: Solution
+    solution: CountSolution
     roster: Roster
     rows: Host
     #: For each `start` of `panels`: the row of each lane and length, and the table of those rows.

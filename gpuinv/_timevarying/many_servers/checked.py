@@ -29,10 +29,10 @@ from .chain import Chain
 from .counts import Counts
 from .delays import Delays
 from .limits import Limits
-from .plan import Plan, Resolution, resolutions, with_small_tails
+from .plan import CountPlan, CountResolution, resolutions, with_small_tails
 from .roster import Roster
-from .solution import Solution
-from .start import Start
+from .solution import CountSolution
+from .start import InitialCount
 
 #: The accuracy in the probabilities, over the relative error of a moment or a density; tuned so
 #: that real days need no third attempt.
@@ -78,7 +78,7 @@ class Checked(Crossed):
     @cached_property
     def limits(self) -> Limits:
         return Limits(
-            self.question, self._roster, Start.ends(self.initial) if self.initial else None
+            self.question, self._roster, InitialCount.ends(self.initial) if self.initial else None
         )
 
     @property
@@ -208,8 +208,8 @@ class Checked(Crossed):
         return groups_of(scenarios // max(1, _STATES_PER_BLOCK // (counts * chain.schedule.size)))
 
     def plan(
-        self, rows: Host, resolution: Resolution, wider: float = 1.0
-    ) -> tuple[Plan, Start | None]:
+        self, rows: Host, resolution: CountResolution, wider: float = 1.0
+    ) -> tuple[CountPlan, InitialCount | None]:
         """For all scenarios, as far as `rows` need them."""
         chain, clock, times = self.chain, self._roster.clock, self.question.times(rows)
         first_steps = min(chain.lengths[0], 1 / chain.service_rates[0])
@@ -220,11 +220,11 @@ class Checked(Crossed):
         last_servers = clock.speed(every, np.full(every.size, end)).astype(np.int64)
         start = None
         if self.initial:
-            start = Start.of(self.initial, resolution.depth, resolution.keeps_digits)
+            start = InitialCount.of(self.initial, resolution.depth, resolution.keeps_digits)
         steps = chain.on(chain.schedule.cut_at(cuts))
-        return Plan.of(steps, last_servers, start, resolution, wider), start
+        return CountPlan.of(steps, last_servers, start, resolution, wider), start
 
-    def reading(self, solution: Solution, rows: Host) -> Law:
+    def reading(self, solution: CountSolution, rows: Host) -> Law:
         if self.is_discrete:
             return Counts(self.question, solution)
         plan = solution.plan
@@ -250,7 +250,7 @@ class _Comparison:
         self.answers = OpenAnswers(numbers.size)
         self.wider, self.patience = 1.0, math.inf
         self.is_by_matrix = False
-        self._planned: tuple[Any, Plan, Start | None] | None = None
+        self._planned: tuple[Any, CountPlan, InitialCount | None] | None = None
 
     def at_rising_resolutions(self) -> Estimate:
         def attempts() -> Iterator[Estimate]:
@@ -282,7 +282,7 @@ class _Comparison:
             return None
         return refine(attempts(first), allowed, _SMALL, margin=0, on_settled=self.answers.close)
 
-    def _attempt(self, resolution: Resolution) -> Estimate | None:
+    def _attempt(self, resolution: CountResolution) -> Estimate | None:
         """None if it would take too long."""
         numbers, goal = self.numbers[self.answers.is_open], self.call.goal
         law, rows = self.law.restricted(self.call.rows[numbers])
@@ -292,7 +292,9 @@ class _Comparison:
         found = self.call.ask(law.reading(solution, rows), rows, numbers, inner)
         return self.answers.attempt([(self.answers.is_open, found)])
 
-    def _plan(self, law: Checked, rows: Host, resolution: Resolution) -> tuple[Plan, Start | None]:
+    def _plan(
+        self, law: Checked, rows: Host, resolution: CountResolution
+    ) -> tuple[CountPlan, InitialCount | None]:
         """The envelope is predicted again only for other answers, or for more counts."""
         key = self.answers.is_open.tobytes(), resolution.depth, resolution.pieces, self.wider
         if not self._planned or self._planned[0] != key:
@@ -301,8 +303,8 @@ class _Comparison:
         return replace(plan, resolution=resolution), start
 
     def _solved(
-        self, law: Checked, rows: Host, resolution: Resolution, device: Device
-    ) -> Solution | None:
+        self, law: Checked, rows: Host, resolution: CountResolution, device: Device
+    ) -> CountSolution | None:
         """With more counts for as long as too much mass is lost."""
         for remaining in range(_MOST_WIDENINGS, -1, -1):
             plan, start = self._plan(law, rows, resolution)
@@ -315,7 +317,7 @@ class _Comparison:
             ):
                 return None
             plan.check()
-            solution = Solution.of(plan, start, device)
+            solution = CountSolution.of(plan, start, device)
             self.is_by_matrix = solution.is_by_matrix
             if not (remaining and solution.is_too_narrow):
                 break

@@ -16,7 +16,7 @@ from ..core.crossings import Crossed
 from ..core.members import Members
 from ..core.question import TYPICAL_COUNT, Question
 from .laws import entries_per_block
-from .solution import Solution
+from .solution import CountSolution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +24,7 @@ class Counts(Crossed):
     """Its probabilities are as they come, with their noise, so that attempts can be compared."""
 
     question: Question
-    solution: Solution
+    solution: CountSolution
 
     def scales(self, rows: Host) -> Host:
         return np.full(rows.size, TYPICAL_COUNT)

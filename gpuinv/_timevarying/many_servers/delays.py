@@ -14,7 +14,7 @@ from . import roster as outlooks
 from .arrivals import Arrivals
 from .job import payoff
 from .limits import Limits
-from .means import Payoffs, Request, mean
+from .means import PayoffRequest, Payoffs, mean
 from .roster import Outlook, Roster
 
 #: The relative round-off of a tail for each place in the queue, from its sums of logarithms.
@@ -63,7 +63,7 @@ class Delays(Law):
                 roster.desk(scenarios, roster.clock.interval_at(scenarios, t)), True
             )
 
-        request = Request(true, steady, True, outlook.includes_service, columns)
+        request = PayoffRequest(true, steady, True, outlook.includes_service, columns)
         if not (outlook.depends_on_time or roster.may_leave_unserved):
             request = request._replace(
                 true=lambda *at: Payoffs(steady(*at), 0 * at[1]), looks_beyond=False
@@ -108,7 +108,7 @@ class Delays(Law):
             late = desk.late(delays, is_sojourn)[:, None]
             return late if is_served else late + outlooks.NEVER_SERVED.steady(desk, True)
 
-        request = Request(true, steady, looks_beyond=is_served and roster.may_leave_unserved)
+        request = PayoffRequest(true, steady, looks_beyond=is_served and roster.may_leave_unserved)
         value, error, _ = mean(self.arrivals, request, self._numbers(rows), w)
         return Estimate(value, error + _CLOSED_FORM_NOISE * roster.places * np.abs(value))
 
@@ -132,7 +132,7 @@ class Delays(Law):
         def steady(_: Host, t: Host, __: Host) -> Host:
             return payoff(1, 0, np.zeros((t.size, 1, self._roster.places)))
 
-        request = Request(lambda *at: Payoffs(steady(*at), 0 * at[1]), steady)
+        request = PayoffRequest(lambda *at: Payoffs(steady(*at), 0 * at[1]), steady)
         return mean(self.arrivals, request, self._numbers(rows), np.zeros(rows.size))
 
     def moments(self, rows: Host, order: int, goal: Goal) -> Estimate:

@@ -12,7 +12,7 @@ from .chain import UNLIMITED
 from .roster import Roster
 
 
-class _Arrivals(NamedTuple):
+class _Crowding(NamedTuple):
     """For the spans or the sites of some rows: the servers, and the most jobs that may be there."""
 
     spans: Spans
@@ -27,7 +27,7 @@ class Limits:
     #: The least and the largest initial count; None in the periodic regime.
     initial: tuple[float, float] | None
 
-    def _arrivals(self, rows: Host) -> _Arrivals:
+    def _arrivals(self, rows: Host) -> _Crowding:
         chain, clock = self.roster.chain, self.roster.clock
         if self.question.starts is not None:
             spans = self.question.spans(chain.schedule, rows)
@@ -39,7 +39,7 @@ class Limits:
         servers = chain.servers[spans.scenarios, spans.intervals]
         room = np.inf if chain.room == UNLIMITED else chain.room
         if self.initial is None:
-            return _Arrivals(
+            return _Crowding(
                 spans,
                 servers,
                 np.where(chain.schedule.rates.any(axis=1)[spans.scenarios], servers + room, 0),
@@ -49,11 +49,11 @@ class Limits:
         has_arrivals = (
             chain.schedule.integral(chain.schedule.rates, spans.scenarios, spans.high) > 0
         )
-        return _Arrivals(
+        return _Crowding(
             spans, servers, np.where(has_arrivals, most, np.minimum(most, self.initial[1]))
         )
 
-    def _any(self, rows: Host, found: _Arrivals, holds: Host) -> Host:
+    def _any(self, rows: Host, found: _Crowding, holds: Host) -> Host:
         return np.bincount(found.spans.owners, holds, rows.size) > 0
 
     def scales(self, rows: Host) -> Host:
@@ -73,12 +73,12 @@ class Limits:
         np.maximum.at(most, found.spans.owners, ends[1])
         return least, most
 
-    def _counts(self, found: _Arrivals) -> tuple[Host, Host]:
+    def _counts(self, found: _Crowding) -> tuple[Host, Host]:
         least = np.where(found.spans.high == 0, self.initial[0] if self.initial else 0, 0)
         served = found.servers if self.question.quantity == "number_waiting" else 0
         return np.maximum(least - served, 0), np.maximum(found.most - served, 0)
 
-    def _delays(self, found: _Arrivals) -> tuple[Host, Host]:
+    def _delays(self, found: _Crowding) -> tuple[Host, Host]:
         spans, chain = found.spans, self.roster.chain
         # The end of a cycle counts as its start, and a time may miss its interval by rounding.
         unwrapped = self.roster.clock.interval_at(spans.scenarios, spans.low)

@@ -49,7 +49,7 @@ class Payoffs(NamedTuple):
     errors: Host
 
 
-class Request(NamedTuple):
+class PayoffRequest(NamedTuple):
     """Payoffs for scenarios, times and delays. The delay is 0 where none is asked about."""
 
     true: Callable[[Host, Host, Host], Payoffs]
@@ -61,7 +61,7 @@ class Request(NamedTuple):
     columns: int = 1
 
 
-class _Patterns(NamedTuple):
+class _LanePatterns(NamedTuple):
     scenarios: Host
     delays: Host
     #: The start of the step, the start of the quadrature, and the two ends of the lanes.
@@ -72,8 +72,8 @@ class _Patterns(NamedTuple):
     #: Whether the lanes' integrals are used, so that a quadrature only adds what differs.
     is_whole: Host
 
-    def take(self, chosen: Host) -> "_Patterns":
-        return _Patterns(*(column[chosen] for column in self))
+    def take(self, chosen: Host) -> "_LanePatterns":
+        return _LanePatterns(*(column[chosen] for column in self))
 
 
 class _Folded(NamedTuple):
@@ -89,7 +89,7 @@ class _Folded(NamedTuple):
 Terms = tuple[Host, Host, Host]
 
 
-def mean(arrivals: Arrivals, request: Request, row: Host, w: Host) -> Estimate:
+def mean(arrivals: Arrivals, request: PayoffRequest, row: Host, w: Host) -> Estimate:
     """The mean payoff (pairs, columns) over the jobs of each `row`, for its delay `w`."""
     pair, lane = places_between(arrivals.lanes.owners, row, row)
     parts = []
@@ -106,12 +106,12 @@ class _Means:
     """For pairs of a `lane` and a delay `w`."""
 
     arrivals: Arrivals
-    request: Request
+    request: PayoffRequest
     lane: Host
     w: Host
 
     @cached_property
-    def _grouping(self) -> tuple[_Patterns, Host]:
+    def _grouping(self) -> tuple[_LanePatterns, Host]:
         """The patterns in the order of their first pairs, and the pattern of each pair."""
         own, roster = self.arrivals.lanes.take(self.lane), self.arrivals.roster
         intervals = roster.clock.interval_at(own.scenarios, own.middles)
@@ -130,7 +130,7 @@ class _Means:
         is_whole = (begins > own.middles) & (high <= MOST_CANCELLATION * (high - low))
         is_whole |= self.arrivals.question.starts is None
         begins = np.where(is_whole, begins, own.low)
-        every = _Patterns(
+        every = _LanePatterns(
             own.scenarios, self.w, own.high - high, begins, own.low, own.high, is_whole
         )
         examples, pattern = distinct_rows(alike, own.low, own.high, begins, self.w)
@@ -204,7 +204,7 @@ class _Means:
             error += (folded.errors[which] * masses[rows])[:, None]
         return pairs, value, error
 
-    def _panels(self, own: _Patterns) -> tuple[Pieces, Host]:
+    def _panels(self, own: _LanePatterns) -> tuple[Pieces, Host]:
         """The parts of the steps on which what jobs find is interpolated, as offsets.
 
         A quadrature near the end of its lane has one. Others have octaves, and then all the rest.
@@ -250,7 +250,7 @@ class _Means:
                     found = self.arrivals.panels(lanes[some], lengths[some], start, order)
                     yield self._products(pairs[part], found, rows, folded, which[part])
 
-    def _pieces(self, own: _Patterns, panels: Pieces) -> tuple[Pieces, Host]:
+    def _pieces(self, own: _LanePatterns, panels: Pieces) -> tuple[Pieces, Host]:
         """The panels, cut where the delay ends at a change. Also the events in each piece."""
         roster = self.arrivals.roster
         low, high = np.maximum(panels.low, own.begins - own.edges), panels.high
@@ -270,7 +270,7 @@ class _Means:
         events = np.minimum(paces[graded.ranges] * (graded.high - graded.low), _MOST_EVENTS)
         return graded._replace(ranges=pieces.ranges[graded.ranges]), events
 
-    def _folded(self, own: _Patterns, panels: Pieces, order: int) -> _Folded:
+    def _folded(self, own: _LanePatterns, panels: Pieces, order: int) -> _Folded:
         """The integral of the payoff times each Lagrange polynomial of each panel."""
         resolution, size = self.arrivals.solution.plan.resolution, panels.low.size
         pieces, events = self._pieces(own, panels)

@@ -22,7 +22,7 @@ from ..core.question import Quantity, Question
 from .chain import UNLIMITED
 from .setting import ManyServers
 from .staffing import Staffing
-from .start import Start
+from .start import InitialCount
 
 #: A gamma law whose shape is this near 1 is exponential, but for the rounding of its SCV.
 _SAME_SHAPE = 1e-12
@@ -61,7 +61,7 @@ class ServersQueue(ScheduledQueue):
     def _construction(self) -> str:
         shown = {"durations": self.durations, "rates": self.rates, "service": self.service}
         shown |= {"servers": self.servers, "patience": self.patience, "room": self.room}
-        if self._initial and (ends := Start.ends(law_of(self._initial)))[1]:
+        if self._initial and (ends := InitialCount.ends(law_of(self._initial)))[1]:
             shown["initial_jobs"] = int(ends[0]) if ends[0] == ends[1] else self._initial
         arguments = (f"{name}={brief(value)}" for name, value in shown.items() if value is not None)
         return f"{type(self).__name__}({', '.join(arguments)})"

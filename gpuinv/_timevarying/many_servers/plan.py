@@ -15,7 +15,7 @@ from ..._inversion.contours import Contour, window_contour
 from ..._inversion.refinement import stride
 from .chain import Chain
 from .envelope import Envelope, predict
-from .start import MOST_COUNTS, Start
+from .start import MOST_COUNTS, InitialCount
 
 #: An attempt aims this far below the tolerance, and with these bounds in nats; as for one server.
 _SPARE, _FEWEST_DIGITS, _MOST_DIGITS = 20.0, 11.0, 30.0
@@ -51,7 +51,7 @@ _TOO_MANY = (
 
 
 @dataclass(frozen=True)
-class Resolution:
+class CountResolution:
     """One attempt. `digits` is in nats: errors are near exp(-digits)."""
 
     attempt: int
@@ -68,7 +68,7 @@ class Resolution:
         return self.pieces > 1
 
 
-def resolutions(accuracy: float) -> Iterator[Resolution]:
+def resolutions(accuracy: float) -> Iterator[CountResolution]:
     """Ever finer attempts, for an absolute error in the probabilities.
 
     What the counts lose is measured and not compared, so the first two hold the same ones.
@@ -76,24 +76,24 @@ def resolutions(accuracy: float) -> Iterator[Resolution]:
     digits = min(max(-math.log(max(accuracy, TINY) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
     for attempt in count():
         finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
-        yield Resolution(attempt, finer, digits, digits + _DIGITS_GAINED * max(attempt + 1, 2))
+        yield CountResolution(attempt, finer, digits, digits + _DIGITS_GAINED * max(attempt + 1, 2))
 
 
-def with_small_tails(attempt: int, depth: float) -> Resolution:
+def with_small_tails(attempt: int, depth: float) -> CountResolution:
     """Within a short enough step no tail changes by much, and so none loses its digits."""
-    return Resolution(
+    return CountResolution(
         min(attempt, 2), _MOST_DIGITS + attempt / 10, _MOST_DIGITS - 2, depth, 2 ** (attempt + 1)
     )
 
 
 @dataclass(frozen=True)
-class Plan:
+class CountPlan:
     """`chain` has the steps as its intervals, and `servers` one more column, for their end."""
 
     chain: Chain
     servers: Host
     envelope: Envelope
-    resolution: Resolution
+    resolution: CountResolution
     #: The sharpest front that a step holds.
     front: float
 
@@ -102,10 +102,10 @@ class Plan:
         cls,
         chain: Chain,
         last_servers: Host,
-        start: Start | None,
-        resolution: Resolution,
+        start: InitialCount | None,
+        resolution: CountResolution,
         wider: float,
-    ) -> "Plan":
+    ) -> "CountPlan":
         """For the whole of `chain`, which is a cycle if it has no `start`.
 
         The counts are held for so many times `wider` nats than should be enough.

@@ -18,8 +18,8 @@ from ..._inversion.contours import octave
 from ..core.schedule import ROUNDING
 from ..core.sites import scenario_of, time_of
 from .laws import Laws
-from .plan import Plan
-from .start import Start
+from .plan import CountPlan
+from .start import InitialCount
 
 #: The terms of a Cauchy sum on which NumPy loses as much time as on one count at one node.
 _TERMS_LOST_PER_VALUE = 14
@@ -37,8 +37,8 @@ _SLOW_CYCLE = "The queue takes too many cycles to settle. Give several as one sc
 
 
 @dataclass(frozen=True)
-class Solution:
-    plan: Plan
+class CountSolution:
+    plan: CountPlan
     device: Device
     #: The law after the change of servers at each edge, and its mean over each step.
     states: Array
@@ -49,7 +49,7 @@ class Solution:
     is_by_matrix: bool = False
 
     @classmethod
-    def of(cls, plan: Plan, start: Start | None, device: Device) -> "Solution":
+    def of(cls, plan: CountPlan, start: InitialCount | None, device: Device) -> "CountSolution":
         """From `start`, or else in the periodic regime."""
         reserve(plan.bytes, "The states of the queue")
         every = np.arange(plan.chain.schedule.scenarios)
@@ -169,7 +169,7 @@ def _chains_per_call(device: Device, width: int, nodes: int, steps: int) -> int:
     return int(max(least, min(by_time, by_memory)))
 
 
-def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Array, Array]:
+def _march(plan: CountPlan, device: Device, scenarios: Host, first: Host) -> tuple[Array, Array]:
     """The states and the means of one chain for each of `scenarios`, from the laws `first`."""
     chain, width, size = plan.chain, plan.width, plan.chain.lengths.size
     (nodes, for_mean), at_end = plan.weights(np.ones(1), is_mean=True), plan.end_weights
@@ -200,7 +200,7 @@ def _march(plan: Plan, device: Device, scenarios: Host, first: Host) -> tuple[Ar
     return states, means
 
 
-def _placed(plan: Plan, pmf: Host) -> Host:
+def _placed(plan: CountPlan, pmf: Host) -> Host:
     """A law from 0 on, on the counts that the first step of each scenario holds."""
     places = np.arange(plan.width)
     counts = plan.envelope.lows[:, :1] + places
@@ -208,7 +208,7 @@ def _placed(plan: Plan, pmf: Host) -> Host:
     return np.where(is_held, pmf[np.minimum(counts, pmf.size - 1)], 0)
 
 
-def _lost(plan: Plan, device: Device, states: Array, means: Array) -> Host:
+def _lost(plan: CountPlan, device: Device, states: Array, means: Array) -> Host:
     """What is missing from 1. For small tails that is too rough, so the flow out is taken."""
     if plan.resolution.keeps_digits:
         chain, tops = plan.chain, plan.envelope.sizes[:, :-1] - 1
@@ -223,7 +223,7 @@ def _lost(plan: Plan, device: Device, states: Array, means: Array) -> Host:
     return np.column_stack([by_end, by_end[:, -1]])
 
 
-def _periodic_start(plan: Plan, device: Device) -> tuple[Host, bool]:
+def _periodic_start(plan: CountPlan, device: Device) -> tuple[Host, bool]:
     """The law that a cycle returns to itself, and whether repeating the cycle did not reach it."""
     sizes, resolution = plan.envelope.sizes[:, :1], plan.resolution
     state = np.where(np.arange(plan.width) < sizes, 1.0, 0)
@@ -250,7 +250,7 @@ def _periodic_start(plan: Plan, device: Device) -> tuple[Host, bool]:
     return state, True
 
 
-def _fixed_point(plan: Plan, device: Device, scenario: int) -> Host:
+def _fixed_point(plan: CountPlan, device: Device, scenario: int) -> Host:
     """By the elimination of Grassmann, Taksar and Heyman (1985), which keeps small tails."""
     size, rows = int(plan.envelope.sizes[scenario, 0]), []
     # A single count is a sharper start than was planned for, but the sum of them all is not.

@@ -21,7 +21,7 @@ _FIRST_TABLE = 256
 _FOR_SMALL_TAILS, _FINEST = 1e-11, 1e-13
 
 
-class Start(NamedTuple):
+class InitialCount(NamedTuple):
     """Probabilities from 0 on, and a bound on the error that they leave in any other."""
 
     pmf: Host
@@ -33,7 +33,7 @@ class Start(NamedTuple):
         return float(least[0]), float(most[0])
 
     @classmethod
-    def of(cls, law: SingleLaw, depth: float, keeps_digits: bool) -> "Start":
+    def of(cls, law: SingleLaw, depth: float, keeps_digits: bool) -> "InitialCount":
         """Up to where the tail is below exp(-depth)."""
         floor, remedy = math.exp(-depth), "Start with fewer jobs."
         tolerance = (

@@ -16,7 +16,7 @@ from ..core.question import Question
 from ..core.schedule import Schedule
 from ..core.setting import Setting
 from .batch.solved import Solutions
-from .batch.way import Batch
+from .batch.way import BatchCall
 from .plan.starts import Periodic
 from .questions.checked import Checked
 from .questions.workload import Workload
@@ -46,7 +46,7 @@ class OneServer(Setting):
         return Solutions()
 
     def answer(self, question: Question, statistic: Statistic, call: Call) -> Values:
-        batch = Batch(self, self._solutions, question, statistic, call)
+        batch = BatchCall(self, self._solutions, question, statistic, call)
         if self.method == "march" and not self.rate_function and batch.fits:
             return batch.values()
         return super().answer(question, statistic, call)

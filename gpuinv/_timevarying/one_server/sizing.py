@@ -70,7 +70,7 @@ class Plan:
         return "\n".join(f"{name:<9} {text}" for name, text in lines.items())
 
 
-class Size(NamedTuple):
+class CallSize(NamedTuple):
     steps: int = 0
     nodes: int = 0
     #: Bytes besides the result and the tiles.
@@ -80,14 +80,14 @@ class Size(NamedTuple):
     in_sequence: float = 0.0
 
 
-def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> Size:
+def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> CallSize:
     """For ``workload(t).sf(x)`` at the default tolerance, if its first check passes."""
     t, x = np.unique(t[t > 0]), np.unique(np.append(x[(x > 0) & (x < np.inf)], 0))
     schedule = setting.schedule(scenarios)
     law = setting.law(Question("workload"), schedule)
     sites = site(np.arange(schedule.scenarios)[:, None], t).ravel()
     if not sites.size:
-        return Size()
+        return CallSize()
     if isinstance(law, Varying):
         law = list(islice(law.answers(sites), 3))[-1]
     assert isinstance(law, Checked)
@@ -106,10 +106,12 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> S
                 _, nestings = Nested(problem).nestings(first, x, DEFAULT_ATOL)
                 nodes = list(islice(nestings, 2))[-1].nodes
             works = 2 * solver.work(resolution), 2 * solver.work_in_sequence(resolution)
-            sizes.append(Size(solver.steps.schedule.size, nodes, solver.bytes(resolution), *works))
+            sizes.append(
+                CallSize(solver.steps.schedule.size, nodes, solver.bytes(resolution), *works)
+            )
     steps, nodes, memory, work, in_sequence = np.transpose(sizes)
     largest = int(steps.max()), int(nodes.max()), int(memory.max())
-    return Size(*largest, work.sum(), in_sequence.max())
+    return CallSize(*largest, work.sum(), in_sequence.max())
 
 
 def spared_work(

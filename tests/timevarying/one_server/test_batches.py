@@ -59,14 +59,14 @@ def count_tails(chain, t):
 @pytest.fixture
 def left_over(monkeypatch):
     """A list with the number of scenarios that the tables of each call did not serve."""
-    left, one_by_one, values = [], way.Batch._one_by_one, way.Batch.values
+    left, one_by_one, values = [], way.BatchCall._one_by_one, way.BatchCall.values
 
     def counting(self, call):
         left[-1] += len(call.scenarios["rates"])
         return one_by_one(self, call)
 
-    monkeypatch.setattr(way.Batch, "_one_by_one", counting)
-    monkeypatch.setattr(way.Batch, "values", lambda self: left.append(0) or values(self))
+    monkeypatch.setattr(way.BatchCall, "_one_by_one", counting)
+    monkeypatch.setattr(way.BatchCall, "values", lambda self: left.append(0) or values(self))
     return left
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._backend.kernels.reduced import Table
+from ...._backend.kernels.reduced import RateTable
 from ...._base.types import Host
 from ...._inversion import chebyshev
 
@@ -35,7 +35,7 @@ class RateSeries(NamedTuple):
         change = chebyshev.polynomials(u, order) @ chebyshev.analysis(order)
         return RateSeries(low, high, _mixed(change.T[: order if high > low else 1], self.terms))
 
-    def table(self, sizes: Host, least: float, norms: Host | None = None) -> Table:
+    def table(self, sizes: Host, least: float, norms: Host | None = None) -> RateTable:
         """Each degree ends with its last row that adds `least` for inputs of the usual `sizes`.
 
         `norms` (degrees, inputs) measures the rows, by default as vectors.
@@ -47,7 +47,7 @@ class RateSeries(NamedTuple):
         lost = np.sum(norms * norms, axis=0, where=~is_kept)
         scale = 2 / float(self.high - self.low or _NARROWEST)
         middle = float(self.low + self.high) / 2
-        return Table(counts, self.terms[is_kept], lost, middle, scale)
+        return RateTable(counts, self.terms[is_kept], lost, middle, scale)
 
 
 def _mixed(weights: Host, matrices: Host) -> Host:

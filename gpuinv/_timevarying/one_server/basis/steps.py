@@ -16,7 +16,7 @@ from ...._backend.elementary import as_complex, as_real
 from ...._backend.kernels import numba_host
 from ...._backend.kernels.loops import PROBES
 from ...._backend.kernels.march import Leg
-from ...._backend.kernels.reduced import Readings, ReducedMarch, Table
+from ...._backend.kernels.reduced import RateTable, Readings, ReducedMarch
 from ...._base.checks import to_host
 from ...._base.types import HUGE, Array, Host
 from ..march.scaling import Kinds
@@ -112,7 +112,7 @@ class StepsInBasis(NamedTuple):
         """The inputs of a series as transforms: an empty queue, and then the vectors."""
         return as_complex(np.pad(self.vectors, [(1, 0), (0, 0)]))
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[RateTable]:
         return [series.table(self.sizes, self.least) for series in self.series]
 
     def recording(self, device: Device, choices: Host) -> ReducedMarch:

@@ -25,7 +25,7 @@ from ...core.sites import site
 from ..march.resolution import Resolution
 from ..questions.past import Past
 from ..questions.workload import Workload
-from .readers import NEGLIGIBLE, Layout, Reader, Sums
+from .readers import NEGLIGIBLE, BatchReader, LinearSums, Readout
 from .survey import UnfitError
 from .terms import CERTAIN, Terms, require_few
 
@@ -38,7 +38,7 @@ _BUSY, _CUT_OFF, _ARRIVALS, _FIRST_NODE = range(4)
 
 
 @dataclass(frozen=True, eq=False)
-class _OfCount(Reader, ABC):
+class _OfCount(BatchReader, ABC):
     @cached_property
     def _past(self) -> Past:
         survey = self.rows.survey
@@ -70,7 +70,7 @@ class _OfCount(Reader, ABC):
         _, _, intervals, tops, works, _ = (column[ranges] for column in self._past.ranges)
         return Terms(0, 1.0, intervals, tops - back, works + self._past.speeds[ranges] * back)
 
-    def _layout(self, rows: Host, nodes: Terms, width: int) -> Layout:
+    def _layout(self, rows: Host, nodes: Terms, width: int) -> Readout:
         """With the `nodes` of `rows`. A job from before the cut waits only if one at it does."""
         every, stops, pieces = np.arange(self.rows.size), self.rows.stops, self._pieces
         intervals = self.rows.last_intervals
@@ -82,29 +82,33 @@ class _OfCount(Reader, ABC):
         # Before the first arrivals there is nothing to cut off.
         cut = cut.take((cut.offsets > 0) | (cut.intervals > np.argmax(self.rows.survey.highs > 0)))
         arrivals = nodes._replace(outputs=width * rows[:, None] + _ARRIVALS, x=CERTAIN, offsets=0.0)
-        return Layout(Terms.joined(busy, cut, arrivals, nodes), width * every.size)
+        return Readout(Terms.joined(busy, cut, arrivals, nodes), width * every.size)
 
 
 @dataclass(frozen=True, eq=False)
 class MeanCount(_OfCount):
-    def layout(self, resolution: Resolution) -> Layout:
+    def layout(self, resolution: Resolution) -> Readout:
         (rows, nodes), width = self._nodes(resolution), _FIRST_NODE + 1
         return self._layout(
             rows, nodes._replace(outputs=width * rows[:, None] + _FIRST_NODE), width
         )
 
-    def sums(self, resolution: Resolution, rates: Array, outputs: Array, errors: Array) -> Sums:
+    def sums(
+        self, resolution: Resolution, rates: Array, outputs: Array, errors: Array
+    ) -> LinearSums:
         """What is cut off falls so fast that it is less than its first tail for as long again."""
         xp = self.device.xp
         table = xp.reshape(outputs, (outputs.shape[0], self.rows.size, -1))
         errors = (errors + xp.abs(table[..., _CUT_OFF])) * (1 + table[..., _ARRIVALS])
-        return Sums((table[..., _BUSY] + table[..., _FIRST_NODE])[..., None], errors[..., None])
+        return LinearSums(
+            (table[..., _BUSY] + table[..., _FIRST_NODE])[..., None], errors[..., None]
+        )
 
-    def answers(self, sums: Sums) -> tuple[Array, Array]:
+    def answers(self, sums: LinearSums) -> tuple[Array, Array]:
         return device_of(sums.values).clip(sums.values, 0.0, math.inf), sums.errors
 
 
-class _Mixture(NamedTuple):
+class _PastNodes(NamedTuple):
     nodes: int
     #: From the rates to the arrivals between each node and its row's time, on the device.
     overlaps: Array
@@ -120,11 +124,11 @@ class _OfTable(_OfCount, ABC):
         """The largest n."""
 
     @cached_property
-    def _mixtures(self) -> dict[int, _Mixture]:
+    def _mixtures(self) -> dict[int, _PastNodes]:
         """For each attempt that has been laid out."""
         return {}
 
-    def layout(self, resolution: Resolution) -> Layout:
+    def layout(self, resolution: Resolution) -> Readout:
         envelope, (rows, nodes) = self.rows.survey.envelope, self._nodes(resolution)
         order = nodes.weights.shape[1]
         places = order * ranks(np.bincount(rows))[1][:, None] + np.arange(order)
@@ -136,11 +140,13 @@ class _OfTable(_OfCount, ABC):
         arrived[rows[:, None], places] = envelope.edges[0, nodes.intervals] + nodes.offsets
         starts, ends = envelope.edges[0, :-1, None], envelope.edges[0, 1:, None]
         overlaps = np.maximum(np.minimum(t.ravel(), ends) - np.maximum(arrived.ravel(), starts), 0)
-        self._mixtures[resolution.attempt] = _Mixture(most, self.device.put(overlaps))
+        self._mixtures[resolution.attempt] = _PastNodes(most, self.device.put(overlaps))
         outputs = (_FIRST_NODE + most) * rows[:, None] + _FIRST_NODE + places
         return self._layout(rows, nodes._replace(outputs=outputs), _FIRST_NODE + most)
 
-    def sums(self, resolution: Resolution, rates: Array, outputs: Array, errors: Array) -> Sums:
+    def sums(
+        self, resolution: Resolution, rates: Array, outputs: Array, errors: Array
+    ) -> LinearSums:
         """The Poisson weights of one n have the integral 1 at most, so they amplify no error."""
         device, xp, (nodes, overlaps) = (
             self.device,
@@ -151,7 +157,7 @@ class _OfTable(_OfCount, ABC):
         means = device.clip(xp.reshape(rates @ overlaps, (-1, nodes)), 0.0, LARGEST_MEAN)
         waiting = poisson_mixtures(device, table[:, _FIRST_NODE:], means, self._counts)
         tails = xp.reshape(device.join([table[:, :1], waiting], axis=1), shape)
-        return Sums(tails, errors[..., None] + xp.reshape(xp.abs(table[:, _CUT_OFF]), shape))
+        return LinearSums(tails, errors[..., None] + xp.reshape(xp.abs(table[:, _CUT_OFF]), shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +169,7 @@ class CountProbabilities(_OfTable):
     def _counts(self) -> int:
         return max(1, int(self.n.max()))
 
-    def answers(self, sums: Sums) -> tuple[Array, Array]:
+    def answers(self, sums: LinearSums) -> tuple[Array, Array]:
         device = device_of(sums.values)
         tails, errors = (device.take(array, self.n, axis=2) for array in sums)
         if self.kind != "density":
@@ -185,7 +191,7 @@ class CountQuantiles(_OfTable):
         reach = survey.reaches(float(self.levels.min())).max()
         return min(math.ceil(reach / survey.envelope.scales.min()) + 2, MOST_COUNTS)
 
-    def answers(self, sums: Sums) -> tuple[Array, Array]:
+    def answers(self, sums: LinearSums) -> tuple[Array, Array]:
         """It is exact if each tail is clear of the level, and the last is below it."""
         device, values, errors = device_of(sums.values), [], []
         xp = device.xp

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ...._backend.kernels.loops import PROBES
-from ...._backend.kernels.reduced import Table
+from ...._backend.kernels.reduced import RateTable
 from ...._base.types import Host
 from ..basis.series import RateSeries
 from ..basis.steps import TAIL_PER_NORM, StepsInBasis, probes_of
@@ -70,7 +70,7 @@ class Frame:
         series = series._replace(terms=self._inputs @ series.terms)
         return series.narrowed(*self.rates) if self.rates else series
 
-    def step(self, series: RateSeries, later: "Frame") -> Table:
+    def step(self, series: RateSeries, later: "Frame") -> RateTable:
         """What lies outside of the `later` frame is added to the probes."""
         series, vectors = self._from_here(series), later.vectors
         probes = probes_of(vectors.shape[1])
@@ -80,7 +80,7 @@ class Frame:
         series.terms[0, 0, PROBES:] -= later.centre
         return series._replace(terms=series.terms @ outputs).table(self._sizes, self.least)
 
-    def reading(self, series: RateSeries) -> Table:
+    def reading(self, series: RateSeries) -> RateTable:
         """Its columns are tails, so a row counts by its largest entry."""
         series = self._from_here(series)
         norms = np.abs(series.terms).max(axis=2) / TAIL_PER_NORM

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...._backend.kernels.reduced import Readings, ReducedMarch, Table
+from ...._backend.kernels.reduced import RateTable, Readings, ReducedMarch
 from ...._base.checks import to_host
 from ...._base.grouping import distinct_rows, rounded_to_bits, run_starts
 from ...._base.types import Array, Host
@@ -18,7 +18,7 @@ from ..basis.steps import TAIL_PER_NORM
 from ..plan.solver import HEADROOM
 from .frames import Frame
 from .pullback import series_of
-from .readers import Layout, Reader
+from .readers import BatchReader, Readout
 from .solved import Solved
 from .survey import Survey, UnfitError
 from .terms import Terms
@@ -61,9 +61,9 @@ class Program:
 
     def __init__(
         self,
-        reader: Reader,
+        reader: BatchReader,
         solved: Solved,
-        layout: Layout,
+        layout: Readout,
         typical: Host | None,
         *,
         is_finer: bool,
@@ -126,7 +126,7 @@ class Program:
         return self._through(Frame.narrow(coordinates, lows, highs, self._per_step))
 
     def _through(self, frames: list[Frame]) -> _Pass:
-        tables: list[Table] = []
+        tables: list[RateTable] = []
 
         @cache
         def step(family: int, frame: Frame, later: Frame) -> int:

@@ -26,7 +26,7 @@ _TERMS_AT_ONCE = 3000
 _TEMPORARIES = 4
 
 
-class _Rows(NamedTuple):
+class _TailRows(NamedTuple):
     """A tail is Re(`matrix` @ weighted f) plus its constant. Each term has the row `numbers`."""
 
     matrix: Host
@@ -54,7 +54,7 @@ def series_of(solved: Solved, terms: Terms) -> Iterator[tuple[Host, Host]]:
             yield numbers[group], series
 
 
-def _series(solved: Solved, terms: Terms, rows: _Rows, reach: float) -> Host:
+def _series(solved: Solved, terms: Terms, rows: _TailRows, reach: float) -> Host:
     """For terms of one family whose offsets share a contour. With no `reach`, they have none."""
     if not reach:
         return (as_real(rows.matrix.conj()) @ as_real(solved.steps.states).T)[rows.numbers, None]
@@ -65,7 +65,7 @@ def _series(solved: Solved, terms: Terms, rows: _Rows, reach: float) -> Host:
     return RateSeries.through(0, 1, values).terms.swapaxes(0, 1)
 
 
-def _rows(solved: Solved, terms: Terms) -> _Rows:
+def _rows(solved: Solved, terms: Terms) -> _TailRows:
     examples, numbers = distinct_rows(terms.x, terms.jobs)
     x, jobs, inverter = terms.x[examples], terms.jobs[examples], solved.inverter
     points, place = np.unique(np.where(x > 0, np.maximum(x, inverter.least_x), 0), False, True)
@@ -76,10 +76,10 @@ def _rows(solved: Solved, terms: Terms) -> _Rows:
         own = jobs == job
         matrix[own], alone = inverter.joined(solved.march.schedule.laws[job], matrix[own])
         constants[own] += alone
-    return _Rows(matrix, constants, numbers)
+    return _TailRows(matrix, constants, numbers)
 
 
-def _at_rates(solved: Solved, stretches: AtRates, terms: Terms, rows: _Rows) -> Host:
+def _at_rates(solved: Solved, stretches: AtRates, terms: Terms, rows: _TailRows) -> Host:
     """(rates, terms, inputs).
 
     With K(v) the Cauchy sum of v over the contour, and w the weights that invert at a time,

@@ -15,9 +15,9 @@ from ...._inversion import chebyshev
 from ...._inversion.quadrature import Pieces, gauss
 from ..march.resolution import Resolution
 from ..plan.reach import rough_quantile
-from .roots import Panels, falls_to
+from .roots import RowPanels, falls_to
 from .survey import UnfitError
-from .terms import CERTAIN, Points, Rows, Terms, require_few
+from .terms import CERTAIN, BatchRows, TailPoints, Terms, require_few
 
 #: Tails below this part of the accuracy are taken as 0, and what that leaves out is measured.
 NEGLIGIBLE = 1e-2
@@ -33,7 +33,7 @@ _MOST_PANELS = 200
 _SAME_CUT = 1e-9
 
 
-class Sums(NamedTuple):
+class LinearSums(NamedTuple):
     """Linear in a scenario's law, so that pooling adds them up: (scenarios, rows, columns)."""
 
     values: Array
@@ -41,7 +41,7 @@ class Sums(NamedTuple):
     errors: Array
 
 
-class Layout(NamedTuple):
+class Readout(NamedTuple):
     """What one attempt reads."""
 
     terms: Terms
@@ -49,9 +49,9 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reader(ABC):
+class BatchReader(ABC):
     device: Device
-    rows: Rows
+    rows: BatchRows
     #: The error that is allowed in a tail.
     accuracy: float
 
@@ -61,19 +61,21 @@ class Reader(ABC):
         """About the largest workload that is read."""
 
     @abstractmethod
-    def layout(self, resolution: Resolution) -> Layout: ...
+    def layout(self, resolution: Resolution) -> Readout: ...
 
     @abstractmethod
-    def sums(self, resolution: Resolution, rates: Array, outputs: Array, errors: Array) -> Sums:
+    def sums(
+        self, resolution: Resolution, rates: Array, outputs: Array, errors: Array
+    ) -> LinearSums:
         """From the kernel's `outputs`, and the `errors` in a tail of each row."""
 
     @abstractmethod
-    def answers(self, sums: Sums) -> tuple[Array, Array]:
+    def answers(self, sums: LinearSums) -> tuple[Array, Array]:
         """The values and the errors (scenarios, rows, points). A miss has the error inf or NaN."""
 
 
 @dataclass(frozen=True, eq=False)
-class _OfDelay(Reader, ABC):
+class _OfDelay(BatchReader, ABC):
     """The last column of each row is 1 at an instant, and a window's expected arrivals."""
 
     @property
@@ -82,26 +84,28 @@ class _OfDelay(Reader, ABC):
         """Without that last one."""
 
     @abstractmethod
-    def _points(self, resolution: Resolution) -> Points:
+    def _points(self, resolution: Resolution) -> TailPoints:
         """With outputs that number the columns of each row."""
 
     @abstractmethod
     def _from_tails(self, tails: Array, errors: Array) -> tuple[Array, Array]: ...
 
-    def layout(self, resolution: Resolution) -> Layout:
+    def layout(self, resolution: Resolution) -> Readout:
         width, every = self._columns + 1, np.arange(self.rows.size)
         require_few(width * every.size)
         own = self._points(resolution)
         own = own._replace(outputs=own.rows * width + own.outputs)
-        whole = Points(every, CERTAIN, every * width + self._columns, 1.0)
+        whole = TailPoints(every, CERTAIN, every * width + self._columns, 1.0)
         terms = Terms.joined(*(self.rows.terms(points, resolution) for points in (own, whole)))
-        return Layout(terms, width * every.size)
+        return Readout(terms, width * every.size)
 
-    def sums(self, resolution: Resolution, rates: Array, outputs: Array, errors: Array) -> Sums:
+    def sums(
+        self, resolution: Resolution, rates: Array, outputs: Array, errors: Array
+    ) -> LinearSums:
         values = self.device.xp.reshape(outputs, (outputs.shape[0], self.rows.size, -1))
-        return Sums(values, errors[..., None] * values[..., -1:])
+        return LinearSums(values, errors[..., None] * values[..., -1:])
 
-    def answers(self, sums: Sums) -> tuple[Array, Array]:
+    def answers(self, sums: LinearSums) -> tuple[Array, Array]:
         xp, totals = device_of(sums.values).xp, sums.values[..., -1:]
         tails, errors = sums.values[..., :-1], sums.errors[..., :-1]
         if self.rows.starts is None:
@@ -165,8 +169,8 @@ class Probabilities(_OfDelay):
     def _columns(self) -> int:
         return int(self.x.size)
 
-    def _points(self, resolution: Resolution) -> Points:
-        return Points(np.arange(self.rows.size)[:, None], self.x, np.arange(self.x.size), 1.0)
+    def _points(self, resolution: Resolution) -> TailPoints:
+        return TailPoints(np.arange(self.rows.size)[:, None], self.x, np.arange(self.x.size), 1.0)
 
     def _from_tails(self, tails: Array, errors: Array) -> tuple[Array, Array]:
         return convert_values(device_of(tails), "sf", self.kind, tails), errors + EPS
@@ -196,13 +200,13 @@ class Moments(_OfDelay):
     def _columns(self) -> int:
         return 2
 
-    def _points(self, resolution: Resolution) -> Points:
+    def _points(self, resolution: Resolution) -> TailPoints:
         rule, pieces = gauss(self._order // 2 + 1 + 2 * resolution.attempt), self._pieces
         w, reaches = pieces.nodes(rule), self._reaches[pieces.ranges, None]
         lengths = (pieces.high - pieces.low)[:, None] / reaches
         weights = lengths * rule.weights * self.order * (w / reaches) ** (self.order - 1)
         every = np.arange(self.rows.size)
-        return Points(
+        return TailPoints(
             np.append(np.repeat(pieces.ranges, rule.order), every),
             np.append(w, self._reaches),
             np.repeat([0, 1], [w.size, every.size]),
@@ -225,8 +229,8 @@ class Quantiles(_OfDelay):
     levels: Host
 
     @cached_property
-    def _table(self) -> Panels:
-        return Panels.of(self._panels(float(self.levels.min())), self.rows.size, self._order)
+    def _table(self) -> RowPanels:
+        return RowPanels.of(self._panels(float(self.levels.min())), self.rows.size, self._order)
 
     @property
     def farthest(self) -> float:
@@ -236,12 +240,12 @@ class Quantiles(_OfDelay):
     def _columns(self) -> int:
         return int(self._table.lows.shape[1] * self._order)
 
-    def _points(self, resolution: Resolution) -> Points:
+    def _points(self, resolution: Resolution) -> TailPoints:
         lows, highs, order = self._table
         row, panel = at = np.nonzero(highs > lows)
         columns = order * panel[:, None] + np.arange(order)
         nodes = chebyshev.sample_points(lows[at], highs[at], order)
-        return Points(row[:, None], nodes, columns, 1.0)
+        return TailPoints(row[:, None], nodes, columns, 1.0)
 
     def _from_tails(self, tails: Array, errors: Array) -> tuple[Array, Array]:
         return falls_to(self.levels, self._table, tails, errors)

@@ -20,7 +20,7 @@ _AMPLIFICATION = 3.0
 _LAST_TERMS = 2
 
 
-class Panels(NamedTuple):
+class RowPanels(NamedTuple):
     """Ascending ranges (rows, panels), with `order` nodes each. Short rows end with empty ones."""
 
     lows: Host
@@ -28,7 +28,7 @@ class Panels(NamedTuple):
     order: int
 
     @classmethod
-    def of(cls, pieces: Pieces, rows: int, order: int) -> "Panels":
+    def of(cls, pieces: Pieces, rows: int, order: int) -> "RowPanels":
         counts = np.bincount(pieces.ranges, minlength=rows)
         lows, highs = np.zeros((2, rows, max(1, counts.max())))
         at = ranks(counts)
@@ -40,7 +40,7 @@ class Panels(NamedTuple):
         return chebyshev.analysis(self.order) @ chebyshev.polynomials(u, self.order)
 
 
-def falls_to(levels: Host, panels: Panels, tails: Array, errors: Array) -> tuple[Array, Array]:
+def falls_to(levels: Host, panels: RowPanels, tails: Array, errors: Array) -> tuple[Array, Array]:
     """The least x with a tail at or below each level, and its error: (scenarios, rows, levels).
 
     `tails` and `errors` are (scenarios, rows, nodes of all panels). A tail may jump or be flat
@@ -74,7 +74,7 @@ def falls_to(levels: Host, panels: Panels, tails: Array, errors: Array) -> tuple
     return xp.reshape(value, (count, rows, -1)), xp.reshape(error, (count, rows, -1))
 
 
-def _root(device: Device, panels: Panels, values: Array) -> tuple[Array, Array, Array]:
+def _root(device: Device, panels: RowPanels, values: Array) -> tuple[Array, Array, Array]:
     """The zero in [-1, 1] of each falling interpolant, the slope there, and the last step to it.
 
     In barycentric form, p = sum(q v) / sum(q) and p' = sum(q (p - v) / d) / sum(q), with

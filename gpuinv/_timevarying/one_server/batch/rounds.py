@@ -15,8 +15,8 @@ from ...._base.types import Array, Host
 from ...._inversion.refinement import SAFETY
 from ..march.resolution import Resolution, resolutions
 from .program import Program
-from .readers import Reader, Sums
-from .solved import Request, Solutions
+from .readers import BatchReader, LinearSums
+from .solved import BasisRequest, Solutions
 
 #: From this many scenarios each edge gets a frame of its own, which is fitted on so many; measured.
 _LEAST_FOR_NARROW, _FITTED = 700, 48
@@ -43,11 +43,16 @@ class Round:
     """The attempts `first` and `first` + 1 at the scenarios with `rates`."""
 
     def __init__(
-        self, reader: Reader, solutions: Solutions, rates: Host, tolerance: Tolerance, first: int
+        self,
+        reader: BatchReader,
+        solutions: Solutions,
+        rates: Host,
+        tolerance: Tolerance,
+        first: int,
     ) -> None:
         self.reader, self.rates, self.tolerance = reader, rates, tolerance
         survey, has_job = reader.rows.survey, reader.rows.quantity == "sojourn_time"
-        request = Request(reader.accuracy, reader.farthest, has_job, len(rates))
+        request = BasisRequest(reader.accuracy, reader.farthest, has_job, len(rates))
         typical = None
         if len(rates) >= _LEAST_FOR_NARROW and not survey.common_rates.size:
             typical = rates[spread_over(np.flatnonzero(~survey.is_odd), _FITTED)]
@@ -73,16 +78,18 @@ class Round:
 
     def pooled(self, weights: Host) -> Answered:
         """The answer of one scenario that is drawn with these probabilities."""
-        device, totals = self.reader.device, [Sums(0.0, 0.0)] * 2
+        device, totals = self.reader.device, [LinearSums(0.0, 0.0)] * 2
         for part, attempts in self._tiles():
             shares = device.put(weights[None, part])
             totals = [
-                Sums(*(a + _mixed(device, shares, b) for a, b in zip(total, own, strict=True)))
+                LinearSums(
+                    *(a + _mixed(device, shares, b) for a, b in zip(total, own, strict=True))
+                )
                 for total, own in zip(totals, attempts, strict=True)
             ]
         return self._compared(*totals)
 
-    def _tiles(self) -> Iterator[tuple[slice, list[Sums]]]:
+    def _tiles(self) -> Iterator[tuple[slice, list[LinearSums]]]:
         reader, device = self.reader, self.reader.device
         tiles = _TILES_OF_OUTPUTS if device.is_host else _TILES_ON_A_GPU
         parts = slices(len(self.rates), max(1, tiles * device.tile // self._outputs))
@@ -94,12 +101,12 @@ class Round:
                 found.append(reader.sums(resolution, rates, outputs, errors))
             yield part, found
 
-    def _compared(self, coarse: Sums, fine: Sums) -> Answered:
+    def _compared(self, coarse: LinearSums, fine: LinearSums) -> Answered:
         xp, tolerance = device_of(fine.values).xp, self.tolerance
         errors = xp.abs(fine.values - coarse.values)
         errors *= SAFETY
         errors += fine.errors
-        values, errors = self.reader.answers(Sums(fine.values, errors))
+        values, errors = self.reader.answers(LinearSums(fine.values, errors))
         values, errors = (xp.reshape(array, (array.shape[0], -1)) for array in (values, errors))
         allowed = (
             tolerance.atol + tolerance.rtol * xp.abs(values) if tolerance.rtol else tolerance.atol

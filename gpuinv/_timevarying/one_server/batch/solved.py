@@ -48,7 +48,7 @@ class Solved(NamedTuple):
         return self.within.families.numbers[0]
 
 
-class Request(NamedTuple):
+class BasisRequest(NamedTuple):
     accuracy: float
     #: The largest workload that is read, and whether a job is added to it.
     farthest: float
@@ -63,7 +63,7 @@ class Solutions:
 
     _kept: dict[Any, Solved] = field(default_factory=dict)
 
-    def attempts(self, survey: Survey, request: Request, first: int) -> list[Solved]:
+    def attempts(self, survey: Survey, request: BasisRequest, first: int) -> list[Solved]:
         """The attempt `first` and the next."""
         accuracy = next((a for a in _ACCURACIES if a <= request.accuracy), FINEST_IN_A_BASIS)
         unit = max(float(survey.envelope.capacities[0]), survey.problem.scale)
@@ -82,7 +82,7 @@ class Solutions:
         return found
 
 
-def _solver(survey: Survey, request: Request) -> Solver:
+def _solver(survey: Survey, request: BasisRequest) -> Solver:
     problem, laws = survey.problem, survey.envelope.laws
     if request.has_job:
         problem = replace(problem, job=mixed(np.full(len(laws), 1 / len(laws)), laws))

@@ -57,7 +57,7 @@ class Terms(NamedTuple):
         return Terms(*(column[chosen] for column in self))
 
 
-class Points(NamedTuple):
+class TailPoints(NamedTuple):
     """Each adds its weight times the tail of one row's variable, at a value, to an output."""
 
     rows: Host
@@ -72,7 +72,7 @@ def require_few(terms: int) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class BatchRows:
     """A `quantity` at the times `stops`, or for the jobs that arrive from `starts` until then."""
 
     survey: Survey
@@ -99,12 +99,12 @@ class Rows:
         busy = with_rates(envelope, np.ones((1, envelope.size)))
         return Spans.of(busy, Members.of(site(0, every), None), self.starts, self.stops)
 
-    def terms(self, points: Points, resolution: Resolution) -> Terms:
+    def terms(self, points: TailPoints, resolution: Resolution) -> Terms:
         """Those of a window add up to its tail times its expected arrivals."""
-        points = Points(*(field.ravel() for field in np.broadcast_arrays(*points)))
+        points = TailPoints(*(field.ravel() for field in np.broadcast_arrays(*points)))
         require_few(int(np.bincount(self.spans.owners, minlength=self.size)[points.rows].sum()))
         point, span = places_between(self.spans.owners, points.rows, points.rows)
-        points, spans = Points(*(field[point] for field in points)), self.spans.take(span)
+        points, spans = TailPoints(*(field[point] for field in points)), self.spans.take(span)
         if self.starts is None:
             return Terms.joined(self._at(points, spans.intervals, spans.high))
         pieces = self._cut_at_changes(spans, points.values)
@@ -127,9 +127,12 @@ class Rows:
         pieces = Pieces.cut(spans.low, spans.high, (span, changes - delays[span]))
         return pieces.take(pieces.high - pieces.low > 4 * ROUNDING * ends[1][pieces.ranges])
 
-    def _by_integrals(self, points: Points, spans: Spans, pieces: Pieces) -> list[Terms]:
+    def _by_integrals(self, points: TailPoints, spans: Spans, pieces: Pieces) -> list[Terms]:
         """The work ahead is the same throughout, so a piece is a difference of two integrals."""
-        own, intervals = Points(*(f[pieces.ranges] for f in points)), spans.intervals[pieces.ranges]
+        own, intervals = (
+            TailPoints(*(f[pieces.ranges] for f in points)),
+            spans.intervals[pieces.ranges],
+        )
         edges = self.survey.envelope.edges[0, intervals]
         terms = self._at(own, intervals, (pieces.low + pieces.high) / 2)
         upper = Terms.joined(terms._replace(is_integral=True, is_per_job=True))
@@ -138,7 +141,7 @@ class Rows:
         return [upper._replace(offsets=pieces.high - edges), lower.take(is_late)]
 
     def _by_quadrature(
-        self, points: Points, spans: Spans, pieces: Pieces, resolution: Resolution
+        self, points: TailPoints, spans: Spans, pieces: Pieces, resolution: Resolution
     ) -> Terms:
         clock = self.survey.clock
         paces = np.maximum(self.survey.highs, clock.schedule.speeds.max() / clock.finest_scale)
@@ -151,19 +154,19 @@ class Rows:
         jobs = np.max(lengths * paces[intervals], initial=0)
         rule = resolution.rule(jobs)
         require_few(intervals.size * rule.order)
-        own = Points(*(np.repeat(field[pieces.ranges], rule.order) for field in points))
+        own = TailPoints(*(np.repeat(field[pieces.ranges], rule.order) for field in points))
         own = own._replace(weights=own.weights * np.outer(lengths, rule.weights).ravel())
         terms = self._at(own, np.repeat(intervals, rule.order), pieces.nodes(rule).ravel())
         return terms._replace(is_per_job=True)
 
-    def _meets_zero(self, points: Points, pieces: Pieces) -> Host:
+    def _meets_zero(self, points: TailPoints, pieces: Pieces) -> Host:
         """Whether the work ahead falls to 0 at just one end, as it does beside an outage."""
         ends, delays = np.array([pieces.low, pieces.high]), points.values[pieces.ranges].clip(0)
         works = self.survey.clock.work(_first(ends).ravel(), ends.ravel(), np.tile(delays, 2))
         least, most = np.sort(works.reshape(2, -1), axis=0)
         return least < _NEAR_ZERO * most
 
-    def _at(self, points: Points, intervals: Host, t: Host) -> Terms:
+    def _at(self, points: TailPoints, intervals: Host, t: Host) -> Terms:
         """For a job that arrives at t. Its delay exceeds w if the work exceeds C(t + w) - C(t)."""
         clock, x, jobs = self.survey.clock, points.values, NO_JOB
         if self.quantity != "workload":

@@ -28,11 +28,11 @@ from ..plan.solver import FINEST_IN_A_BASIS
 from ..plan.starts import EMPTY, Given
 from ..questions.checked import Checked
 from .counts import CountProbabilities, CountQuantiles, MeanCount
-from .readers import Moments, Probabilities, Quantiles, Reader
+from .readers import BatchReader, Moments, Probabilities, Quantiles
 from .rounds import Round
 from .solved import Solutions
 from .survey import Survey, UnfitError
-from .terms import Rows
+from .terms import BatchRows
 
 #: Each round takes the scenarios that are left, with a plan of their own and this much more
 #: accuracy; tuned.
@@ -48,7 +48,7 @@ _NEAREST, _FARTHEST = 1e-6, 1e6
 
 
 @dataclass(frozen=True)
-class Batch:
+class BatchCall:
     """A call on the scenarios of `setting`, whose service and start are smooth if it `fits`."""
 
     setting: Setting
@@ -174,7 +174,7 @@ class Batch:
         accuracy, tolerance = self._accuracy(survey, speeds)
         accuracy = max(accuracy / _GAIN_PER_ROUND**number, FINEST_IN_A_BASIS)
         times = starts if is_windows else None, stops
-        rows = Rows(survey, self.question.quantity, *times, may_be_singular=number > 0)
+        rows = BatchRows(survey, self.question.quantity, *times, may_be_singular=number > 0)
         return Round(self._reader(rows, accuracy), self.solutions, rates, tolerance, number)
 
     @property
@@ -203,7 +203,7 @@ class Batch:
             raise UnfitError
         return aim.accuracy, answers.tolerance
 
-    def _reader(self, rows: Rows, accuracy: float) -> Reader:
+    def _reader(self, rows: BatchRows, accuracy: float) -> BatchReader:
         shared, is_count = (self.call.device, rows, accuracy), self.question.is_count
         match self.statistic.name:
             case "sf" | "cdf" | "density" as kind if is_count:

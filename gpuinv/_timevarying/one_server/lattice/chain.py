@@ -29,7 +29,7 @@ from ...core.schedule import Schedule
 from ...core.sites import scenario_of, site, time_of
 from .epochs import Epochs
 from .leaps import Leap, Powers, plan_leaps
-from .phases import MOST_JOBS, PHASE_NODES, PHASE_UNIT, Points, most_jobs, phase_cuts
+from .phases import MOST_JOBS, PHASE_NODES, PHASE_UNIT, PhasePoints, most_jobs, phase_cuts
 
 #: Elements in the arrivals of the epochs that are prepared together: 8 MB.
 _ARRIVALS_AT_ONCE = 2**20
@@ -54,7 +54,7 @@ class Chains:
     """The chains that some points need, in some scenarios. Lengths are in steps from here on."""
 
     def __init__(
-        self, schedule: Schedule, step: float, backlog: float, points: Points, order: int
+        self, schedule: Schedule, step: float, backlog: float, points: PhasePoints, order: int
     ) -> None:
         """With an `order`, x is below one step, and stands for all x + k d: see `_read`."""
         self.schedule, self.step, self.backlog = schedule, step, backlog / step

@@ -31,7 +31,7 @@ _SPARE_STATES = 4
 MOST_ENTRIES = 2**25
 
 
-class Size(NamedTuple):
+class ChainSize(NamedTuple):
     """The chains of a batch. Their phases are the nodes of `rule` between the `cuts`."""
 
     scenarios: Host
@@ -46,7 +46,7 @@ class Size(NamedTuple):
     @classmethod
     def of(
         cls, epochs: Epochs, scenarios: Host, marks: Host, reach: float, floor: float
-    ) -> "Size | None":
+    ) -> "ChainSize | None":
         """For tails that are below `floor` from `reach` on. None if the chains are too large.
 
         `marks` are the times at which spells begin or end.
@@ -78,17 +78,17 @@ class Size(NamedTuple):
 
 def batches_of(
     schedule: Schedule, step: float, scenarios: Host, marks: Host, reaches: Host, floor: float
-) -> list[Size]:
+) -> list[ChainSize]:
     """`scenarios` in batches of like speeds and reach, up to the last of `marks`.
 
     Those whose chains are too large are left out.
     """
 
-    def size_of(members: Host) -> Size | None:
+    def size_of(members: Host) -> ChainSize | None:
         chosen = np.sort(scenarios[members])
         own = schedule.until(chosen, np.full(chosen.size, marks[-1]))
         times = np.union1d(own.edges[0], marks)
-        return Size.of(Epochs(own, step), chosen, times, reaches[members].max(), floor)
+        return ChainSize.of(Epochs(own, step), chosen, times, reaches[members].max(), floor)
 
     paces = np.hstack([schedule.durations[scenarios], schedule.speeds[scenarios]])
     kinds, sizes = np.unique(paces, axis=0, return_inverse=True)[1].ravel(), []
@@ -139,7 +139,7 @@ class Integrals:
     A mark is a time in an interval. Past it, jobs come as in that interval.
     """
 
-    def __init__(self, epochs: Epochs, size: Size, times: Host, intervals: Host) -> None:
+    def __init__(self, epochs: Epochs, size: ChainSize, times: Host, intervals: Host) -> None:
         self.epochs, self.size, self._times = epochs, size, times
         self._members = np.arange(count := epochs.schedule.scenarios)[:, None]
         clocks = _clock(epochs, times)

@@ -19,7 +19,7 @@ from ...core.schedule import Schedule
 from ...core.sites import by_scenario, renumbered, scenario_of, site, time_of
 from ..march.growth import Growth, runs
 from .chain import TOO_LONG, Chains
-from .phases import PHASE_NODES, Points, phase_cuts
+from .phases import PHASE_NODES, PhasePoints, phase_cuts
 
 #: The points of a moment's quadrature in one scenario. The march is quicker than more.
 _MOST_QUADRATURE_POINTS = 4 * 10**6
@@ -111,12 +111,12 @@ class OnLattice(Law):
             chosen = np.flatnonzero(np.isin(row, run.chosen))
             local = run.sites[np.searchsorted(run.chosen, row[chosen])]
             rounding = self.schedule.work_rounding(self._own(rows[chosen]))
-            points = Points.of(run.schedule, self.step, backlog, local, x[chosen], rounding)
+            points = PhasePoints.of(run.schedule, self.step, backlog, local, x[chosen], rounding)
             growth = self._growth(run.schedule, backlog)
             reaches = growth.reach(math.log(FORGOTTEN) - 10 * order).max(axis=1)
             for batch in track(self._batches(run.schedule, points, reaches), "scenarios"):
                 own = np.flatnonzero(np.isin(points.sites.real, batch))
-                some = Points(*(column[own] for column in points))
+                some = PhasePoints(*(column[own] for column in points))
                 members = np.searchsorted(batch, some.sites.real)
                 some = some._replace(sites=site(members, time_of(some.sites)))
                 chains = Chains(run.schedule.take(batch), self.step, backlog, some, order)
@@ -124,7 +124,7 @@ class OnLattice(Law):
                     found.put(chosen[own], part)
         return found
 
-    def _batches(self, schedule: Schedule, points: Points, reaches: Host) -> list[Host]:
+    def _batches(self, schedule: Schedule, points: PhasePoints, reaches: Host) -> list[Host]:
         """Scenarios of like reach. One that can interpolate its phases, or leap, goes alone."""
         chains = np.bincount(scenario_of(np.unique(site(points.sites.real, points.phase))))
         order = np.argsort(reaches)

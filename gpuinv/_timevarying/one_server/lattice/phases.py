@@ -47,7 +47,7 @@ def phase_cuts(schedule: Schedule, step: float, backlog: float) -> Host:
     return np.unique(np.round(cuts / PHASE_UNIT)) * PHASE_UNIT
 
 
-class Points(NamedTuple):
+class PhasePoints(NamedTuple):
     """Where (t, x) is read from: in steps, x = k + r, and t + r = epoch + phase."""
 
     sites: Host
@@ -61,7 +61,7 @@ class Points(NamedTuple):
     @classmethod
     def of(
         cls, schedule: Schedule, step: float, backlog: float, sites: Host, x: Host, rounding: Host
-    ) -> "Points":
+    ) -> "PhasePoints":
         """For pairs of a site and an x. That and the clock's `rounding` are in units of work."""
         clock = schedule.integral_at(schedule.speeds, sites) / step
         x = np.minimum(x / step, 2.0**60)

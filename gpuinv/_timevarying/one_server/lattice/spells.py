@@ -20,15 +20,15 @@ from ...._distributions.goal import Goal, Kind, convert, scatter
 from ...._inversion.quadrature import Pieces, integrate, rule_for
 from ...core.schedule import Schedule
 from ...core.sites import scenario_of, time_of
-from ..solve.states import Sums
+from ..solve.states import WeightedSums
 from .epochs import Epochs
-from .integrals import MOST_ENTRIES, Integrals, Size
+from .integrals import MOST_ENTRIES, ChainSize, Integrals
 
 #: The round-off of a tail, for each state of the chain; measured against the chain's own points.
 _NOISE = 4 * EPS
 
 
-class _Batch(NamedTuple):
+class _ChainBatch(NamedTuple):
     """Some terms of the sums, by ascending sum: the scenario of each, and its two marks."""
 
     terms: Host
@@ -44,21 +44,21 @@ class ChainSpells:
 
     schedule: Schedule
     step: float
-    sizes: Sequence[Size]
+    sizes: Sequence[ChainSize]
     sites: Host
-    sums: Sums
+    sums: WeightedSums
 
     @property
-    def _batches(self) -> Iterable[_Batch]:
+    def _batches(self) -> Iterable[_ChainBatch]:
         """Tables that would not fit together are made again for each reading."""
         entries = sum(size.entries * size.scenarios.size for size in self.sizes)
         return self._kept if entries <= 2 * MOST_ENTRIES else self._solve()
 
     @cached_property
-    def _kept(self) -> list[_Batch]:
+    def _kept(self) -> list[_ChainBatch]:
         return list(self._solve())
 
-    def _solve(self) -> Iterator[_Batch]:
+    def _solve(self) -> Iterator[_ChainBatch]:
         order = np.argsort(self.sums.owners, kind="stable")
         for size in self.sizes:
             if not (terms := order[np.isin(scenario_of(self.sites[order]), size.scenarios)]).size:
@@ -71,7 +71,7 @@ class ChainSpells:
             integrals = Integrals(
                 Epochs(own, self.step), size, times[examples], intervals[examples]
             )
-            yield _Batch(terms, members, marks[: terms.size], marks[terms.size :], integrals)
+            yield _ChainBatch(terms, members, marks[: terms.size], marks[terms.size :], integrals)
 
     def at(self, kind: Kind, rows: Host, x: Host, goal: Goal) -> Estimate:
         """The tail of the sums `rows` at any x."""

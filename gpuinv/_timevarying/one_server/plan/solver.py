@@ -76,7 +76,7 @@ class Needs(NamedTuple):
     most_attempts: int | None = None
 
 
-class Lengths(NamedTuple):
+class LineLengths(NamedTuple):
     """What a line must resolve, in units of work."""
 
     longest: float
@@ -109,7 +109,7 @@ class Solver:
     needs: Needs
     steps: Steps
     demand: Demand
-    lengths: Lengths
+    lengths: LineLengths
     #: The number of steps whose errors add up.
     history: int
     #: A bound on the error that ripples beyond the band leave in an answer.
@@ -315,7 +315,7 @@ def joint_solver(problem: Problem, needs: Needs) -> tuple[Solver, list[Demand]]:
     return whole, demands
 
 
-def _lengths(problem: Problem, steps: Steps, needs: Needs, longest: float) -> Lengths:
+def _lengths(problem: Problem, steps: Steps, needs: Needs, longest: float) -> LineLengths:
     history = problem.start.history(problem.schedule)
     scale = min(law.scale for law in problem.laws or problem.schedule.laws)
     at, offsets = steps.schedule.locate(needs.sites)
@@ -326,7 +326,7 @@ def _lengths(problem: Problem, steps: Steps, needs: Needs, longest: float) -> Le
     least = min(needs.x.min(initial=np.inf), grain)
     shortest = max(least, grain / 4) if needs.any_x else least
     top = HEADROOM * max(1 / briefest, loads.max())
-    return Lengths(longest, grain, least, needs.x.max(initial=0), shortest, top)
+    return LineLengths(longest, grain, least, needs.x.max(initial=0), shortest, top)
 
 
 def _denser(whole: Solver, demands: list[Demand]) -> list[Demand]:

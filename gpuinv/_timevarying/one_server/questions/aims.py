@@ -16,7 +16,7 @@ from ...core.crossings import LEVEL_ACCURACY
 from ...core.question import Question
 from ...core.sites import scenario_of, site, time_of
 from ...core.totals import reflected
-from ..lattice.integrals import Size
+from ..lattice.integrals import ChainSize
 from ..plan.faint import Leeway
 from ..plan.problem import Problem
 from ..plan.reach import Reaches, falls_steeply
@@ -103,7 +103,7 @@ class Planned(NamedTuple):
     farthest: float
     is_bounded: bool
     prefers_chain: bool
-    chain_sizes: list[Size]
+    chain_sizes: list[ChainSize]
 
     @property
     def is_rough(self) -> bool:

@@ -21,7 +21,7 @@ from ...core.clock import Clock
 from ...core.crossings import Crossed
 from ...core.question import Question
 from ...core.sites import scenario_of
-from ..lattice.integrals import Size
+from ..lattice.integrals import ChainSize
 from ..solve.compare import compared, compared_together
 from ..solve.solution import Solution
 from ..solve.states import States
@@ -192,7 +192,9 @@ class Checked(Crossed):
         if call.aim.is_relative or not planned.is_rough:
             yield by_tilts
 
-    def _by_chain_batch(self, rows: Host, sizes: list[Size]) -> list[tuple[Host, list[Size]]]:
+    def _by_chain_batch(
+        self, rows: Host, sizes: list[ChainSize]
+    ) -> list[tuple[Host, list[ChainSize]]]:
         """The rows of each batch of the chain, whose tables a search then keeps; and the others."""
         if self.question.weights is not None:
             return [(np.arange(rows.size), sizes)]

@@ -50,7 +50,7 @@ _PEAK_OVER_MEAN = 2.0
 _LEAST_FOR_STIRLING = 100
 
 
-class Formula(NamedTuple):
+class CountFormula(NamedTuple):
     """`fixed` + `of_busy` P(W > 0) + the integral with `weights`, in the shape (rows, columns)."""
 
     fixed: Host
@@ -64,12 +64,12 @@ class Formula(NamedTuple):
         weights = self.weights(arrivals[:, None, None], np.arange(arrivals.size))
         return np.maximum(np.abs(weights[..., 0]), 1)
 
-    def take(self, rows: Host) -> "Formula":
+    def take(self, rows: Host) -> "CountFormula":
         def weights(arrivals: Host, own: Host) -> Host:
             return self.weights(arrivals, rows[own])
 
         largest = None if self.largest is None else self.largest[rows]
-        return Formula(self.fixed[rows], self.of_busy[rows], weights, largest)
+        return CountFormula(self.fixed[rows], self.of_busy[rows], weights, largest)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +105,7 @@ class QueueLength(OverTime, Crossed):
 
         is_0, is_1 = (n == 0).astype(float), (n == 1).astype(float)
         fixed, of_busy = (0 * n, is_0) if domain == "sf" else (is_0, is_1 - is_0)
-        formula = Formula(fixed, of_busy, weights, n.max(axis=1))
+        formula = CountFormula(fixed, of_busy, weights, n.max(axis=1))
         found = self._sums(distinct, formula, goal)
         most = self.support(distinct)[1][:, None]
         found = only_where(n < most if domain == "sf" else n < most + 1, found).take(is_real)
@@ -121,7 +121,9 @@ class QueueLength(OverTime, Crossed):
             series.append(differences[0] / math.factorial(j))
             differences = [b - a for a, b in pairwise(differences)]
         ones = np.ones((rows.size, 1))
-        formula = Formula(0 * ones, ones, lambda arrivals, _: np.polyval(series[::-1], arrivals))
+        formula = CountFormula(
+            0 * ones, ones, lambda arrivals, _: np.polyval(series[::-1], arrivals)
+        )
         found = self._sums(rows, formula, goal).reshaped(rows.size)
         if not self.clock.is_cyclic:
             return found
@@ -137,17 +139,17 @@ class QueueLength(OverTime, Crossed):
 
         ones = np.ones((rows.size, s.size), dtype=complex)
         inner = goal.to(Tolerance(goal.least_allowed(0.0, 1.0) / 2))
-        value, error, cause = self._sums(rows, Formula(0 * ones, ones, weights), inner)
+        value, error, cause = self._sums(rows, CountFormula(0 * ones, ones, weights), inner)
         error = error * np.abs(mean_decay(s)) + np.where(s.real < 0, np.inf, 0)
         return Estimate(value * mean_decay(s), error, cause)
 
-    def _sums(self, rows: Host, formula: Formula, goal: Goal) -> Estimate:
+    def _sums(self, rows: Host, formula: CountFormula, goal: Goal) -> Estimate:
         def ask(block: slice) -> Estimate:
             return self._sum(rows[block], formula.take(np.arange(rows.size)[block]), goal)
 
         return in_blocks(rows.size, self.weights, ask)
 
-    def _sum(self, rows: Host, formula: Formula, goal: Goal) -> Estimate:
+    def _sum(self, rows: Host, formula: CountFormula, goal: Goal) -> Estimate:
         """Without a solution the workload checks itself, and tilts redo the rows that miss."""
         is_tail = formula.largest is not None
         share, finest = _FOR_TAILS if is_tail else _FOR_MOMENTS
@@ -166,7 +168,9 @@ class QueueLength(OverTime, Crossed):
         improve(found, missed, self._integral(rows[missed], formula.take(missed), inner, goal))
         return found
 
-    def _integral(self, rows: Host, formula: Formula, inner: Tolerance, goal: Goal) -> Estimate:
+    def _integral(
+        self, rows: Host, formula: CountFormula, inner: Tolerance, goal: Goal
+    ) -> Estimate:
         """`formula`, with the workload to the tolerance `inner`."""
         for_workload, accuracy = goal.to(inner), inner.rtol or inner.atol
         past, rest = self._past(rows, formula.largest, inner.atol, for_workload)

@@ -23,7 +23,7 @@ from ...._laws.atoms import ZERO, constant
 from ...._queueing.whole_steps import common_step
 from ...core.schedule import ROUNDING, Schedule
 from ...core.sites import renumbered, scenario_of, site, time_of
-from ..lattice.integrals import Size, batches_of
+from ..lattice.integrals import ChainSize, batches_of
 from ..lattice.law import FORGOTTEN, OnLattice
 from ..lattice.spells import ChainSpells
 from ..plan.problem import Problem
@@ -34,7 +34,7 @@ from ..read.nested import MOST_NESTED_INTERVALS, Nested
 from ..read.segments import Segments, along
 from ..read.spells import Spells
 from ..solve.solution import Solution
-from ..solve.states import Sums
+from ..solve.states import WeightedSums
 
 #: An initial workload with up to this many values is solved once for each; a limit on time.
 _MOST_BACKLOGS = 32
@@ -61,7 +61,7 @@ class Workload(Dispatcher):
     #: Whether points that the lattice chain cannot afford are left unanswered.
     is_chain_alone: bool = False
     #: The batches in which the chain reads the spells of all scenarios that are asked for.
-    chain_sizes: Sequence[Size] = ()
+    chain_sizes: Sequence[ChainSize] = ()
 
     @classmethod
     def of(
@@ -210,7 +210,7 @@ class Workload(Dispatcher):
         late = np.flatnonzero(low > edges * (1 + 2 * ROUNDING))
         sites = site(np.append(scenarios, scenarios[late]), np.append(high, low[late]))
         owners = np.append(sums, sums[late])
-        signed = Sums(owners, np.append(weights, -weights[late]), sums.max() + 1)
+        signed = WeightedSums(owners, np.append(weights, -weights[late]), sums.max() + 1)
         if self.solution:
             return Spells(self.problem, self.solution, sites, signed)
         assert self.chain_sizes
@@ -221,7 +221,7 @@ class Workload(Dispatcher):
     def reads_spells(self) -> bool:
         return bool(self.solution or self.chain_sizes)
 
-    def sizes_of_chains(self, sites: Host, marks: Host, floor: float) -> list[Size]:
+    def sizes_of_chains(self, sites: Host, marks: Host, floor: float) -> list[ChainSize]:
         """For spells up to the ascending `sites`, which begin or end at edges or at `marks`.
 
         The queue must start empty. Scenarios whose chains are too long are left out.

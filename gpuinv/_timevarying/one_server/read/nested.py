@@ -27,7 +27,7 @@ from ...._distributions.goal import Goal, Kind, scatter
 from ...._distributions.transformed import ROUGH
 from ...._inversion.contours import Contour, Windows, euler_contour, window_contour
 from ...._inversion.refinement import refine
-from ...._inversion.rules import Effort, Rule, TimeAxis
+from ...._inversion.rules import Effort, InversionRule, TimeAxis
 from ...._queueing.ripples import Ripples
 from ...core.sites import by_scenario
 from ..march.resolution import Demand, Resolution, resolutions
@@ -79,7 +79,7 @@ class Nesting:
         )
         along_x = Effort(0, digits, digits / 5, resolution.band.flat, digits)
         axis = TimeAxis(x, far=_FAR / self.schedule.scales.min())
-        self.rule: Rule = axis.rule(along_x, half=True)
+        self.rule: InversionRule = axis.rule(along_x, half=True)
 
     @property
     def nodes(self) -> int:

@@ -23,7 +23,7 @@ from ..march.stretches import Origins, read_transforms
 from ..plan.problem import Problem
 from ..solve.inverter import kink_strengths
 from ..solve.solution import Solution
-from ..solve.states import States, Stretched, Sums
+from ..solve.states import States, Stretched, WeightedSums
 from . import moments
 from .readout import job_gaps
 
@@ -63,7 +63,7 @@ class Spells:
     problem: Problem
     solution: Solution
     sites: Host
-    sums: Sums
+    sums: WeightedSums
 
     def joined_by(self, job: SingleLaw | None) -> "Spells":
         """The same spells for W plus another `job`, which share the transforms of W."""
@@ -89,7 +89,7 @@ class Spells:
             return device.join([found, strengths[:, None]], axis=1)
 
         stretched = Stretched(places.at, places.offsets)
-        table = states.read(stretched, reading, sums=Sums(owners, weights, sums.size))
+        table = states.read(stretched, reading, sums=WeightedSums(owners, weights, sums.size))
         noise = solver.noise + states.errors(places.at) + solver.demand.unresolved
         times = weights * places.offsets
         totals, errors = (np.bincount(owners, a) for a in (times, np.abs(times) * noise))

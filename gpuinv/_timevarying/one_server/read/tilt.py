@@ -91,7 +91,7 @@ def _by_parts(
     return _by_tilts([problem], sites, x, wanted, goal, slack, attempts)
 
 
-class _Bounded(NamedTuple):
+class _BoundedParts(NamedTuple):
     """The `sites` of some parts, each of which adds to one of the `rows` that were asked for."""
 
     problem: Problem
@@ -103,7 +103,7 @@ class _Bounded(NamedTuple):
     least: Host
 
     @classmethod
-    def of(cls, problem: Problem, sites: Host, x: Host) -> "_Bounded | None":
+    def of(cls, problem: Problem, sites: Host, x: Host) -> "_BoundedParts | None":
         """If `sites` are all in the first scenario, each scenario of `problem` is a part."""
         schedule, rows = problem.schedule, np.arange(sites.size)
         if schedule.scenarios > 1 and not sites[-1].real:
@@ -129,7 +129,7 @@ def _by_tilts(
     attempts: int | None,
 ) -> Estimate:
     """The sum over all parts. Each is marched over only the past that its sites remember."""
-    bounded = [own for problem in problems if (own := _Bounded.of(problem, sites, x))]
+    bounded = [own for problem in problems if (own := _BoundedParts.of(problem, sites, x))]
     largest = np.full(wanted.shape, -np.inf)
     for own in bounded:
         for part in by_scenario(own.sites):

@@ -26,7 +26,7 @@ _POINTS_PER_RANGE = 1024
 _LEAST_HEADROOM = 1e4
 
 
-class Rows(NamedTuple):
+class InvertingRows(NamedTuple):
     """Re(`matrix` @ weighted f) is a function at some x, but for the kinks that the band rounds.
 
     `gaps` (laws, x) is what the band leaves out of the kinks of each law, for the strength 1.
@@ -42,7 +42,7 @@ class Inverter:
     def __init__(self, solver: Solver, march: March) -> None:
         self.solver, self.line, self.resolution = solver, march.line, march.resolution
         self._laws = march.schedule.laws
-        self._last: tuple[bytes, Rows] | None = None
+        self._last: tuple[bytes, InvertingRows] | None = None
 
     @property
     def least_x(self) -> float:
@@ -61,22 +61,22 @@ class Inverter:
         row[0, -1] = self.line.host_nodes[-1] / self.line.host_weights[-1]
         return row
 
-    def tails(self, x: Host) -> Rows:
+    def tails(self, x: Host) -> InvertingRows:
         """For x >= 0. The blocks of a batch ask for the same x in turn, so the last is kept."""
         last = self._last  # another thread may replace it
         if not last or last[0] != x.tobytes():
             last = self._last = x.tobytes(), self._tails(x)
         return last[1]
 
-    def _tails(self, x: Host) -> Rows:
+    def _tails(self, x: Host) -> InvertingRows:
         is_zero = self.solver.problem.is_zero(x)
         matrix = np.zeros((x.size, self.line.omega.size), dtype=complex)
         matrix[is_zero] = self.busy
         if is_zero.all():
-            return Rows(matrix, None)
+            return InvertingRows(matrix, None)
         fine = self._fine_line(x[~is_zero])
         matrix[~is_zero] = self._folded(fine.inversion(x[~is_zero]), fine)
-        return Rows(matrix, self._gaps(matrix, x) if self.has_kinks else None)
+        return InvertingRows(matrix, self._gaps(matrix, x) if self.has_kinks else None)
 
     def densities(self, x: Host) -> Host:
         """For x > 0. The density has the transform P(W > 0) - s f(s)."""

@@ -58,7 +58,7 @@ class Stretched(NamedTuple):
 Reading = Callable[[Origins, Host], Array]
 
 
-class Sums(NamedTuple):
+class WeightedSums(NamedTuple):
     """Each stretch counts with its weight towards the sum `owners`, of which there are `size`."""
 
     owners: Host
@@ -109,7 +109,7 @@ class States:
         stretched: Stretched,
         reading: Reading,
         shapes: tuple[Host, ...] = (),
-        sums: Sums | None = None,
+        sums: WeightedSums | None = None,
     ) -> Array:
         """What `reading` gives for each stretch, or the `sums` of that, on the device.
 
@@ -129,7 +129,7 @@ class States:
             return sums_on(device, rows, table, sums.size, np.ones(rows.size))
         return device.take(table, np.argsort(rows))
 
-    def _added(self, table: Array, numbers: Host, sums: Sums | None) -> Array:
+    def _added(self, table: Array, numbers: Host, sums: WeightedSums | None) -> Array:
         """`table` has a row for each of the stretches `numbers`."""
         if sums is None:
             return table
@@ -185,7 +185,7 @@ class States:
         origins: Origins,
         reading: Reading,
         common: list[tuple[Host, RateNodes]],
-        sums: Sums | None,
+        sums: WeightedSums | None,
     ) -> Iterator[tuple[Host, Array]]:
         """Read the basis once for each shape and rate, and combine that by the coordinates."""
         assert self.basis
@@ -233,7 +233,7 @@ class States:
         return device.join([states, factors[:, 1:]], axis=1)
 
     def _expanded(
-        self, origins: Origins, reading: Reading, numbers: Host, sums: Sums | None
+        self, origins: Origins, reading: Reading, numbers: Host, sums: WeightedSums | None
     ) -> tuple[Host, Array]:
         """Read a few stretches from their whole states."""
         assert self.basis
