@@ -38,7 +38,7 @@ _HEAVY_ATOL, _HEAVY_END = 1e-13, 3 * _NOISE
 #: From this length of the shorter array, an FFT convolves faster than the direct sum; tuned.
 _LEAST_FOR_FFT = 400
 #: Nats by which the iteration must approach its limit: 1e-13.
-_ITERATED_DIGITS = 30
+_ITERATED_NATS = 30
 _HEAVY = "The service time's tail is too heavy for a table of arrivals; ask for a looser tolerance."
 
 
@@ -168,7 +168,7 @@ class _BulkSteady(OneTable):
         if self.method == "iterative":
             # The distance to the limit falls like the least value of E exp(theta U) per step.
             rate = -min(walk.log_mgf(walk.decay * part) for part in (0.3, 0.5, 0.7))
-            steps = np.array([2.0 + math.ceil(_ITERATED_DIGITS / rate)])
+            steps = np.array([2.0 + math.ceil(_ITERATED_NATS / rate)])
             work = steps[0] * _BulkTransient(self.queue)._step_work(
                 np.empty(arrivals.size + walk.size // 2)
             )

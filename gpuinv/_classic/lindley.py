@@ -23,7 +23,7 @@ _MOST_ROOTS = 1000
 #: Up to this degree the companion matrix gives the roots within seconds; its cost is cubic.
 _HIGHEST_DEGREE = 1200
 #: Nats by which the tail must fall within half of the FFT: exp(-38) is 3e-17.
-_DIGITS = 38.0
+_NATS = 38.0
 #: The largest decay that is used. A faster one needs no shorter FFT, and its circle would amplify
 #: round-off; tuned.
 _MOST_DECAY = 8.0
@@ -48,7 +48,7 @@ class Walk:
             lambda theta: self.log_mgf(theta) < 0, max(1.0, self.steps[-1]), _MOST_DECAY
         )
         remedy = "The load is too close to 1, or the lattice too fine."
-        needed = max(2 * _DIGITS / (self.decay or TINY), 2 * self.pmf.size)
+        needed = max(2 * _NATS / (self.decay or TINY), 2 * self.pmf.size)
         at_most("points in one FFT", min(needed, 1e30), _LONGEST_FFT, remedy)
         self.size = 2 * fft.next_fast_len(math.ceil(needed / 2), real=True)
         self.undamping = np.exp(-self.decay / 2 * np.arange(self.size // 2))

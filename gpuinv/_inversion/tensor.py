@@ -131,9 +131,9 @@ def invert_on_grid(
         findings = [_survey(transform, axes, n, device, relative, size) for n in range(len(axes))]
     rough = rough or any(found and found.is_rough for found in findings)
     coarsest = _COARSEST_AIM if len(axes) == 1 else _COARSEST_JOINT_AIM
-    digits = -math.log(min(max(relative / _SPARE, _FINEST_AIM), coarsest))
+    nats = -math.log(min(max(relative / _SPARE, _FINEST_AIM), coarsest))
     # The round-off, EPS exp(shift) along each axis, may be ten times that aim.
-    shift = min(max((math.log(10 / EPS) - digits) / len(axes), LEAST_SHIFT), largest_shift)
+    shift = min(max((math.log(10 / EPS) - nats) / len(axes), LEAST_SHIFT), largest_shift)
     if relative < _TIGHT:
         shift = min(shift, _TIGHT_SHIFT)
     noise = EPS * math.exp(shift * len(axes)) / 4 ** len(axes) * scale
@@ -144,12 +144,12 @@ def invert_on_grid(
 
     def rules_at(attempt: int) -> list[InversionRule]:
         unseen = 0.0 if transform.cost < _DEAREST_SURVEY else _UNSURVEYED_BAND
-        aliasing, rules = digits + 1 + _ALIASING_GAINED * attempt, []
+        aliasing, rules = nats + 1 + _ALIASING_GAINED * attempt, []
         widening = (_ROUGH_WIDENING if rough else _WIDENING) ** attempt
         for which, (axis, found) in enumerate(zip(axes, findings, strict=True)):
             asked = max(found.flat if found else 0.0, unseen)
             flat = max(_FIRST_BAND * 2.0**attempt, asked * widening)
-            oversampling, depth = aliasing / (2 * shift), digits + shift + 1 + attempt
+            oversampling, depth = aliasing / (2 * shift), nats + shift + 1 + attempt
             settings = Effort(attempt, aliasing, oversampling, flat, depth)
             rules.append(axis.rule(settings, half=transform.is_real and which == 0))
         return rules

@@ -42,15 +42,15 @@ class Ripples(NamedTuple):
     frequencies: Host
     delays: Host
     dampings: Host
-    digits: Host
+    nats: Host
 
     @classmethod
-    def of(cls, laws: list[SingleLaw], digits: float) -> "Ripples":
+    def of(cls, laws: list[SingleLaw], nats: float) -> "Ripples":
         parts = {_spectrum_key(part): part for law in laws for part in (law, *law.leaves)}
         spectra = [_spectrum(law) for key, law in parts.items() if key is not None]
         frequencies, delays, dampings = np.hstack([np.empty((3, 0)), *spectra])
         # A ripple in a tail is smaller than that in its density, by frequency times delay.
-        own = digits - np.log(np.maximum(frequencies * delays, 1))
+        own = nats - np.log(np.maximum(frequencies * delays, 1))
         kept = dampings < own
         return cls(frequencies[kept], delays[kept], dampings[kept], own[kept])
 
@@ -59,7 +59,7 @@ class Ripples(NamedTuple):
 
     def bandwidths(self, lengths: Host) -> Host:
         """The most that frequency times distance can be, of the shape (lengths, ripples)."""
-        lasting = self.delays * self.digits / np.maximum(self.dampings, TINY)
+        lasting = self.delays * self.nats / np.maximum(self.dampings, TINY)
         reaches = np.minimum(lengths[:, None] + 2 * self.delays, lasting)
         return self._turned * reaches
 

@@ -39,7 +39,7 @@ from ..._queueing.ripples import Ripples
 #: The factorisation takes a product for each pair of nodes: with this many, some five seconds.
 _MOST_NODES = 26_000
 #: Nats to which ripples are followed, and for how many service times; tuned.
-_DIGITS, _MOST_RIPPLES = 25.0, 30.0
+_NATS, _MOST_RIPPLES = 25.0, 30.0
 #: The first bandwidth is between these. Plain tails need the least, and attempts pass the most.
 _LEAST_BAND, _MOST_BAND = 40.0, 300.0
 #: A backstop: _MOST_NODES is meant to end the attempts first.
@@ -134,7 +134,7 @@ class WaitingTime(Transformed):
         """Refine what `read` makes of the line at -theta, its values, and P(W > 0)."""
         longest = max(lengths.max(initial=0), 1 / theta, 1 / (self._root - theta)) if theta else 0.0
         shortest = min(lengths.min(initial=np.inf), self.service.scale, self.interarrival.scale)
-        ripples = Ripples.of([self.service, self.interarrival], _DIGITS)
+        ripples = Ripples.of([self.service, self.interarrival], _NATS)
         demand = ripples.bandwidth(np.array([_MOST_RIPPLES * self.service.scale]))[0]
         flat = float(np.clip(demand, _LEAST_BAND, _MOST_BAND))
 

@@ -96,10 +96,10 @@ def stationary(chain: Chain, nats: Host) -> Spread:
 
     def end(count: Host, least: Host, most: Host) -> Host:
         """That integral is convex, so Newton's steps come from the far side after the first."""
-        interval = fall(mode) + nats
+        log_level = fall(mode) + nats
         for _ in range(_NEWTON_STEPS):
             slope = np.log(np.maximum(chain.down(count), TINY) / rates)
-            count = np.clip(count - np.nan_to_num((fall(count) - interval) / slope), least, most)
+            count = np.clip(count - np.nan_to_num((fall(count) - log_level) / slope), least, most)
         return count
 
     high = end(mode + 1 + np.sqrt(2 * nats * mode), mode + 1, UNLIMITED)

@@ -225,13 +225,11 @@ class _Means:
     def _panel_order(self, start: float) -> int:
         """The law is analytic but at the start of its step, and its fronts are within the band."""
         plan = self.arrivals.solution.plan
-        digits, width = plan.resolution.digits, 1 - start
+        nats, width = plan.resolution.nats, 1 - start
         if not start:
-            return degree_for(digits, 2 * _FIRST_EVENTS, 32) + 1
+            return degree_for(nats, 2 * _FIRST_EVENTS, 32) + 1
         return math.ceil(
-            digits / math.acosh(2 / width - 1)
-            + math.sqrt(plan.band * width)
-            + plan.band * width / 4
+            nats / math.acosh(2 / width - 1) + math.sqrt(plan.band * width) + plan.band * width / 4
         )
 
     def _quadratures(self, numbers: Host) -> Iterator[Terms]:
@@ -275,9 +273,7 @@ class _Means:
         resolution, size = self.arrivals.solution.plan.resolution, panels.low.size
         pieces, events = self._pieces(own, panels)
         for_payoff = (
-            _NODES_PER_ROOT
-            * stride(resolution.attempt, False)
-            * np.sqrt(events * resolution.digits)
+            _NODES_PER_ROOT * stride(resolution.attempt, False) * np.sqrt(events * resolution.nats)
         )
         counts = np.ceil(np.hypot(for_payoff, order / 2)).astype(int) + 1 + resolution.attempt
         piece, place = ranks(counts)

@@ -18,9 +18,9 @@ from .envelope import Envelope, predict
 from .start import MOST_COUNTS, InitialCount
 
 #: An attempt aims this far below the tolerance, and with these bounds in nats; as for one server.
-_SPARE, _FEWEST_DIGITS, _MOST_DIGITS = 20.0, 11.0, 30.0
+_SPARE, _FEWEST_NATS, _MOST_NATS = 20.0, 11.0, 30.0
 #: Nats that each attempt adds, enough for two errors to differ fivefold; and the most in all.
-_DIGITS_GAINED, _MOST_DIGITS_GAINED = 1.7, 5.0
+_NATS_GAINED, _MOST_NATS_GAINED = 1.7, 5.0
 #: Round-off is about EPS exp(shift) / this for each step; measured against Markov chains.
 _ROUND_OFF_SPARED = 4.0
 #: Bounds on a contour's shift. Below the first, nodes multiply for no gain.
@@ -52,10 +52,10 @@ _TOO_MANY = (
 
 @dataclass(frozen=True)
 class CountResolution:
-    """One attempt. `digits` is in nats: errors are near exp(-digits)."""
+    """One attempt. Its errors are near exp(-nats)."""
 
     attempt: int
-    digits: float
+    nats: float
     #: The nats that round-off must leave.
     kept: float
     #: The mass that may be lost at the ends of the counts is near exp(-depth).
@@ -73,16 +73,16 @@ def resolutions(accuracy: float) -> Iterator[CountResolution]:
 
     What the counts lose is measured and not compared, so the first two hold the same ones.
     """
-    digits = min(max(-math.log(max(accuracy, TINY) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
+    nats = min(max(-math.log(max(accuracy, TINY) / _SPARE), _FEWEST_NATS), _MOST_NATS)
     for attempt in count():
-        finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
-        yield CountResolution(attempt, finer, digits, digits + _DIGITS_GAINED * max(attempt + 1, 2))
+        finer = nats + min(_NATS_GAINED * attempt, _MOST_NATS_GAINED) + attempt / 10
+        yield CountResolution(attempt, finer, nats, nats + _NATS_GAINED * max(attempt + 1, 2))
 
 
 def with_small_tails(attempt: int, depth: float) -> CountResolution:
     """Within a short enough step no tail changes by much, and so none loses its digits."""
     return CountResolution(
-        min(attempt, 2), _MOST_DIGITS + attempt / 10, _MOST_DIGITS - 2, depth, 2 ** (attempt + 1)
+        min(attempt, 2), _MOST_NATS + attempt / 10, _MOST_NATS - 2, depth, 2 ** (attempt + 1)
     )
 
 
@@ -113,7 +113,7 @@ class CountPlan:
         nats = wider * (resolution.depth + math.log(chain.schedule.size))
         spread = start and start.spread(chain.schedule.scenarios, nats)
         envelope = predict(chain, spread, last_servers, nats)
-        front, pieces = _division(envelope, resolution.digits)
+        front, pieces = _division(envelope, resolution.nats)
         if (pieces := pieces * resolution.pieces).max() > 1:
             intervals = np.repeat(np.arange(pieces.size), pieces)
             chain = chain.on(
@@ -162,16 +162,16 @@ class CountPlan:
         return int(16 * self.servers.size * self.width)
 
     @cached_property
-    def _step_digits(self) -> float:
+    def _step_nats(self) -> float:
         """The errors of the steps add up like a random walk."""
-        return self.resolution.digits + math.log(self.chain.schedule.size) / 2
+        return self.resolution.nats + math.log(self.chain.schedule.size) / 2
 
     @cached_property
     def _shift(self) -> float:
-        """Round-off need only meet the tolerance, and not the digits that later attempts add."""
+        """Round-off need only meet the tolerance, and not the nats that later attempts add."""
         spare = -math.log(EPS / _ROUND_OFF_SPARED) - self.resolution.kept
         shift = min(max(spare - math.log(self.chain.schedule.size) / 2, _LEAST_SHIFT), _MOST_SHIFT)
-        return min(shift, self._step_digits / _LEAST_PERIOD)
+        return min(shift, self._step_nats / _LEAST_PERIOD)
 
     @property
     def noise(self) -> float:
@@ -180,15 +180,15 @@ class CountPlan:
 
     @property
     def band(self) -> float:
-        digits = self.resolution.digits
-        asked = max(_LEAST_BAND * digits, math.sqrt(2 * digits) * self.front)
+        nats = self.resolution.nats
+        asked = max(_LEAST_BAND * nats, math.sqrt(2 * nats) * self.front)
         return round(stride(self.resolution.attempt, False) * asked, 1)
 
     def contour(self, span: float) -> Contour:
         """For the times from the end of a stretch back to 1 / `span` of that."""
-        digits, shift = self._step_digits, self._shift
-        depth = self.resolution.digits + shift
-        return window_contour(digits, digits / (2 * shift), self.band, depth, _WIDER_TAPER * span)
+        nats, shift = self._step_nats, self._shift
+        depth = self.resolution.nats + shift
+        return window_contour(nats, nats / (2 * shift), self.band, depth, _WIDER_TAPER * span)
 
     def weights(self, fractions: Host, is_mean: bool = False) -> tuple[Host, Host]:
         """The nodes, and rows that give the law at ascending `fractions` of a stretch, the last 1.
@@ -216,13 +216,13 @@ class CountPlan:
         return row
 
 
-def _division(envelope: Envelope, digits: float) -> tuple[float, Host]:
+def _division(envelope: Envelope, nats: float) -> tuple[float, Host]:
     """The front that the contour resolves, and the pieces of each step, with the least work.
 
     A front that starts narrow widens like the root of the time, so its pieces go as its square.
     """
     fronts = np.minimum(_FRONTS_TRIED, max(envelope.fronts.max(), _ROUNDING))
     pieces = np.ceil((envelope.fronts / fronts[:, None]) ** 2 - _ROUNDING).clip(1, _MOST_PIECES)
-    nodes = 4 * digits + math.sqrt(2 * digits) * fronts  # the taper, and the band
+    nodes = 4 * nats + math.sqrt(2 * nats) * fronts  # the taper, and the band
     best = np.argmin(nodes * (pieces @ envelope.sizes[:, :-1].sum(axis=0, dtype=float)))
     return float(fronts[best]), pieces[best].astype(int)

@@ -40,9 +40,9 @@ def day(rates, service=ERLANG, **others):
 def test_each_attempt_is_finer_than_the_last_and_the_first_meets_the_tolerance():
     (solver,) = planned(day([0.5, 0.9]), 100, atol=1e-7).solvers
     attempts = list(islice(solver.resolutions(), 4))
-    assert np.exp(-attempts[0].digits) < 1e-7
+    assert np.exp(-attempts[0].nats) < 1e-7
     for coarse, fine in pairwise(attempts):
-        assert fine.digits > coarse.digits
+        assert fine.nats > coarse.nats
         assert fine.time > coarse.time
         assert solver.layout(fine).size > solver.layout(coarse).size
 

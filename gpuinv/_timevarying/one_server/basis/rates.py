@@ -18,7 +18,7 @@ _WIDER = 1.2
 _MOST_NODES = 2000
 #: The last two terms at a light load count as error in each of many steps, so they are this many
 #: nats smaller than an attempt aims at; tuned on a day of 1,440 steps.
-_SPARE_DIGITS = 8.0
+_SPARE_NATS = 8.0
 
 
 class RateNodes(NamedTuple):
@@ -51,12 +51,12 @@ class RateNodes(NamedTuple):
         """As `of`, for any rates in a range. None if that takes too many nodes."""
         if low == high:
             return cls(np.array([low]), None)
-        digits = resolution.digits
-        order = for_any_step = _poisson_order(_WIDER * (high - low) * length / 2, digits)
+        nats = resolution.nats
+        order = for_any_step = _poisson_order(_WIDER * (high - low) * length / 2, nats)
         if load:
             # Such a step is analytic up to the load 1, which bounds a Bernstein ellipse.
             farthest = (2 * high / load - low - high) / (high - low)
-            order = min(order, math.ceil((digits + _SPARE_DIGITS) / math.acosh(farthest)) + 2)
+            order = min(order, math.ceil((nats + _SPARE_NATS) / math.acosh(farthest)) + 2)
         if order >= _MOST_NODES:
             return None
         # Two attempts with the same nodes would agree on their error.
@@ -90,13 +90,13 @@ class RateNodes(NamedTuple):
         return device.take(products, places_in_table(members, is_real))
 
 
-def _poisson_order(jobs: float, digits: float) -> int:
+def _poisson_order(jobs: float, nats: float) -> int:
     """The nodes for any step, up to `_MOST_NODES`.
 
     A step is a Poisson mixture in the rate, whose Chebyshev terms fall like I_k(R) exp(-R). Here R
     is `jobs`, half of the range of the expected number of arrivals.
     """
-    bound = math.ceil(digits + math.sqrt(2 * digits * jobs))
+    bound = math.ceil(nats + math.sqrt(2 * nats * jobs))
     orders = np.arange(2, min(bound + 1, _MOST_NODES))
-    is_small = special.ive(orders, jobs) < math.exp(-digits)
+    is_small = special.ive(orders, jobs) < math.exp(-nats)
     return int(orders[np.argmax(is_small)]) if is_small.any() else _MOST_NODES

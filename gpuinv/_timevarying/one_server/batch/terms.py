@@ -147,7 +147,7 @@ class BatchRows:
         paces = np.maximum(self.survey.highs, clock.schedule.speeds.max() / clock.finest_scale)
         longest = JOBS_PER_PIECE / paces[spans.intervals[pieces.ranges]]
         if self.may_be_singular:
-            shortest = longest * math.exp(-_GRADING_PER_NAT * resolution.digits)
+            shortest = longest * math.exp(-_GRADING_PER_NAT * resolution.nats)
             longest = np.where(self._meets_zero(points, pieces), shortest, longest)
         pieces = pieces.graded(longest)
         intervals, lengths = spans.intervals[pieces.ranges], pieces.high - pieces.low

@@ -34,7 +34,7 @@ _FAILED = 1e-6
 _TILES_OF_ROOTS = 16
 #: The fixed point is sought this many nats beyond an attempt's digits, but not below the round-off
 #: of a step, which grows like the root of their number; tuned.
-_SPARE_DIGITS, _STEP_NOISE = 3.0, 1e-14
+_SPARE_NATS, _STEP_NOISE = 3.0, 1e-14
 #: An attempt takes so many cycles for each nat once it is preconditioned; tuned.
 _CYCLES_PER_NAT = 4
 
@@ -141,7 +141,7 @@ def _preconditioned(cycle: Cycle, resolution: Resolution, rtol: float) -> tuple[
     """The fixed point of a single scenario that is slow to forget."""
     line, size = cycle.line, 2 * cycle.units.size
     # An attempt that stops short must not stop where the one before did, or the two would agree.
-    cycles = round(_CYCLES_PER_NAT * resolution.digits)
+    cycles = round(_CYCLES_PER_NAT * resolution.nats)
     if line.omega.size > _MOST_MATRIX_NODES:
         return cycle.solve(lambda vectors: vectors, rtol, cycles)
     averaged = Cycle(_averaged(cycle.steps), line, resolution, cycle.works)
@@ -156,7 +156,7 @@ def _preconditioned(cycle: Cycle, resolution: Resolution, rtol: float) -> tuple[
 def fixed_points(steps: Steps, line: Line, resolution: Resolution, works: Host) -> Host:
     """The weighted states, scaled by exp(-steps.scales[:, 0]); NaN where none is found."""
     noise = _STEP_NOISE * math.sqrt(steps.schedule.size)
-    rtol = max(math.exp(-resolution.digits - _SPARE_DIGITS), noise)
+    rtol = max(math.exp(-resolution.nats - _SPARE_NATS), noise)
     each, parts = steps.schedule.size * line.omega.size // _TILES_OF_ROOTS, []
     for part in line.device.tiles(works.size, each):
         scenarios = np.arange(works.size)[part]

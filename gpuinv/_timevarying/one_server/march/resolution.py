@@ -14,16 +14,16 @@ from ...._inversion.refinement import stride
 #: as rough, so attempts go at least 1.8 times further; ripples beyond that count as error.
 WIDEST = 4000.0
 #: An attempt aims this far below the tolerance. The error estimate is 2.5 times a difference of
-#: two errors, and the rest covers the constants that the digits leave out; tuned.
+#: two errors, and the rest covers the constants that the nats leave out; tuned.
 _SPARE = 40.0
 #: Nats. With fewer, little is saved and the predictions stop holding; more drown in round-off.
-_FEWEST_DIGITS, _MOST_DIGITS = 11.0, 30.0
+_FEWEST_NATS, _MOST_NATS = 11.0, 30.0
 #: Nats that each attempt adds, enough for two errors to differ fivefold; and the most in all.
-_DIGITS_GAINED, _MOST_DIGITS_GAINED = 1.7, 4.5
+_NATS_GAINED, _MOST_NATS_GAINED = 1.7, 4.5
 #: The twelfth is 70 times finer than the first, which no effort limit lets through.
 _MOST_ATTEMPTS = 12
 #: -log(eps), less half a nat.
-_DIGITS_OF_A_FLOAT = 35.5
+_NATS_OF_A_FLOAT = 35.5
 #: Bounds on a contour's shift. Below the first, nodes multiply for no gain. The second bounds
 #: the round-off at 7e-13.
 _LEAST_SHIFT, _MOST_SHIFT = 4.0, 8.0
@@ -39,7 +39,7 @@ _STEP_MARGIN, _READING_MARGIN = 1.0, 1.5
 _LEAK_SPARED = 1.5
 #: Inverting is cheap beside marching, so its band is this much wider than predicted; tuned.
 _WIDER = 1.25
-#: The least bandwidths for each nat of digits, which plain exponential tails need; tuned.
+#: The least bandwidths for each nat, which plain exponential tails need; tuned.
 #: In time 1.0 would do for those, but gamma laws of shape 3 or 4 would need a third attempt.
 _LEAST_SPACE, _LEAST_TIME = 1.6, 1.3
 #: The midpoint rule in log(omega) errs by exp(-pi^2 nodes), with nodes counted per factor e.
@@ -80,10 +80,10 @@ class Demand:
 
 @dataclass(frozen=True)
 class Resolution:
-    """One attempt: (12) in docs/method.md. `digits` is in nats; errors are near exp(-digits)."""
+    """One attempt: (12) in docs/method.md. Its errors are near exp(-nats)."""
 
     attempt: int
-    digits: float
+    nats: float
     #: The bandwidth in time, as frequency times the length of a stretch.
     time: float
     band: Band
@@ -102,9 +102,9 @@ class Resolution:
 
     @property
     def step_contour(self) -> Contour:
-        """Each step adds its error, so the digits rise with the log of their number."""
-        digits, shift = self.digits + _ALIASING_GROWTH * math.log(self.repeats), self.step_shift
-        aliasing, depth = digits + _STEP_MARGIN, digits + shift - _LEAK_SPARED
+        """Each step adds its error, so the nats rise with the log of their number."""
+        nats, shift = self.nats + _ALIASING_GROWTH * math.log(self.repeats), self.step_shift
+        aliasing, depth = nats + _STEP_MARGIN, nats + shift - _LEAK_SPARED
         return window_contour(aliasing, aliasing / (2 * shift), self.time, depth, 1.0)
 
     @property
@@ -125,50 +125,50 @@ class Resolution:
 
         Its order rises with the band, so comparing attempts checks the quadrature too.
         """
-        band = self.smooth_space + 2 * self.digits
-        usual, sharpness = math.ceil(band / _BAND_PER_GAUSS_NODE), band / self.digits
-        degree = degree_for(self.digits, sharpness * jobs, 2 * usual)
+        band = self.smooth_space + 2 * self.nats
+        usual, sharpness = math.ceil(band / _BAND_PER_GAUSS_NODE), band / self.nats
+        degree = degree_for(self.nats, sharpness * jobs, 2 * usual)
         return gauss(math.ceil(degree / 2) + self.attempt)
 
     def _reading_contour(self, band: float) -> Contour:
-        aliasing, shift = self.digits + _READING_MARGIN, _shift(self.digits)
-        depth = self.digits + shift - _LEAK_SPARED
+        aliasing, shift = self.nats + _READING_MARGIN, _shift(self.nats)
+        depth = self.nats + shift - _LEAK_SPARED
         return window_contour(aliasing, aliasing / (2 * shift), band, depth, 2.0)
 
 
-def _shift(digits: float) -> float:
+def _shift(nats: float) -> float:
     """A / (2 l). Round-off grows like its exponential, and the cost like its reciprocal."""
-    return min(max(_DIGITS_OF_A_FLOAT - digits, _LEAST_SHIFT), _MOST_SHIFT)
+    return min(max(_NATS_OF_A_FLOAT - nats, _LEAST_SHIFT), _MOST_SHIFT)
 
 
 def resolutions(demand: Demand, allowed: float, repeats: float) -> Iterator[Resolution]:
     """Ever finer attempts. The first only checks the second, but must itself be good enough."""
-    digits = min(max(-math.log(max(allowed, TINY) / _SPARE), _FEWEST_DIGITS), _MOST_DIGITS)
+    nats = min(max(-math.log(max(allowed, TINY) / _SPARE), _FEWEST_NATS), _MOST_NATS)
     space, time = demand.space, demand.time
     if demand.is_rough:  # its demand is an upper bound, and its long strides soon pass that
         space, time = space / stride(1, True), time / stride(1, True)
     for attempt in range(_MOST_ATTEMPTS):
         factor = stride(attempt + 1, True) if demand.is_rough else stride(attempt, False)
-        finer = digits + min(_DIGITS_GAINED * attempt, _MOST_DIGITS_GAINED) + attempt / 10
+        finer = nats + min(_NATS_GAINED * attempt, _MOST_NATS_GAINED) + attempt / 10
         sparse = finer / _NATS_PER_SPARSE_NODE * min(factor, 3) ** 0.5
         smooth_factor = stride(attempt, False)
         # A front has an exponential tail too, and needs a little more than either alone.
-        smooth_space = smooth_factor * math.hypot(_LEAST_SPACE * digits, space)
-        smooth_time = smooth_factor * max(_LEAST_TIME * digits, time)
+        smooth_space = smooth_factor * math.hypot(_LEAST_SPACE * nats, space)
+        smooth_time = smooth_factor * max(_LEAST_TIME * nats, time)
         if demand.is_rough:  # a taper that widens with the band shuts out ever closer kinks
-            flat = factor * max(_LEAST_SPACE * digits, space)
+            flat = factor * max(_LEAST_SPACE * nats, space)
             density = _ROUGH_DENSITY * demand.density
             band = Band.for_inversion(flat / 2, max(finer, flat / 3), sparse, density)
-            gentle = smooth_factor * _LEAST_SPACE * digits
+            gentle = smooth_factor * _LEAST_SPACE * nats
             carrier, plain = Band.for_inversion(gentle / 2, finer, sparse), band.dense
         else:
-            band = Band.for_inversion(_WIDER * smooth_space, finer + _DIGITS_GAINED, sparse)
-            plain = max(sparse, factor * digits / _NATS_PER_NODE)
+            band = Band.for_inversion(_WIDER * smooth_space, finer + _NATS_GAINED, sparse)
+            plain = max(sparse, factor * nats / _NATS_PER_NODE)
             dense = plain + factor * space / _BAND_PER_NODE
             carrier = Band(factor * (space + _CARRIER_TAPER), _CARRIER_TAPER, dense, sparse)
-        in_time = factor * max(_LEAST_TIME * digits, time)
+        in_time = factor * max(_LEAST_TIME * nats, time)
         # Round-off need only meet the tolerance, unless two attempts have already disagreed.
-        kept = digits if attempt < 2 else finer - _DIGITS_GAINED
+        kept = nats if attempt < 2 else finer - _NATS_GAINED
         shift = _shift(kept - _ROUND_OFF_SPARED + _ROUND_OFF_GROWTH * math.log(repeats))
         yield Resolution(
             attempt, finer, in_time, band, carrier, plain, repeats, shift, smooth_time, smooth_space

@@ -41,7 +41,7 @@ _LEAST_INTERPOLATED = 4 * ORDER
 _ROOT_NOISE = 3e-14
 #: A root's error is amplified like round-off, so it is kept this many nats below that of an attempt
 #: after its amplification; and no root is closer than the second value.
-_SPARE_ROOT_DIGITS, _FINEST_ROOT = 1.0, 1e-15
+_SPARE_ROOT_NATS, _FINEST_ROOT = 1.0, 1e-15
 #: Interpolated roots are used if they are right to this part of the largest: thrice that noise.
 _USABLE_ROOTS = 1e-13
 #: The sets of laws whose transforms on the line are kept; a limit on memory.
@@ -186,7 +186,7 @@ class March:
             return after + unit * xi_nodes, device.zeros((laws.size, nodes), is_complex=True)
         is_dear = any(law.cost > _DEAREST_FORMULA for law in self.schedule.laws)
         from_line = is_dear or device.kernels
-        spare = self.resolution.digits + self.resolution.step_shift + _SPARE_ROOT_DIGITS
+        spare = self.resolution.nats + self.resolution.step_shift + _SPARE_ROOT_NATS
         # Roots that are interpolated in the rate must be smooth to round-off.
         tolerance = _FINEST_ROOT if is_interpolated else max(math.exp(-spare), _FINEST_ROOT)
         found, carrier = [], self.line.carrier

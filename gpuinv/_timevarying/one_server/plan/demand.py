@@ -23,7 +23,7 @@ from ..march.resolution import WIDEST, Demand
 from .problem import Problem
 
 #: Nats. The formulas are asymptotic and do not hold for fewer; more are lost in round-off.
-_FEWEST_DIGITS, _MOST_DIGITS = 9.0, 28.0
+_FEWEST_NATS, _MOST_NATS = 9.0, 28.0
 #: Deviations of a Gaussian front that carry weight: exp(-8^2 / 2) is 1e-14.
 _DEVIATIONS = 8.0
 #: No front is taken as sharper than this part of a service time; a ripple covers those. Tuned.
@@ -64,9 +64,9 @@ def _stencil(abscissa: float, decay: float, scale: float) -> tuple[float, float]
     return abscissa, min((decay + abscissa) / 4, _LARGEST_STEP / scale)
 
 
-def digits_for(accuracy: float) -> float:
+def nats_for(accuracy: float) -> float:
     """The nats to which features are followed."""
-    return min(max(-math.log(max(accuracy, TINY)), _FEWEST_DIGITS), _MOST_DIGITS)
+    return min(max(-math.log(max(accuracy, TINY)), _FEWEST_NATS), _MOST_NATS)
 
 
 def predict(
@@ -74,14 +74,14 @@ def predict(
     problem: Problem,
     abscissa: float,
     x_max: float,
-    digits: float,
+    nats: float,
     ripples: Ripples,
     least_band: float = 0.0,
 ) -> list[Demand]:
-    """The demand of each scenario. A front at m with deviation d needs sqrt(2 digits) m / d."""
-    moves = _follow_fronts(history, problem.start.law, abscissa, digits)
-    fluid = _extremes(moves, history.scales, abscissa, digits)
-    space, time = (math.sqrt(2 * digits) * distance for distance in (fluid.position, fluid.motion))
+    """The demand of each scenario. A front at m with deviation d needs sqrt(2 nats) m / d."""
+    moves = _follow_fronts(history, problem.start.law, abscissa, nats)
+    fluid = _extremes(moves, history.scales, abscissa, nats)
+    space, time = (math.sqrt(2 * nats) * distance for distance in (fluid.position, fluid.motion))
     extent, memory = fluid.extent + (problem.job.scale if problem.job else 0), fluid.memory
     # Under a tilt, ripples count as far out as any x is read.
     farthest = np.maximum(extent, x_max) if abscissa < 0 else extent
@@ -129,7 +129,7 @@ class _Moves(NamedTuple):
 
 
 def _follow_fronts(
-    schedule: Schedule, initial: SingleLaw | None, abscissa: float, digits: float
+    schedule: Schedule, initial: SingleLaw | None, abscissa: float, nats: float
 ) -> _Moves:
     """A move for each interval, and another wherever a tilt makes a front fade away."""
     s, step = _stencil(abscissa, schedule.decay, schedule.scales.max())
@@ -148,19 +148,19 @@ def _follow_fronts(
     for scenario, columns in enumerate(table.swapaxes(0, 1)):
         firsts.append(len(found) // 3)
         # `lead` is the number of nats by which the front outweighs what has arrived since.
-        (front, variance), lead = start, digits + max(-abscissa, 0) * start[0]
+        (front, variance), lead = start, nats + max(-abscissa, 0) * start[0]
         by_interval = zip(*columns.tolist(), strict=True)
         for interval, (length, drift, growth, fade) in enumerate(by_interval):
             if fade > 0 and fade * length > lead:
                 twice.append(scenario * schedule.size + interval)
                 found += front, variance, max(lead, 0) / fade
-                front, variance, lead, length = 0.0, 0.0, digits, min(length, digits / fade)
+                front, variance, lead, length = 0.0, 0.0, nats, min(length, nats / fade)
             found += front, variance, length
             front += drift * length
             if front > 0:
                 variance, lead = variance + growth * length, lead - fade * length
             else:
-                front, variance, lead = 0.0, 0.0, digits
+                front, variance, lead = 0.0, 0.0, nats
     intervals = np.sort(np.append(np.arange(inflows.size), twice)).astype(int)
     rates = (column.ravel()[intervals] for column in (schedule.speeds, drifts, growths))
     return _Moves(np.array(firsts), *np.reshape(found, (-1, 3)).T, *rates)
@@ -191,19 +191,19 @@ class _Extremes(NamedTuple):
     memory: Host
 
 
-def _extremes(moves: _Moves, scales: Host, abscissa: float, digits: float) -> _Extremes:
+def _extremes(moves: _Moves, scales: Host, abscissa: float, nats: float) -> _Extremes:
     firsts, front, variance, length, speed, drift, growth = moves
     # Right of the axis, what lies this far out is damped away.
-    horizon = digits / abscissa if abscissa > 0 else math.inf
+    horizon = nats / abscissa if abscissa > 0 else math.inf
     pace, least_variance = np.abs(drift) + _LEAST_PACE, (_SHARPEST * scales.min()) ** 2
     moving = np.minimum(length, np.where(drift < 0, 2 * front, horizon) / pace)
     before, after = (np.sqrt(variance + least_variance + added) for added in (0, growth * moving))
     space = np.maximum(front / before, (front + drift * moving) / after)
     # A busy period outlasts its mean by T with a chance of exp(-T drift^2 / (2 growth)).
-    lingering = 2 * digits * np.maximum(growth, scales.max() * speed) / (pace * pace)
+    lingering = 2 * nats * np.maximum(growth, scales.max() * speed) / (pace * pace)
     busy = np.where(drift >= 0, length, np.minimum(length, moving + lingering))
     deviation = np.sqrt(variance + growth * length)
-    tail = np.minimum(_DEVIATIONS * deviation, digits * growth / (2 * pace))
+    tail = np.minimum(_DEVIATIONS * deviation, nats * growth / (2 * pace))
     extent = front + np.maximum(drift * length, 0) + tail
     # Nothing is there to resolve before a scenario's first work.
     has_work, numbers = (growth > 0) | (front > 0), np.arange(front.size)

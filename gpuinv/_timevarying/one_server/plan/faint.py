@@ -48,11 +48,11 @@ class Resolved(NamedTuple):
 
 
 def without_faint_ripples(
-    problem: Problem, history: Schedule, sites: Host, leeway: Leeway | None, digits: float
+    problem: Problem, history: Schedule, sites: Host, leeway: Leeway | None, nats: float
 ) -> Resolved:
     """`history` is all that leads to the `sites`. Smooth laws keep their ripples, which die out."""
     laws = [*history.active_laws, *filter(None, (problem.start.law, problem.job))]
-    ripples = Ripples.of(laws, digits)
+    ripples = Ripples.of(laws, nats)
     if not (leeway and problem.is_rough and ripples.frequencies.size):
         return Resolved(ripples)
     omega = ripples.frequencies

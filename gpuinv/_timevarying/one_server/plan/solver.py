@@ -23,7 +23,7 @@ from ..basis.families import Families
 from ..basis.steps import COST_IN_SCENARIOS, LEAST_SCENARIOS
 from ..march.resolution import Demand, Resolution, resolutions
 from ..march.scaling import Steps
-from .demand import digits_for, joint, predict
+from .demand import joint, nats_for, predict
 from .faint import Leeway, without_faint_ripples
 from .jumps import density_against_images
 from .problem import Problem
@@ -291,10 +291,10 @@ def joint_solver(problem: Problem, needs: Needs) -> tuple[Solver, list[Demand]]:
         steps = Steps.tilted(problem.schedule, theta, start.log_bound(np.array([theta])))
     else:  # over the whole march, the damping amplifies errors by exp(1/2) at most
         steps = Steps.damped(problem.schedule, 0.5 / longest)
-    digits = digits_for(needs.accuracy)
-    resolved = without_faint_ripples(problem, history, sites, needs.leeway, digits)
+    nats = nats_for(needs.accuracy)
+    resolved = without_faint_ripples(problem, history, sites, needs.leeway, nats)
     ripples, x_max = resolved.ripples, x.max(initial=0)
-    demands = predict(history, problem, steps.abscissa, x_max, digits, ripples, resolved.least_band)
+    demands = predict(history, problem, steps.abscissa, x_max, nats, ripples, resolved.least_band)
     if theta:
         longest = max(longest, joint(demands).extent, 1 / theta, 1 / (problem.decay - theta))
     lengths = _lengths(problem, steps, needs._replace(x=x), longest)
@@ -346,8 +346,8 @@ def _groups(whole: Solver, demands: list[Demand]) -> Iterator[Host]:
     if everyone.size == 1:
         yield everyone
         return
-    # The work grows like the product of the two bandwidths, above floors that the digits set.
-    costs = np.array([(d.space + first.digits) * (d.time + 2 * first.digits) for d in demands])
+    # The work grows like the product of the two bandwidths, above floors that the nats set.
+    costs = np.array([(d.space + first.nats) * (d.time + 2 * first.nats) for d in demands])
     terms_per_cost = whole.work(first) / (costs.size * costs.max())
     # In a basis, more scenarios cost next to nothing.
     most_counted = COST_IN_SCENARIOS if whole.expects_basis else everyone.size

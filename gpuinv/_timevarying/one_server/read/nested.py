@@ -31,7 +31,7 @@ from ...._inversion.rules import Effort, InversionRule, TimeAxis
 from ...._queueing.ripples import Ripples
 from ...core.sites import by_scenario
 from ..march.resolution import Demand, Resolution, resolutions
-from ..plan.demand import digits_for, predict
+from ..plan.demand import nats_for, predict
 from ..plan.problem import Problem
 from .law import Marched
 
@@ -64,20 +64,20 @@ class Nesting:
         (_, self.levels), offsets = self.schedule.locate(sites)
         self.offsets = np.maximum(offsets, _BRIEFEST * self.schedule.ends[0])
         self.windows = Windows.by_octave(self.offsets, self.levels)
-        digits, time, depth = resolution.digits + 1, resolution.time, self.schedule.size
+        nats, time, depth = resolution.nats + 1, resolution.time, self.schedule.size
         # Round-off is amplified at each level, so the oversampling l rises with their number.
         # Equal contours in two intervals of equal load would meet the 0 / 0 of the paper's
         # section 7, so each level has its own A.
-        terms, averaged = round(time / math.pi + _SPARE_TERMS), round(_AVERAGED_PER_NAT * digits)
-        aliasings = [digits + _SPREAD * (_GOLDEN * level % 1) for level in range(1, depth)]
+        terms, averaged = round(time / math.pi + _SPARE_TERMS), round(_AVERAGED_PER_NAT * nats)
+        aliasings = [nats + _SPREAD * (_GOLDEN * level % 1) for level in range(1, depth)]
         self.contours = [
             euler_contour(aliasing, _OVERSAMPLING + depth // 2, terms, averaged)
             for aliasing in aliasings
         ]
         self.reading: Contour = window_contour(
-            digits - _READING_OFFSET, _READING_OVERSAMPLING, time, digits, self.windows.span
+            nats - _READING_OFFSET, _READING_OVERSAMPLING, time, nats, self.windows.span
         )
-        along_x = Effort(0, digits, digits / 5, resolution.band.flat, digits)
+        along_x = Effort(0, nats, nats / 5, resolution.band.flat, nats)
         axis = TimeAxis(x, far=_FAR / self.schedule.scales.min())
         self.rule: InversionRule = axis.rule(along_x, half=True)
 
@@ -160,9 +160,9 @@ class Nested(Marched):
     def nestings(self, sites: Host, x: Host, accuracy: float) -> tuple[Demand, Iterator[Nesting]]:
         problem, sites = self.problem.restricted(sites)
         longest = max(problem.schedule.capacities[0], x[-1]) or problem.scale
-        digits = digits_for(accuracy)
-        ripples = Ripples.of(problem.laws, digits)
-        (demand,) = predict(problem.schedule, problem, 1 / longest, x[-1], digits, ripples)
+        nats = nats_for(accuracy)
+        ripples = Ripples.of(problem.laws, nats)
+        (demand,) = predict(problem.schedule, problem, 1 / longest, x[-1], nats, ripples)
         attempts = islice(resolutions(demand, accuracy, 1), _MOST_ATTEMPTS)
         return demand, (Nesting(problem, sites, x, resolution) for resolution in attempts)
 
