@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._backend.device import HOST, Device
-from .._base.accuracy import Estimate, Tolerance, named_range, warn_at, worst_of
+from .._base.accuracy import ROUND_OFF, Estimate, Tolerance, named_range, warn_at, worst_of
 from .._base.grouping import distinct_with_places
 from .._base.types import EPS, Array, Host
 from .._inversion.refinement import Allowed
@@ -64,6 +64,8 @@ class Goal:
     allowed: Allowed
     wants_error: bool = False
     _misses: list[_Miss] = field(default_factory=list)
+    #: The names of the methods that have been used, as keys.
+    _ways: dict[str, None] = field(default_factory=dict)
 
     def to(self, tolerance: Tolerance) -> "Goal":
         return replace(self, allowed=tolerance.allowed)
@@ -71,6 +73,13 @@ class Goal:
     def share(self, part: float) -> "Goal":
         """The goal of one source of error, which may use this `part` of the tolerance."""
         return replace(self, allowed=lambda value: part * self.allowed(value))
+
+    def for_members(self) -> "Goal":
+        """For the parts of a mixture, whose errors are wanted and whose misses do not count."""
+        return replace(self, wants_error=True, _misses=[])
+
+    def note_way(self, name: str) -> None:
+        self._ways[name] = None
 
     def least_allowed(self, *values: float) -> float:
         """The smallest error that is allowed at any of `values`."""
@@ -110,7 +119,8 @@ class Goal:
         if self._misses:
             rows, x, errors, _ = zip(*self._misses, strict=True)
             places = name_rows(np.concatenate(rows)) + named_range(x_name, np.array(x))
-            warn_at(tolerance, places, max(errors), self.worst_cause)
+            ways = f" It was computed by {' and by '.join(self._ways)}." if self._ways else ""
+            warn_at(tolerance, places, max(errors), (self.worst_cause or ROUND_OFF) + ways)
 
     @property
     def worst_cause(self) -> str:

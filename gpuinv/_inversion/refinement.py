@@ -25,7 +25,7 @@ _DECENT = 2e-5
 #: its short first stride. All were tuned.
 _ROUGH_STRIDE, _STRIDE, _FIRST_STRIDE = 1.8, 1.5, 1.2
 #: A change within this many times the round-off cannot be refined away; tuned.
-_NOISE_MARGIN = 30.0
+NOISE_MARGIN = 30.0
 #: Only an error below this part of the values is taken for noise when it grows; tuned.
 _LARGEST_NOISE = 1e-6
 #: A miss by less than this factor is never given up, whatever the pace so far; tuned.
@@ -53,7 +53,7 @@ def refine(
     *,
     rough: bool = False,
     wary: bool = False,
-    margin: float = _NOISE_MARGIN,
+    margin: float = NOISE_MARGIN,
     reading_share: float = 0.0,
     on_settled: Callable[[Host], None] | None = None,
 ) -> Estimate:

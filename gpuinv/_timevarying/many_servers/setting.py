@@ -13,7 +13,7 @@ from ..core.schedule import Schedule
 from ..core.setting import Setting, sample_of
 from ..core.sites import site
 from .chain import Chain
-from .checked import Checked
+from .engine import ManyServersEngine
 from .plan import resolutions
 
 
@@ -26,8 +26,8 @@ class ManyServers(Setting):
     def chain(self, schedule: Schedule) -> Chain:
         return Chain(schedule, self.impatience, self.room)
 
-    def law(self, question: Question, schedule: Schedule) -> Checked:
-        return Checked(question, self.chain(schedule), self.initial)
+    def law(self, question: Question, schedule: Schedule) -> ManyServersEngine:
+        return ManyServersEngine(question, self.chain(schedule), self.initial)
 
     def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
         count = len(scenarios["rates"])
@@ -45,6 +45,6 @@ class ManyServers(Setting):
 
     def _has_answer(self, law: Law, question: Question, schedule: Schedule, rows: Host) -> Host:
         """There is no law of the served where no one can be."""
-        assert isinstance(law, Checked)
+        assert isinstance(law, ManyServersEngine)
         has_jobs = super()._has_answer(law, question, schedule, rows)
         return has_jobs & law.limits.may_serve(rows) if question.is_served else has_jobs

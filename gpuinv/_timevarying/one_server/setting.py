@@ -18,7 +18,7 @@ from ..core.setting import Setting
 from .batch.solved import Solutions
 from .batch.way import BatchCall
 from .plan.starts import Periodic
-from .questions.checked import Checked
+from .questions.engine import OneServerEngine
 from .questions.workload import Workload
 from .sizing import spared_work
 from .smooth_rate import Rate, Varying
@@ -33,10 +33,10 @@ class OneServer(Setting):
     def end(self) -> float:
         return self.rate_function.end if self.rate_function else super().end
 
-    def law(self, question: Question, schedule: Schedule) -> Checked | Varying:
+    def law(self, question: Question, schedule: Schedule) -> OneServerEngine | Varying:
         if not self.rate_function:
             workload = Workload.of(schedule, self.initial or Periodic(schedule), self.method)
-            return Checked(question, workload, Clock(schedule, self.initial is None))
+            return OneServerEngine(question, workload, Clock(schedule, self.initial is None))
         if self.method == "nested":
             raise ValueError('A queue built by `from_rate` needs method="march".')
         return Varying(self.rate_function, self.laws[0], self.initial, question)
@@ -55,7 +55,7 @@ class OneServer(Setting):
         """Meet the limits of the method at once, on a schedule without arrivals."""
         idle = Schedule.of(self.durations, np.zeros(self.durations.size), self.laws)
         law = self.law(Question("workload"), idle)
-        assert isinstance(law, Checked)
+        assert isinstance(law, OneServerEngine)
         law.workload.check_method(t)
 
     def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
@@ -66,7 +66,9 @@ class OneServer(Setting):
 
     def as_input(self, law: Law) -> Law:
         """A workload that restarts a queue is known by its type."""
-        return law.direct if isinstance(law, Checked) and not law.question.is_integral else law
+        return (
+            law.direct if isinstance(law, OneServerEngine) and not law.question.is_integral else law
+        )
 
     def _has_answer(self, law: Law, question: Question, schedule: Schedule, rows: Host) -> Host:
         """A smooth rate has a schedule of its own. Lazy times are first seen here."""

@@ -22,7 +22,7 @@ from ..core.sites import by_scenario, site
 from .basis.steps import LEAST_SCENARIOS
 from .plan.faint import Leeway
 from .plan.solver import Needs, solvers
-from .questions.checked import Checked
+from .questions.engine import OneServerEngine
 from .read.nested import Nested
 from .smooth_rate import Varying
 
@@ -90,7 +90,7 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> C
         return CallSize()
     if isinstance(law, Varying):
         law = list(islice(law.answers(sites), 3))[-1]
-    assert isinstance(law, Checked)
+    assert isinstance(law, OneServerEngine)
     workload = law.workload
     workload.check_method(t)
     problem, x, sizes = workload.problem, Panels.graded(x).nodes, []

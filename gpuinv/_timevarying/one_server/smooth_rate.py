@@ -34,7 +34,7 @@ from ..core.question import Question
 from ..core.schedule import Schedule
 from ..core.sites import site
 from .plan.starts import Periodic
-from .questions.checked import Checked
+from .questions.engine import OneServerEngine
 from .questions.workload import Workload
 
 #: Chebyshev nodes on a piece of the rate function. The pieces are short, so this is ample.
@@ -215,7 +215,7 @@ class Varying(Crossed):
     def is_discrete(self) -> bool:
         return self.question.is_count
 
-    def answers(self, rows: Host, accuracy: float = math.inf) -> Iterator[Checked]:
+    def answers(self, rows: Host, accuracy: float = math.inf) -> Iterator[OneServerEngine]:
         """On ever finer meshes, for answers with about that relative `accuracy`."""
         mesh = self.rate.followed(self._first_mesh(rows), _UNSEEN_SHARE * max(accuracy, _NOISE))
         for halvings in range(_MOST_HALVINGS):
@@ -223,7 +223,7 @@ class Varying(Crossed):
                 return
             schedule = self.rate.schedule(mesh, self.service)
             workload = Workload.of(schedule, self.initial or Periodic(schedule))
-            yield Checked(self.question, workload, Clock(schedule, self.initial is None))
+            yield OneServerEngine(self.question, workload, Clock(schedule, self.initial is None))
             mesh = np.union1d(mesh, (mesh[:-1] + mesh[1:]) / 2)
 
     def _first_mesh(self, rows: Host) -> Host:
@@ -245,7 +245,9 @@ class Varying(Crossed):
         checks.at_most("steps", 8 * cells.sum(), MOST_INTERVALS, "Ask for fewer times per call.")
         return np.interp(np.arange(cells.sum() + 1), np.append(0, np.cumsum(cells)), fixed)
 
-    def _limit(self, rows: Host, ask: Callable[[Checked, Goal], Estimate], goal: Goal) -> Estimate:
+    def _limit(
+        self, rows: Host, ask: Callable[[OneServerEngine, Goal], Estimate], goal: Goal
+    ) -> Estimate:
         """The limit of `ask` over ever finer schedules, by Richardson's extrapolation.
 
         Halving the steps divides a fourth-order error by 16, so a fifteenth of the change is added.

@@ -13,7 +13,7 @@ from scipy import integrate, linalg, special, stats
 
 import gpuinv as gi
 from benchmarks.oracles.server_chain import Servers
-from gpuinv._timevarying.many_servers import checked, envelope, plan
+from gpuinv._timevarying.many_servers import engine, envelope, plan
 from tests.timevarying.one_server.test_scenarios import seeds
 
 DURATIONS, RATES, SERVERS = [4, 2.5, 3, 4], np.array([2, 5.5, 1, 3]), [3, 7, 0, 4]
@@ -286,7 +286,7 @@ def test_a_long_idle_night_empties_the_queue():
 
 def test_round_off_does_not_add_up_over_many_equal_steps(monkeypatch):
     """With a patience like the service, the count is Poisson whatever the servers are."""
-    monkeypatch.setattr(checked._Comparison, "for_small_tails", None)
+    monkeypatch.setattr(engine._InShortSteps, "plans", None)
     queue = gi.PiecewiseMMc([1] * 1500, [6] * 1500, UNIT, 4, patience=UNIT)
     assert_allclose(queue.queue_length(1500).sf([0, 6]), stats.poisson.sf([0, 6], 6), 0, 1e-10)
 

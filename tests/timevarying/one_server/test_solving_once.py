@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import gpuinv as gi
 from benchmarks.oracles import exact
 from benchmarks.oracles.queue_chain import Chain, erlang
-from gpuinv._timevarying.one_server.solve import compare, states
+from gpuinv._timevarying.one_server.solve import marches, states
 
 DURATIONS = np.full(12, 5.0)
 RATES = 0.1 + np.sin(np.pi * (np.arange(12) + 0.5) / 12) ** 2
@@ -21,14 +21,14 @@ MOST_MARCHES = 3
 @pytest.fixture
 def solved(monkeypatch):
     """A list with the states of each march."""
-    marches, solve = [], compare.solve
+    found, solve = [], marches.solve
 
     def recording(*arguments):
-        marches.append(list(solve(*arguments)))
-        return iter(marches[-1])
+        found.append(list(solve(*arguments)))
+        return iter(found[-1])
 
-    monkeypatch.setattr(compare, "solve", recording)
-    return marches
+    monkeypatch.setattr(marches, "solve", recording)
+    return found
 
 
 def at_instants(name):
@@ -65,8 +65,8 @@ QUEUES = {
 def test_marches_do_not_grow_with_the_question(solved, queue, question, answer, windows, levels):
     law = QUESTIONS[question](QUEUES[queue](), np.linspace(0, 40, windows + 1))
     ANSWERS[answer](law, levels)
-    marches = Counter(s for parts in solved for part in parts for s in part.scenarios.tolist())
-    assert 2 <= max(marches.values()) <= MOST_MARCHES
+    counts = Counter(s for parts in solved for part in parts for s in part.scenarios.tolist())
+    assert 2 <= max(counts.values()) <= MOST_MARCHES
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ from ..basis.steps import LEAST_SCENARIOS
 from ..plan.problem import Problem
 from ..plan.solver import FINEST_IN_A_BASIS
 from ..plan.starts import EMPTY, Given
-from ..questions.checked import Checked
+from ..questions.engine import OneServerEngine
 from .counts import CountProbabilities, CountQuantiles, MeanCount
 from .readers import BatchReader, Moments, Probabilities, Quantiles
 from .rounds import Round
@@ -187,7 +187,7 @@ class BatchCall:
         scenarios = {"rates": rates, "speeds": speeds, "numbers": np.zeros((len(rates), 1))}
         setting, call = replace(self.setting, weights=None), replace(self.call, scenarios=scenarios)
         answers = setting.answers(self.question, self.statistic, call)
-        assert isinstance(answers.law, Checked)
+        assert isinstance(answers.law, OneServerEngine)
         planner, goal = answers.law.planner, Goal(HOST, answers.tolerance.allowed)
         if not (rows := answers.rows[answers.known]).size:
             raise UnfitError

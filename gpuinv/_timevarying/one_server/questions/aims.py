@@ -10,9 +10,9 @@ import numpy as np
 from ...._base.types import Host
 from ...._distributions.goal import Goal, Kind
 from ...._laws.mixtures import mixed
-from ...core.attempts import TYPICAL_TAIL
 from ...core.clock import Clock
 from ...core.crossings import LEVEL_ACCURACY
+from ...core.driver import TYPICAL_TAIL
 from ...core.question import Question
 from ...core.sites import scenario_of, site, time_of
 from ...core.totals import reflected

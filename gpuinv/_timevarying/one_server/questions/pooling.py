@@ -62,7 +62,7 @@ class Pooled(Law):
             return
         reserve(16 * rows.size * x.size, "The pooled grid")
         scenarios, (value, error) = np.flatnonzero(self.weights), np.zeros((2, rows.size, x.size))
-        inner = Goal(goal.device, goal.allowed, wants_error=True)
+        inner = goal.for_members()
         sites = site(scenarios[:, None], rows).ravel()
         for numbers, values, errors in self.members.grid(kind, sites, x, inner):
             assert errors is not None

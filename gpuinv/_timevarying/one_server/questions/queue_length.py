@@ -24,9 +24,9 @@ from ...._base.types import EPS, TINY, Host
 from ...._distributions.goal import SMALLEST_FLOAT, Goal, Kind, only_where, scatter
 from ...._inversion.quadrature import Pieces, Rule, integrate, rule_for
 from ...._inversion.refinement import improve
-from ...core.attempts import TYPICAL_TAIL
 from ...core.clock import Clock
 from ...core.crossings import LEVEL_ACCURACY, Crossed
+from ...core.driver import TYPICAL_TAIL
 from ...core.members import Members
 from ...core.question import TYPICAL_COUNT
 from ...core.sites import site

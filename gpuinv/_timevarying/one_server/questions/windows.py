@@ -20,8 +20,8 @@ from ...._distributions.goal import Goal, Kind, by_distinct_row, scatter
 from ...._distributions.law import Law
 from ...._distributions.slopes import slopes
 from ...._inversion.quadrature import Pieces, integrate, rule_for
-from ...core.attempts import TYPICAL_TAIL
 from ...core.clock import Clock
+from ...core.driver import TYPICAL_TAIL
 from ...core.members import MOST_CANCELLATION, Members, Spans
 from ...core.schedule import ROUNDING
 from ...core.sites import site

@@ -11,12 +11,11 @@ from ...._base.checks import to_host
 from ...._base.types import Array, Host
 from ...._distributions.goal import ONE_ROW, Goal, scatter
 from ...._distributions.single import SingleLaw
-from ...core.sites import scenario_of
 from ..march.stretches import Origins, read_busy, read_transforms
 from ..plan.problem import Problem
 from ..plan.solver import HEADROOM, Needs, Places, solvers
-from ..solve.compare import compared
 from ..solve.inverter import kink_strengths
+from ..solve.solution import compared
 from ..solve.states import States, Stretched
 
 #: Transforms are computed for |s| within these many times 1 / scale, and have reached their
@@ -151,13 +150,11 @@ def _stieltjes(problem: Problem, sites: Host, points: Host, goal: Goal) -> Estim
         for solver in solvers(problem, Needs(sites, lengths, goal.least_allowed(0.0)))
     ]
 
-    def read(parts: list[States], numbers: Host, _: Goal) -> Estimate:
-        (states,) = parts
-        places = states.solver.places(sites[numbers])
+    def read(states: States, places: Places, _: Host) -> Estimate:
         both = by_rows(states, places, states.march.line.continuation(points))
         real, imag = np.split(both, 2, axis=1)
         noise = states.solver.noise + states.errors(places.at)
         return Estimate(points * (real + 1j * imag), np.broadcast_to(noise[:, None], real.shape))
 
     inner = replace(goal, allowed=lambda value: goal.allowed(1 - value))
-    return compared(planned, scenario_of(sites), read, inner)
+    return compared(planned, sites, read, inner)

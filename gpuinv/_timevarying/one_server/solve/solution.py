@@ -10,11 +10,11 @@ from ...._base.accuracy import Estimate
 from ...._base.types import Host
 from ...._distributions.goal import Goal, scatter
 from ...._inversion.quadrature import Rule
-from ...core.sites import scenario_of
+from ...core.driver import Request
 from ..plan.problem import Problem
 from ..plan.reach import Reaches
-from ..plan.solver import Needs, Places, solvers
-from .compare import compared
+from ..plan.solver import Needs, Places, Solver, solvers
+from .marches import Marches
 from .states import States
 
 #: Values and their round-off at places within some states. The last argument numbers the places
@@ -66,9 +66,14 @@ def answer(
     """`read` at the sites of `needs`: from `solution`, or else solved and compared here."""
     if solution:
         return solution.read(needs.sites, read)
+    return compared(solvers(problem, needs), needs.sites, read, goal)
 
-    def read_attempt(parts: list[States], numbers: Host, _: Goal) -> Estimate:
-        (states,) = parts
-        return read(states, states.solver.places(needs.sites[numbers]), numbers)
 
-    return compared(solvers(problem, needs), scenario_of(needs.sites), read_attempt, goal)
+def compared(planned: list[Solver], sites: Host, read: ReadPlaces, goal: Goal) -> Estimate:
+    def ask(states: States, own: Host, numbers: Host, _: Goal) -> Estimate:
+        return read(states, states.solver.places(own), numbers)
+
+    marches = Marches(planned, reading=lambda parts, _: parts[0])
+    found = marches.answers(Request(sites, np.arange(sites.size), ask, goal))
+    assert found
+    return found
