@@ -130,7 +130,7 @@ def test_counts_that_prove_too_few_are_widened(monkeypatch):
     predict = envelope.predict
     narrow = lambda chain, start, last, nats: predict(chain, start, last, nats / 8)  # noqa: E731
     monkeypatch.setattr("gpuinv._timevarying.many_servers.plan.predict", narrow)
-    monkeypatch.setattr(checked, "_MOST_SMALL_ATTEMPTS", 0)
+    monkeypatch.setattr(engine, "_MOST_SMALL_ATTEMPTS", 0)
     queue, chain = pair()
     assert_close(queue.queue_length(9).sf([3, 30]), chain.queue_length_sf(9, [3, 30]))
 
