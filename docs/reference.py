@@ -24,6 +24,7 @@ OPENING = """\
 | The service level in a period | `queue.waiting_time(t, until=u).cdf(w)` |
 | The number present, or the time in the system | `queue.queue_length(t)`, `queue.sojourn_time(t)` |
 | Many servers, with callers who give up | `PiecewiseMMc`, and its `abandoned` and `blocked` |
+| Many servers under a smooth rate | `PiecewiseMMc.from_rate` |
 | The least roster, or the least speed | `PiecewiseMMc.least_servers`, `PiecewiseMG1.least_speed` |
 | The waits in a log, as they happened | `replay_waits` |
 | The buffer that overflows with probability p | `queue.workload(t).isf(p)` |

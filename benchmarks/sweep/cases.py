@@ -447,7 +447,7 @@ def smooth_rate(draw):
 
 #: Each family, and its share of the models in per cent.
 FAMILIES = {
-    phases: 9,
+    phases: 8,
     days: 2,
     batches: 2,
     thousands: 3,
@@ -456,6 +456,7 @@ FAMILIES = {
     servers.server_counts: 5,
     servers.server_delays: 8,
     servers.server_formulas: 2,
+    servers.smooth_servers: 1,
     corners.phase_corners: 10,
     corners.constant_corners: 8,
     corners.count_corners: 6,

@@ -1,12 +1,14 @@
 """Many servers, against the chain of the count and of one job."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special, stats
 
 import gpuinv as gi
 
 from ..oracles.delays import gauss
-from ..oracles.server_chain import Servers
+from ..oracles.server_chain import Servers, SmoothServers
 from .corners import beside, halves
 from .draws import Case
 
@@ -211,3 +213,31 @@ def server_formulas(draw):
     law = gi.PiecewiseMMc([np.inf], [load / unit], service, servers).waiting_time(t)
     w = unit * nats / (servers - load)
     return Case(lambda **o: law.sf(w, **o), waits * np.exp(-nats), relative, False, (1e-10, 0))
+
+
+def smooth_servers(draw):
+    """`from_rate` with a wave and a roster, against the forward equations."""
+    unit, length, scale = draw.unit, halves(draw, 3), draw.choice(1, 3, 10)
+    roster = 1 + draw.rng.poisson(scale, draw.choice(1, 2, 3))
+    period, patience = draw.log_uniform(1, 20), draw.choice(np.inf, draw.log_uniform(0.3, 10))
+
+    def rate(t):
+        return scale * (0.8 + 0.6 * np.sin(2 * np.pi * t / period))
+
+    chain = SmoothServers(rate, [length] * roster.size, 1, roster, patience)
+    queue = gi.PiecewiseMMc.from_rate(
+        lambda t: rate(t / unit) / unit,
+        unit * chain.edges[-1],
+        gi.Exponential(mean=unit),
+        roster,
+        patience=None if np.isinf(patience) else gi.Exponential(mean=unit * patience),
+    )
+    t, w = time_in(draw, chain), draw.log_uniform(0.05, 2)
+    if draw.choice(True, False):
+        ask, expected = (
+            partial(queue.queue_length(unit * t).sf, scale),
+            chain.queue_length_sf(t, scale),
+        )
+    else:
+        ask, expected = partial(queue.waiting_time(unit * t).cdf, unit * w), chain.waiting_cdf(t, w)
+    return Case(ask, np.array(expected), {"atol": max(draw.tolerance, 1e-9)}, True, (0, 1e-11))

@@ -17,6 +17,7 @@ from ..._base.types import Host
 from ..._distributions.distribution import Distribution, law_of
 from ..._distributions.single import SingleLaw
 from .question import Question
+from .rate_function import Rate
 from .results import ScheduleResult
 from .scenarios import Scenarios
 from .setting import Setting
@@ -31,6 +32,8 @@ class ScheduledQueue(Frozen, ABC):
     _initial: Distribution | None
     #: The probability of each scenario, once they are pooled.
     _weights: Host | None
+    #: A smooth rate, of which `durations` and `rates` are then only a coarse version.
+    _rate_function: Rate | None
 
     @property
     @abstractmethod
@@ -50,7 +53,7 @@ class ScheduledQueue(Frozen, ABC):
         allowed = "positive, and finite but for the last"
         checks.require("durations", durations, (durations > 0) & is_finite, allowed)
         scenarios = Scenarios.of(rates, capacities, durations.size, name)
-        self._store(durations=durations, _scenarios=scenarios, _weights=None)
+        self._store(durations=durations, _scenarios=scenarios, _weights=None, _rate_function=None)
 
     @property
     def _laws(self) -> tuple[SingleLaw, ...]:
@@ -90,6 +93,13 @@ class ScheduledQueue(Frozen, ABC):
     def __repr__(self) -> str:
         text = self._construction() + ("" if self._initial else ".periodic()")
         return text if self._weights is None else f"{text}.pooled({brief(self._weights)})"
+
+    def _shown(self, others: str) -> str:
+        """The call that builds the queue, with the arguments after the rates as `others`."""
+        name = type(self).__name__
+        if self._rate_function:
+            return f"{name}.from_rate(..., duration={self._rate_function.end!r}, {others})"
+        return f"{name}(durations={brief(self.durations)}, rates={brief(self.rates)}, {others})"
 
     def _result(
         self,

@@ -42,6 +42,11 @@ class Periods:
 
     @classmethod
     def of(cls, queue: ScheduledQueue, every: float | None) -> "Periods":
+        if queue._rate_function:
+            raise ValueError(
+                "The least capacity is not found for a queue built by `from_rate`. Build one from "
+                "its `durations` and `rates`."
+            )
         return cls(queue, period_edges(queue.durations, every, "every"))
 
     @property

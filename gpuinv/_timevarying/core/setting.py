@@ -21,10 +21,13 @@ from ..._distributions.law import Law
 from ..._distributions.single import SingleLaw
 from ..._distributions.statistic import Statistic
 from ..._queueing.stability import require_stable
+from .crossings import Crossed
 from .question import Question
+from .rate_function import Rate
 from .scenarios import name_scenarios, require_usable
 from .schedule import Schedule
 from .sites import scenario_of, site, time_of
+from .smooth_rate import Varying
 
 #: A time this far past the end, relative to it, is the end: the rounding of a user's own long sum.
 _PAST_THE_END = 1e-12
@@ -55,10 +58,18 @@ class Setting(Frozen, ABC):
     weights: Host | None
     #: The argument that `Schedule.speeds` holds: "speeds" or "servers".
     capacity_name: str
+    #: A smooth rate, of which the rates of a schedule are then only a coarse version.
+    rate_function: Rate | None
 
     @abstractmethod
-    def law(self, question: Question, schedule: Schedule) -> Law:
+    def engine(self, question: Question, schedule: Schedule) -> Crossed:
+        """The family that answers `question` on a schedule of constant rates."""
+
+    def law(self, question: Question, schedule: Schedule) -> Crossed:
         """The family whose rows are those of `question`."""
+        if self.rate_function:
+            return Varying(self.rate_function, schedule, self.initial is None, question, self)
+        return self.engine(question, schedule)
 
     @abstractmethod
     def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
@@ -72,7 +83,7 @@ class Setting(Frozen, ABC):
         """The form in which another queue takes `law`."""
         return law
 
-    def _has_answer(self, law: Law, question: Question, schedule: Schedule, rows: Host) -> Host:
+    def _has_answer(self, question: Question, schedule: Schedule, rows: Host) -> Host:
         """A window without arrivals has none."""
         if question.starts is None:
             return np.ones(rows.size, dtype=bool)
@@ -80,7 +91,7 @@ class Setting(Frozen, ABC):
 
     @property
     def end(self) -> float:
-        return math.fsum(self.durations)
+        return self.rate_function.end if self.rate_function else math.fsum(self.durations)
 
     def schedule(self, scenarios: dict[str, Host]) -> Schedule:
         """Checked here too, since the rates of a Dask array are first seen in a task."""
@@ -119,7 +130,9 @@ class Setting(Frozen, ABC):
             rows = site(np.arange(schedule.scenarios)[:, None], t).ravel()
             is_known = np.tile(is_known, schedule.scenarios)
         if rows.size:
-            is_known &= self._has_answer(law, question, schedule, rows)
+            if isinstance(law, Varying) and (question.starts is not None or question.is_served):
+                schedule = next(law.schedules(rows))
+            is_known &= self._has_answer(question, schedule, rows)
         rows[~is_known] = np.nan
         name_rows = partial(self._name_rows, scenarios["numbers"][:, 0], question.starts)
         return Bound(law, rows, name_rows)

@@ -1,5 +1,6 @@
 """The queue with many servers as users build it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, Unpack
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..._backend.calls import Options
 from ..._base import checks
+from ..._base.effort import MOST_INTERVALS
 from ..._base.frozen import brief
 from ..._base.progress import showing
 from ..._base.types import Host
@@ -19,6 +21,8 @@ from ..._laws.inputs import as_distribution
 from ..core.model import ScheduledQueue, one_or_each
 from ..core.periods import Periods, checked_target
 from ..core.question import Quantity, Question
+from ..core.rate_function import Rate
+from ..core.scenarios import require_usable
 from .chain import UNLIMITED
 from .setting import ManyServers
 from .staffing import Staffing
@@ -53,27 +57,79 @@ class ServersQueue(ScheduledQueue):
             _initial=_count("initial_jobs", initial_jobs),
         )
 
+    @classmethod
+    def from_rate(
+        cls,
+        rate: Callable[[Any], Any],
+        duration: float,
+        service: Any,
+        servers: Any = 1,
+        *,
+        patience: Any = None,
+        room: int | None = None,
+        initial_jobs: Any = 0,
+    ) -> Self:
+        """The queue whose arrival rate is the function `rate` of time, from 0 to `duration`.
+
+        Each computation halves its own steps until they no longer matter, and counts what is
+        left of that in its error. `durations` and `rates` show a coarse version only.
+
+        Parameters
+        ----------
+        rate
+            A function of time, which should take an array.
+        duration
+            The time until which it is followed.
+        service
+            An `Exponential`.
+        servers
+            A whole number, or a list with one for each of some equal periods.
+        patience, room, initial_jobs
+            As for the class.
+
+        Returns
+        -------
+        PiecewiseMMc
+            A single schedule, which answers all questions but `least_servers`.
+
+        Examples
+        --------
+        >>> minute = gi.Exponential(mean=1)
+        >>> centre = gi.PiecewiseMMc.from_rate(lambda t: 10 * t, 2, minute, 9, patience=minute)
+        >>> print(round(centre.queue_length(2).mean(atol=1e-7), 5))  # 10 (1 + exp(-2))
+        11.35335
+        """
+        function = Rate.sample(rate, checks.positive("duration", duration))
+        roster = checks.numbers("servers", servers)
+        periods = checks.vector("servers", roster).size if roster.ndim else 1
+        checks.at_most("periods of `servers`", periods, MOST_INTERVALS, "Merge equal periods.")
+        require_usable("servers", roster)
+        durations, rates = function.coarse(periods)
+        roster = np.repeat(roster, durations.size // periods) if roster.ndim else roster
+        others: dict[str, Any] = {"patience": patience, "room": room, "initial_jobs": initial_jobs}
+        queue = cls(durations, rates, _exponential("service", service), roster, **others)
+        return queue._with(_rate_function=function)
+
     @property
     def servers(self) -> Any:
         """The number of servers, in a shape that broadcasts against `rates`."""
         return self._scenarios.speeds.astype(np.int64)
 
     def _construction(self) -> str:
-        shown = {"durations": self.durations, "rates": self.rates, "service": self.service}
-        shown |= {"servers": self.servers, "patience": self.patience, "room": self.room}
+        shown = {"service": self.service, "servers": self.servers}
+        shown |= {"patience": self.patience, "room": self.room}
         if self._initial and (ends := InitialCount.ends(law_of(self._initial)))[1]:
             shown["initial_jobs"] = int(ends[0]) if ends[0] == ends[1] else self._initial
         arguments = (f"{name}={brief(value)}" for name, value in shown.items() if value is not None)
-        return f"{type(self).__name__}({', '.join(arguments)})"
+        return self._shown(", ".join(arguments))
 
     @cached_property
     def _setting(self) -> ManyServers:
         initial, shape = law_of(self._initial) if self._initial else None, self._scenarios.shape
         impatience = 1 / law_of(self.patience).moment(1) if self.patience else 0.0
         room = UNLIMITED if self.room is None else self.room
-        return ManyServers(
-            self.durations, self._laws, initial, shape, self._weights, "servers", impatience, room
-        )
+        shared = self.durations, self._laws, initial, shape, self._weights
+        return ManyServers(*shared, "servers", self._rate_function, impatience, room)
 
     def queue_length(self, t: Any) -> Distribution:
         """The distribution of the number in the system at each time t, with those in service.

@@ -7,7 +7,6 @@ import numpy as np
 from ..._backend.cards import Blocks, Card
 from ..._base.accuracy import DEFAULT_ATOL
 from ..._base.types import Host
-from ..._distributions.law import Law
 from ..core.question import Question
 from ..core.schedule import Schedule
 from ..core.setting import Setting, sample_of
@@ -26,7 +25,7 @@ class ManyServers(Setting):
     def chain(self, schedule: Schedule) -> Chain:
         return Chain(schedule, self.impatience, self.room)
 
-    def law(self, question: Question, schedule: Schedule) -> ManyServersEngine:
+    def engine(self, question: Question, schedule: Schedule) -> ManyServersEngine:
         return ManyServersEngine(question, self.chain(schedule), self.initial)
 
     def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
@@ -34,7 +33,7 @@ class ManyServers(Setting):
         some = sample_of(scenarios)
         if not (count and t.size):
             return 0.0
-        law = self.law(Question("queue_length"), self.schedule(some))
+        law = self.engine(Question("queue_length"), self.schedule(some))
         latest = site(0, np.clip([t.max()], 0, self.end))
         plan, _ = law.plan(latest, next(resolutions(DEFAULT_ATOL)))
         each = 2 * plan.work / len(some["rates"])
@@ -43,8 +42,9 @@ class ManyServers(Setting):
     def _cycle_loads(self, schedule: Schedule) -> Host:
         return self.chain(schedule).cycle_loads
 
-    def _has_answer(self, law: Law, question: Question, schedule: Schedule, rows: Host) -> Host:
+    def _has_answer(self, question: Question, schedule: Schedule, rows: Host) -> Host:
         """There is no law of the served where no one can be."""
-        assert isinstance(law, ManyServersEngine)
-        has_jobs = super()._has_answer(law, question, schedule, rows)
-        return has_jobs & law.limits.may_serve(rows) if question.is_served else has_jobs
+        has_jobs = super()._has_answer(question, schedule, rows)
+        if not question.is_served:
+            return has_jobs
+        return has_jobs & self.engine(question, schedule).limits.may_serve(rows)

@@ -16,16 +16,14 @@ from ..._laws.inputs import as_distribution
 from ..core.model import ScheduledQueue, one_or_each
 from ..core.periods import Periods, checked_target
 from ..core.question import Question
+from ..core.rate_function import Rate
 from .least_speed import least_speed
 from .setting import OneServer
 from .sizing import Plan, plan_of
-from .smooth_rate import FIRST_PIECES, Rate
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class PiecewiseQueue(ScheduledQueue):
-    _rate_function: Rate | None
-
     def __init__(
         self,
         durations: Any,
@@ -39,7 +37,6 @@ class PiecewiseQueue(ScheduledQueue):
         self._store(
             service=one_or_each(service, self.durations, as_distribution),
             _initial=as_distribution("initial_workload", initial_workload),
-            _rate_function=None,
         )
 
     @classmethod
@@ -56,9 +53,8 @@ class PiecewiseQueue(ScheduledQueue):
         0.70964
         """
         function = Rate.sample(rate, checks.positive("duration", duration))
-        durations, rates = function.halves(np.linspace(0, function.end, FIRST_PIECES + 1))
-        service, rates = as_distribution("service", service), rates.reshape(-1, 2).mean(axis=1)
-        queue = cls(2 * durations[::2], rates, service, initial_workload=initial_workload)
+        service = as_distribution("service", service)
+        queue = cls(*function.coarse(), service, initial_workload=initial_workload)
         return queue._with(_rate_function=function)
 
     @property
@@ -67,14 +63,12 @@ class PiecewiseQueue(ScheduledQueue):
         return self._scenarios.speeds
 
     def _construction(self) -> str:
-        name, rest = type(self).__name__, f"service={brief(self.service)}"
+        rest = f"service={brief(self.service)}"
         if self._initial and constant_of(law_of(self._initial)) != 0:
             rest += f", initial_workload={self._initial!r}"
         if self.speeds.ndim or self.speeds != 1:
             rest += f", speeds={brief(self.speeds)}"
-        if self._rate_function:
-            return f"{name}.from_rate(..., duration={self._rate_function.end!r}, {rest})"
-        return f"{name}(durations={brief(self.durations)}, rates={brief(self.rates)}, {rest})"
+        return self._shown(rest)
 
     @cached_property
     def _setting(self) -> OneServer:
@@ -151,11 +145,6 @@ class PiecewiseQueue(ScheduledQueue):
         >>> print(queue.least_speed(within=5, level=0.9))
         1.244
         """
-        if self._rate_function:
-            raise ValueError(
-                "A queue built by `from_rate` has no speeds. Build one from its `durations` "
-                "and `rates`."
-            )
         with np.errstate(all="ignore"):
             factors = least_speed(Periods.of(self, every), *checked_target(within, level))
         return self._scenarios.shaped(factors) if self.shape else factors[0]

@@ -21,25 +21,17 @@ from .plan.starts import Periodic
 from .questions.engine import OneServerEngine
 from .questions.workload import Workload
 from .sizing import spared_work
-from .smooth_rate import Rate, Varying
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OneServer(Setting):
-    rate_function: Rate | None
     method: str = "march"
 
-    @property
-    def end(self) -> float:
-        return self.rate_function.end if self.rate_function else super().end
-
-    def law(self, question: Question, schedule: Schedule) -> OneServerEngine | Varying:
-        if not self.rate_function:
-            workload = Workload.of(schedule, self.initial or Periodic(schedule), self.method)
-            return OneServerEngine(question, workload, Clock(schedule, self.initial is None))
-        if self.method == "nested":
+    def engine(self, question: Question, schedule: Schedule) -> OneServerEngine:
+        if self.rate_function and self.method == "nested":
             raise ValueError('A queue built by `from_rate` needs method="march".')
-        return Varying(self.rate_function, self.laws[0], self.initial, question)
+        workload = Workload.of(schedule, self.initial or Periodic(schedule), self.method)
+        return OneServerEngine(question, workload, Clock(schedule, self.initial is None))
 
     @cached_property
     def _solutions(self) -> Solutions:
@@ -54,9 +46,7 @@ class OneServer(Setting):
     def check_method(self, t: Host) -> None:
         """Meet the limits of the method at once, on a schedule without arrivals."""
         idle = Schedule.of(self.durations, np.zeros(self.durations.size), self.laws)
-        law = self.law(Question("workload"), idle)
-        assert isinstance(law, OneServerEngine)
-        law.workload.check_method(t)
+        self.engine(Question("workload"), idle).workload.check_method(t)
 
     def work(self, question: Question, scenarios: dict[str, Host], t: Host, card: Card) -> float:
         return spared_work(self, scenarios, t, question.is_integral, card)
@@ -70,10 +60,8 @@ class OneServer(Setting):
             law.direct if isinstance(law, OneServerEngine) and not law.question.is_integral else law
         )
 
-    def _has_answer(self, law: Law, question: Question, schedule: Schedule, rows: Host) -> Host:
-        """A smooth rate has a schedule of its own. Lazy times are first seen here."""
+    def _has_answer(self, question: Question, schedule: Schedule, rows: Host) -> Host:
+        """Lazy times are first seen here."""
         if self.method != "march":
             self.check_method(question.times(rows))
-        if isinstance(law, Varying) and question.starts is not None:
-            schedule = next(law.answers(rows)).clock.schedule
-        return super()._has_answer(law, question, schedule, rows)
+        return super()._has_answer(question, schedule, rows)

@@ -19,12 +19,12 @@ from ..core.question import Question
 from ..core.scenarios import Scenarios
 from ..core.setting import Setting, sample_of
 from ..core.sites import by_scenario, site
+from ..core.smooth_rate import Varying
 from .basis.steps import LEAST_SCENARIOS
 from .plan.faint import Leeway
 from .plan.solver import Needs, solvers
 from .questions.engine import OneServerEngine
 from .read.nested import Nested
-from .smooth_rate import Varying
 
 #: The temporaries of one tile that may be alive at once, a leg's states among them; counted.
 _TEMPORARIES = 80
@@ -89,7 +89,7 @@ def size_of(setting: Setting, scenarios: dict[str, Host], t: Host, x: Host) -> C
     if not sites.size:
         return CallSize()
     if isinstance(law, Varying):
-        law = list(islice(law.answers(sites), 3))[-1]
+        law = list(islice(law.engines(sites), 3))[-1]
     assert isinstance(law, OneServerEngine)
     workload = law.workload
     workload.check_method(t)
