@@ -26,8 +26,8 @@ from ._laws.named import Lognormal, Lomax, Uniform, Weibull
 from ._laws.phase_type import PhaseType
 from ._laws.sums import Compound
 from ._queueing.replay import replay_waits
-from ._timevarying.many_servers.from_files import PiecewiseMMc
-from ._timevarying.one_server.from_files import PiecewiseMG1
+from ._timevarying.many_servers.model import PiecewiseMMc
+from ._timevarying.one_server.model import PiecewiseMG1
 from ._timevarying.one_server.sizing import Plan
 
 __all__ = [

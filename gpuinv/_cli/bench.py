@@ -16,8 +16,8 @@ from .._base.types import Host
 from .._base.version import __version__
 from .._inversion.interface import Continuous, invert
 from .._laws.gamma import Exponential, Gamma
-from .._timevarying.many_servers.from_files import PiecewiseMMc
-from .._timevarying.one_server.from_files import PiecewiseMG1
+from .._timevarying.many_servers.model import PiecewiseMMc
+from .._timevarying.one_server.model import PiecewiseMG1
 from .selftest import AGREEMENT
 
 SUMMARY = "time a grid, the planner's questions and an inversion on each back end that works"

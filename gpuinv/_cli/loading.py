@@ -19,9 +19,8 @@ from .._io.schedules import read_file
 from .._io.timetable import Timetable
 from .._laws.gamma import Exponential
 from .._report.loaded import Loaded
-from .._timevarying.many_servers.from_files import PiecewiseMMc, centre_of
-from .._timevarying.many_servers.model import is_exponential
-from .._timevarying.one_server.from_files import PiecewiseMG1, queue_of
+from .._timevarying.many_servers.model import PiecewiseMMc, centre_of, is_exponential
+from .._timevarying.one_server.model import PiecewiseMG1, queue_of
 from . import arguments
 
 SCHEDULE_HELP = """\

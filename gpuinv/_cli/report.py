@@ -17,8 +17,7 @@ from .._report.messages import as_for_command, tell
 from .._report.rows import COLUMNS, FOR_MANY_SERVERS
 from .._report.summary import Summary
 from .._report.verdict import about_the_replay, about_the_speed, verdict
-from .._timevarying.one_server.from_files import PiecewiseMG1
-from .._timevarying.one_server.model import has_rough_service
+from .._timevarying.one_server.model import PiecewiseMG1, has_rough_service
 from . import arguments, loading
 from .files import check_target, replacing
 from .loading import SCHEDULE_HELP

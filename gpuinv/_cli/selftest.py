@@ -13,8 +13,8 @@ from .._base.types import Host
 from .._classic.mg1.model import MG1
 from .._inversion.interface import invert_gf, invert_laplace
 from .._laws.gamma import Exponential, Gamma
-from .._timevarying.many_servers.from_files import PiecewiseMMc
-from .._timevarying.one_server.from_files import PiecewiseMG1
+from .._timevarying.many_servers.model import PiecewiseMMc
+from .._timevarying.one_server.model import PiecewiseMG1
 
 SUMMARY = "check known values on each usable back end, and time them"
 #: Two results that are each right to the default tolerance differ by at most this.

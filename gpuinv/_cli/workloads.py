@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend.calls import Options
 from .._report import drawing
-from .._timevarying.one_server.from_files import PiecewiseMG1
+from .._timevarying.one_server.model import PiecewiseMG1
 from . import arguments, loading
 from .files import check_target, replacing
 from .grids import SUFFIXES, Grid

@@ -11,7 +11,7 @@ from .._base import checks
 from .._base.progress import showing, track
 from .._base.types import Host
 from .._timevarying.core.model import mean_loads
-from .._timevarying.many_servers.from_files import PiecewiseMMc
+from .._timevarying.many_servers.model import PiecewiseMMc
 
 #: The columns of every report after `start`, and those that many servers add.
 COLUMNS = (

@@ -9,8 +9,7 @@ import numpy as np
 from .._backend.calls import Options
 from .._base.types import Host
 from .._timevarying.core.periods import OutOfReach, Periods, period_edges
-from .._timevarying.many_servers.from_files import PiecewiseMMc
-from .._timevarying.many_servers.model import with_rosters
+from .._timevarying.many_servers.model import PiecewiseMMc, with_rosters
 from .._timevarying.many_servers.staffing import erlang_c_roster
 from .._timevarying.one_server.least_speed import least_speed
 from .days import Days

@@ -12,7 +12,7 @@ from .._base.grouping import run_starts
 from .._base.types import Host
 from .._io.timetable import Timetable
 from .._queueing.replay import ReplayedRoster, ReplayedServer
-from .._timevarying.many_servers.from_files import PiecewiseMMc
+from .._timevarying.many_servers.model import PiecewiseMMc
 
 #: The seconds to which stamps may have been rounded.
 _TICKS = (3600.0, 1800.0, 900.0, 600.0, 300.0, 60.0, 10.0, 1.0, 0.1, 0.01, 1e-3)

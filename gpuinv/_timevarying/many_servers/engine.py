@@ -224,7 +224,7 @@ class ManyServersEngine(Crossed):
         return replace(self, chain=chain), site(numbers, time_of(rows))
 
 
-class _Attempt(NamedTuple):
+class _CountAttempt(NamedTuple):
     """The `plan` for the `rows` that are open, in an `engine` with just their scenarios."""
 
     engine: ManyServersEngine
@@ -233,7 +233,7 @@ class _Attempt(NamedTuple):
     start: InitialCount | None
 
 
-class _ByCounts(Refined[Law, _Attempt], ABC):
+class _ByCounts(Refined[Law, _CountAttempt], ABC):
     """The law of the count goes through the steps. What one attempt learns serves the next."""
 
     def __init__(self, engine: ManyServersEngine) -> None:
@@ -242,7 +242,7 @@ class _ByCounts(Refined[Law, _Attempt], ABC):
     @abstractmethod
     def _resolutions(self, goal: Goal, attempts: Attempts) -> Iterator[CountResolution]: ...
 
-    def plans(self, request: Request[Law], attempts: Attempts) -> Iterator[_Attempt]:
+    def plans(self, request: Request[Law], attempts: Attempts) -> Iterator[_CountAttempt]:
         """The envelope is predicted again only for other answers, or for more counts."""
         last_key = None
         for resolution in self._resolutions(request.goal, attempts):
@@ -250,16 +250,16 @@ class _ByCounts(Refined[Law, _Attempt], ABC):
             if key != last_key:
                 engine, rows = self.engine.restricted(request.rows[attempts.is_open])
                 last_key, (plan, start) = key, engine.plan(rows, resolution, self.wider)
-            yield _Attempt(engine, rows, replace(plan, resolution=resolution), start)
+            yield _CountAttempt(engine, rows, replace(plan, resolution=resolution), start)
 
-    def work(self, plan: _Attempt) -> float:
+    def work(self, plan: _CountAttempt) -> float:
         counts = plan.plan
         is_optional = counts.resolution.attempt >= self.refinement.sure_attempts
         if is_optional and not counts.fits:
             return math.inf
         return counts.work / len(counts.servers) * (counts.width if self.is_by_matrix else 1)
 
-    def solve(self, plan: _Attempt, rows: Host, device: Device) -> Iterator[Part[Law]]:
+    def solve(self, plan: _CountAttempt, rows: Host, device: Device) -> Iterator[Part[Law]]:
         """With more counts for as long as too much mass is lost."""
         engine, rows, counts, start = plan
         for remaining in range(_MOST_WIDENINGS, -1, -1):
