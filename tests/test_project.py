@@ -178,6 +178,12 @@ def test_the_figures_are_drawn(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 
+def test_no_two_classes_share_a_name():
+    code = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("gpuinv/**/*.py"))
+    names = re.findall(r"(?m)^class _?(\w+)", code)
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
 def test_no_constant_is_bound_twice():
     for path in Path(gi.__file__).parent.rglob("*.py"):
         body = ast.parse(path.read_text(encoding="utf-8")).body
