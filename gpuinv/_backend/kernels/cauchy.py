@@ -66,7 +66,7 @@ class Reciprocals(NamedTuple):
         """S for weights (..., rows, k)."""
         xp, rows = self.device.xp, weights.shape[-2]
         if rows > _ROWS_FOR_ONE_MATRIX * self.heights.shape[0]:
-            return as_complex(as_real(weights) @ self.as_one_matrix())
+            return as_complex(as_real(weights) @ self._as_one_matrix())
         doubled = 2 * weights
         parts = xp.concat([xp.real(doubled), self.heights * xp.imag(doubled)], axis=-2)
         sums = compose(parts @ self.real, (parts @ self.reciprocal) * self.imag)
@@ -81,7 +81,7 @@ class Reciprocals(NamedTuple):
         sums -= (xp.imag(both) * (2 * self.imag)) @ xp.matrix_transpose(self.reciprocal)
         return compose(sums[..., :count, :], -self.heights * sums[..., count:, :])
 
-    def as_one_matrix(self) -> Array:
+    def _as_one_matrix(self) -> Array:
         """The real matrix (..., 2 k, 2 n) that acts on weights and gives sums, as real pairs."""
         xp = self.device.xp
         terms = compose(self.real, self.reciprocal * self.imag)
