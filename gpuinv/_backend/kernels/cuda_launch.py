@@ -156,10 +156,8 @@ class CudaKernels:
         widths = inputs, outputs.shape[1], starts.shape[1]
         sizes = count, steps, *widths, len(choices), len(starts), common_rates.size
         lanes, per_product = reduced_block(count)
-        arrays, costs = (
-            [*arrays, outputs, dropped, work],
-            (per_product * (products + inputs)).tolist(),
-        )
+        costs = (per_product * (products + inputs)).tolist()
+        arrays = [*arrays, outputs, dropped, work]
         self._launch_steps("reduced", math.ceil(count / lanes), costs, arrays, *sizes, lanes)
 
     def fronts(self, rates: Array, intervals: Array, constants: Array) -> Array:
